@@ -1,0 +1,1 @@
+"""Real-space Kohn-Sham DFT for molecules and clusters, on Dask."""

@@ -1,0 +1,1 @@
+"""The loops: self-consistency, relaxation, dynamics and vibrations."""

@@ -1,0 +1,1 @@
+"""Structures and SPARC inputs, read as users save them."""

@@ -1,0 +1,1 @@
+"""Who holds which chunk: clusters, layouts, halos, reductions and recovery."""

@@ -1,0 +1,1 @@
+"""Norm-conserving pseudopotentials: their files, their atoms and their generation."""

@@ -1,0 +1,42 @@
+"""A norm-conserving pseudopotential in Kleinman-Bylander form, whichever file it came from.
+
+    V = V_local(r) + Σ γ |β Y_lm⟩⟨β Y_lm|
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Projector:
+    l: int
+    energy: float  # γ, Ha
+    values: np.ndarray = field(repr=False)  # β(r) itself, not r β, on the potential's mesh
+    radius: float  # Bohr; β vanishes beyond it
+
+
+@dataclass(frozen=True, eq=False)
+class Pseudopotential:
+    """Every table lies on the uniform mesh r = 0, step, 2 step, ... Beyond it, V_local = -valence / r."""
+
+    element: str
+    valence: float
+    step: float  # Bohr
+    local: np.ndarray = field(repr=False)  # Ha
+    projectors: tuple[Projector, ...] = field(repr=False)
+    core_density: np.ndarray | None = field(repr=False)  # electrons/Bohr³, for the nonlinear core correction
+    xc: str  # "pbe", "lda", "lda_pz", or the file's own name for another functional
+    spacing: float  # Bohr: the grid spacing that converges the energy to about 1e-4 Ha/atom
+    name: str  # the file's name, without its folder
+    source: bytes = field(repr=False)  # the file itself, which checkpoints carry along
+
+    @property
+    def radii(self) -> np.ndarray:
+        return self.step * np.arange(len(self.local))
+
+    @cached_property
+    def checksum(self) -> str:
+        return hashlib.sha256(self.source).hexdigest()

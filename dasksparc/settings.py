@@ -1,0 +1,93 @@
+"""What a user may choose about a ground-state calculation. Atomic units; None means 'choose for me'."""
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from dasksparc.errors import InputError, suggestion
+
+Length = Annotated[float, Field(gt=0)]
+Intervals = Annotated[int, Field(ge=4)]
+
+
+class Options(BaseModel):
+    """A frozen set of named choices whose mistakes are reported as InputError."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def of(cls, **choices: Any) -> Self:
+        try:
+            return cls(**choices)
+        except ValidationError as error:
+            raise InputError(" ".join(cls._explain(fault) for fault in error.errors())) from None
+
+    @classmethod
+    def _explain(cls, fault: Mapping[str, Any]) -> str:
+        reason = fault["msg"].removeprefix("Value error, ").rstrip(".")
+        if not fault["loc"]:
+            return f"{reason}."
+        name = str(fault["loc"][0])
+        if fault["type"] == "extra_forbidden":
+            known = f" The settings are: {', '.join(cls.model_fields)}."
+            return f"There is no setting '{name}'.{suggestion(name, cls.model_fields) or known}"
+        return f"Setting {name} = {fault['input']!r}: {reason[0].lower()}{reason[1:]}."
+
+    def replace(self, **changes: Any) -> Self:
+        return self.of(**self.model_dump() | changes)
+
+
+class Settings(Options):
+    """The keyword arguments of `ground_state`; docs/settings.md describes each."""
+
+    xc: Literal["pbe", "lda", "lda_pz"] = "pbe"
+    pseudo: str | dict[str, str] | None = None
+    charge: float | None = None
+    spin: float | None = Field(None, ge=0)
+    polarized: bool | None = None
+    smearing: float = Field(0.001, ge=1e-6, le=1)
+    smearing_type: Literal["fermi-dirac", "gaussian"] = "fermi-dirac"
+
+    spacing: float | None = Field(None, ge=0.02, le=2)
+    vacuum: float | None = Field(None, ge=2)
+    cell: tuple[Length, Length, Length] | None = None
+    intervals: tuple[Intervals, Intervals, Intervals] | None = None
+    order: int = Field(12, ge=2, le=64, multiple_of=2)
+    boundary: Literal["multipole", "direct"] | None = None
+    charge_tolerance: float = Field(1e-8, gt=0, le=1e-2)
+    reference_radius: float = Field(0.5, gt=0, le=3)
+
+    tolerance: float = Field(1e-6, ge=1e-12, le=0.1)
+    max_iterations: int = Field(100, ge=1)
+    min_iterations: int = Field(1, ge=1)
+    solver: Literal["default", "paper"] = "default"
+    states: int | None = Field(None, ge=1)
+    degree: int | None = Field(None, ge=1, le=500)
+    filter_cutoff: float | None = Field(None, gt=0)
+    mixing_variable: Literal["density", "potential"] | None = None
+    mixing_weight: float | None = Field(None, gt=0, le=2)
+    mixing_history: int | None = Field(None, ge=1, le=50)
+    kerker: float | None = Field(None, ge=0)
+    precision: Literal["mixed", "double"] = "mixed"
+
+    @field_validator("xc", "smearing_type", "boundary", "solver", "mixing_variable", "precision", mode="before")
+    @classmethod
+    def _any_case(cls, value: Any) -> Any:
+        return value.strip().lower() if isinstance(value, str) else value
+
+    @field_validator("pseudo", mode="before")
+    @classmethod
+    def _paths_as_text(cls, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {str(key): cls._paths_as_text(path) for key, path in value.items()}
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.intervals and not self.cell:
+            raise ValueError("intervals divide a cell: give cell too, or give spacing instead")
+        if self.spin and self.polarized is False:
+            raise ValueError("unpaired electrons need spin polarisation: drop either spin or polarized=False")
+        return self
