@@ -1,0 +1,189 @@
+"""The spherical, neutral, self-consistent pseudo-atom: the SCF's first guess, so it is built for speed.
+
+The orbitals are expanded in the spherical Bessel functions that vanish on a sphere, where the kinetic energy is
+diagonal. Every integrand is even in r, so a plain sum over a uniform mesh integrates it to spectral accuracy.
+The screening is LDA whatever the potential's functional, which is close enough for a guess.
+"""
+
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+
+from dasksparc.errors import InputError
+from dasksparc.pseudo.anderson import Anderson
+from dasksparc.pseudo.configuration import valence_configuration
+from dasksparc.pseudo.lda import lda
+from dasksparc.pseudo.potential import Pseudopotential
+from dasksparc.pseudo.radial import even_limit, resample
+
+STEP = 0.04  # Bohr
+_INTERVALS = 400  # to a sphere of 16 Bohr
+_FUNCTIONS = 96  # to a wavenumber of 19/Bohr, a plane-wave cutoff of 180 Ha
+_KEPT = 18  # eigenvectors per channel in which the inner iterations work
+_TOLERANCE = 1e-4  # Ha, on the screening potential weighted by the density
+_R = STEP * np.arange(_INTERVALS + 1)
+_VOLUME = 4 * np.pi * STEP * _R**2
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    l: int
+    level: float  # Ha
+    occupation: float
+    values: np.ndarray = field(repr=False)  # R(r), not r R, with ∫ R² r² dr = 1
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoAtom:
+    """Tables on the mesh r = 0, step, 2 step, ..."""
+
+    step: float  # Bohr
+    density: np.ndarray = field(repr=False)  # valence electrons/Bohr³
+    shells: tuple[Shell, ...]  # the occupied ones by level, then the empty ones that take part in bonds
+    energy: float  # Ha, in the LDA
+
+    @property
+    def radii(self) -> np.ndarray:
+        return self.step * np.arange(len(self.density))
+
+
+_solved: dict[str, PseudoAtom] = {}
+
+
+def pseudo_atom(potential: Pseudopotential) -> PseudoAtom:
+    if potential.checksum not in _solved:
+        _solved[potential.checksum] = _solve(potential)
+    return _solved[potential.checksum]
+
+
+@cache
+def bessel_basis(l: int) -> tuple[np.ndarray, np.ndarray]:
+    """Wavenumbers q, and the orthonormal j_l(q r) on the atom's mesh, (functions, radii)."""
+    zeros = np.pi * (np.arange(1, _FUNCTIONS + 1) + l / 2)
+    for _ in range(6 if l else 0):  # Newton's method; at a zero, the slope of j_l is j_(l-1)
+        zeros -= _bessel(l, zeros) / _bessel(l - 1, zeros)
+    wavenumbers = zeros / _R[-1]
+    functions = _bessel(l, np.outer(wavenumbers, _R))
+    return wavenumbers, functions / np.sqrt(STEP * functions**2 @ _R**2)[:, None]
+
+
+def _bessel(l: int, x: np.ndarray) -> np.ndarray:
+    small = x < 0.3  # where the upward recurrence cancels
+    safe = np.where(small, 1.0, x)
+    previous, current = np.cos(safe) / safe if l else safe, np.sin(safe) / safe
+    for order in range(l):
+        previous, current = current, (2 * order + 1) / safe * current - previous
+    near, series = x[small], 1.0
+    for term in (4, 3, 2, 1):
+        series = 1 - near**2 / (2 * term * (2 * (l + term) + 1)) * series
+    current[small] = near**l / np.prod(np.arange(1, 2 * l + 2, 2)) * series
+    return current
+
+
+def _solve(potential: Pseudopotential) -> PseudoAtom:
+    binds_f = any(projector.l == 3 and projector.energy < -0.5 for projector in potential.projectors)
+    filling: dict[int, list[float]] = {}  # l: the occupation of each level, from the lowest
+    for (_, l), electrons in valence_configuration(potential.element, potential.valence, binds_f).items():
+        filling.setdefault(l, []).append(electrons)
+    local, core, ionic = _ion(potential, list(filling))
+    occupied = [l for l in filling if any(filling[l])]
+
+    def diagonalise(l: int, screening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        functions = bessel_basis(l)[1]
+        levels, vectors = np.linalg.eigh(ionic[l] + (functions * ((local + screening) * STEP * _R**2)) @ functions.T)
+        return levels[:_KEPT], vectors[:, :_KEPT].T @ functions
+
+    # Diagonalising the whole basis is the cost, so that is done two or three times, and between them the atom
+    # is made self-consistent within the lowest eigenvectors.
+    decay = 1.6 + 0.1 * min(potential.valence, 20)
+    guess = _R**2 * np.exp(-1.5 * decay * _R)
+    screening = _screening(guess * potential.valence / (guess @ _VOLUME), core)
+    for _ in range(30):
+        states = {l: diagonalise(l, screening) for l in occupied}
+        density = _density({l: states[l][1] for l in occupied}, filling)
+        if _mismatch(_screening(density, core) - screening, density) < 10 * _TOLERANCE:
+            break
+        screening = _relax(states, filling, screening, core)
+    else:
+        raise InputError(
+            f"{potential.name} gives no self-consistent {potential.element} atom, so the file is damaged or the "
+            "potential has a ghost state. Use another one."
+        )
+
+    states |= {l: diagonalise(l, screening) for l in filling if l not in occupied}
+    shells = [
+        Shell(l, float(level), electrons, values * np.sign(values @ _R**4))
+        for l in filling
+        for electrons, level, values in zip(filling[l], *states[l], strict=False)
+    ]
+    shells.sort(key=lambda shell: (shell.occupation == 0, shell.level))
+    energy = sum(shell.occupation * shell.level for shell in shells)
+    energy += _VOLUME @ (density * (_hartree(density) / 2 - screening) + (density + core) * lda(density + core)[0])
+    return PseudoAtom(STEP, density, tuple(shells), float(energy))
+
+
+def _ion(potential: Pseudopotential, channels: list[int]) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """The local potential and core density on the atom's mesh, and each channel's kinetic plus non-local matrix."""
+    radii = potential.radii
+    inside = np.searchsorted(_R, radii[-1], side="right")
+    core_density = np.zeros_like(radii) if potential.core_density is None else potential.core_density
+    tables = np.array([potential.local, core_density, *(projector.values for projector in potential.projectors)])
+    resampled = np.zeros((len(tables), len(_R)))
+    resampled[:, :inside] = resample(radii, tables, _R[:inside])
+    local, core, *betas = resampled
+    local[inside:] = -potential.valence / _R[inside:]
+    matrices = {l: np.diag(bessel_basis(l)[0] ** 2 / 2) for l in channels}
+    for projector, beta in zip(potential.projectors, betas, strict=True):
+        if projector.l in matrices:
+            overlaps = bessel_basis(projector.l)[1] @ (beta * STEP * _R**2)
+            matrices[projector.l] += projector.energy * np.outer(overlaps, overlaps)
+    return local, core, matrices
+
+
+def _relax(
+    states: dict[int, tuple[np.ndarray, np.ndarray]],
+    filling: dict[int, list[float]],
+    start: np.ndarray,
+    core: np.ndarray,
+) -> np.ndarray:
+    """The self-consistent screening within the span of `states`, the eigenpairs for the screening `start`."""
+    mixer, screening = Anderson(0.6), start
+    for _ in range(25):
+        change = (screening - start) * STEP * _R**2
+        orbitals = {}
+        for l, (levels, functions) in states.items():
+            vectors = np.linalg.eigh(np.diag(levels) + (functions * change) @ functions.T)[1]
+            orbitals[l] = vectors[:, : len(filling[l])].T @ functions
+        density = _density(orbitals, filling)
+        residual = _screening(density, core) - screening
+        screening = mixer.next(screening, residual, _METRIC)
+        if _mismatch(residual, density) < _TOLERANCE:
+            break
+    return screening
+
+
+_METRIC = _R / (1 + _R**2)
+
+
+def _density(orbitals: dict[int, np.ndarray], filling: dict[int, list[float]]) -> np.ndarray:
+    return np.sum([filling[l] @ values[: len(filling[l])] ** 2 for l, values in orbitals.items()], axis=0) / (4 * np.pi)
+
+
+def _mismatch(residual: np.ndarray, density: np.ndarray) -> float:
+    return float(np.sqrt((residual**2 * density) @ _VOLUME / (density @ _VOLUME)))
+
+
+def _screening(density: np.ndarray, core: np.ndarray) -> np.ndarray:
+    return _hartree(density) + lda(density + core)[1]
+
+
+def _hartree(density: np.ndarray) -> np.ndarray:
+    """(r V)'' = -4π r ρ by a sine series, plus the constant that gives Q/r on the sphere."""
+    source = 4 * np.pi * _R * density
+    series = np.fft.rfft(np.concatenate([source, -source[-2:0:-1]]))
+    series[1:] /= (np.pi / _R[-1] * np.arange(1, len(series))) ** 2
+    potential = np.fft.irfft(series)[: len(_R)]
+    potential[1:] /= _R[1:]
+    potential[0] = even_limit(potential)
+    return potential + density @ _VOLUME / _R[-1]
