@@ -1,1 +1,7 @@
 """Structures and SPARC inputs, read as users save them."""
+
+from dasksparc.inputs.checks import check_atoms, stored_charge_and_spin
+from dasksparc.inputs.job import Job
+from dasksparc.inputs.read import read_input
+
+__all__ = ["Job", "check_atoms", "read_input", "stored_charge_and_spin"]

@@ -1,0 +1,70 @@
+"""From a path to a Job: pick the reader, and settle what every structure format shares."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from ase import Atoms
+
+from dasksparc.errors import InputError, suggestion
+from dasksparc.inputs.checks import stored_charge_and_spin
+from dasksparc.inputs.job import Job
+from dasksparc.inputs.lines import choose_frame
+from dasksparc.inputs.other_formats import read_with_ase
+from dasksparc.inputs.sparc import read_sparc
+from dasksparc.inputs.xyz import read_xyz
+from dasksparc.text import read_text
+
+
+def read_input(path: str | os.PathLike[str], frame: int | None = None, *, isolate: bool = False) -> Job:
+    """Read a structure file, or either half of a SPARC input.
+
+    `frame` counts from 0, or from the end if negative; the default is the last.
+    `isolate` takes the atoms of a periodic input as they stand, as one isolated system.
+    """
+    path = _existing(path)
+    suffix = path.suffix.lower()
+    if suffix in (".inpt", ".ion"):
+        choose_frame([path], frame, str(path))
+        return read_sparc(path, isolate)
+    if suffix in (".xyz", ".extxyz"):
+        atoms, notes = read_xyz(read_text(path), str(path), frame)
+    else:
+        atoms, notes = read_with_ase(path, frame)
+    notes += _drop_cell(atoms, path, isolate)
+    try:
+        job = Job(atoms, stored_charge_and_spin(atoms))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if stored := [f"{name} = {value:g}" for name, value in job.settings.items() if value]:
+        notes.append(f"{path} sets {' and '.join(stored)}.")
+    return replace(job, notes=tuple(notes))
+
+
+def _existing(name: str | os.PathLike[str]) -> Path:
+    path = Path(os.path.expanduser(name))
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give a structure file or a SPARC .inpt file.")
+    if os.path.exists(path):
+        return path
+    if os.path.isfile(f"{path}.inpt"):  # SPARC itself takes the name without a suffix
+        return Path(f"{path}.inpt")
+    try:
+        neighbours = os.listdir(path.parent)
+    except (OSError, ValueError):
+        neighbours = []
+    raise InputError(f"There is no file {path}.{suggestion(path.name, neighbours) or ' Check the path.'}")
+
+
+def _drop_cell(atoms: Atoms, path: Path, isolate: bool) -> list[str]:
+    periodic, boxed = atoms.pbc.any(), atoms.cell.any()
+    if periodic and not isolate:
+        raise InputError(
+            f"{path} holds a periodic structure, and dasksparc treats only isolated molecules and clusters. If the "
+            "cell is just a container and no molecule is split across its faces, drop it with --isolate."
+        )
+    atoms.pbc = False
+    atoms.cell = None
+    if periodic:
+        return [f"The periodic cell of {path} was dropped; its atoms are taken as they stand."]
+    return [f"The box in {path} is not used; the grid is sized from the vacuum setting."] if boxed else []

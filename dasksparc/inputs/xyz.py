@@ -1,0 +1,217 @@
+"""Plain and extended XYZ. ASE's reader is slow to import, and stops without a word at a blank line."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from dasksparc.errors import InputError
+from dasksparc.inputs.job import MAX_ATOMS
+from dasksparc.inputs.lines import Line, check_last_number, choose_frame, is_number, shown, split_lines
+from dasksparc.inputs.motion import hold_fixed
+from dasksparc.text import number
+
+_COUNT = re.compile(r"\+?([0-9]{1,12})(?:\.0*)?(?:\s+atoms?)?", re.IGNORECASE)
+_PAIR = re.compile(
+    r"""(?<![^\s,;(])"?([A-Za-z_][\w.-]*)"?\s*=\s*("(?:[^"\\]|\\.)*"|'[^']*'|\{[^}]*\}|\[.*?\]+(?!,)|\S+)"""
+)
+_PROPERTIES = re.compile(r"[^:\s]+:[SRIL]:[1-9][0-9]{0,3}(:[^:\s]+:[SRIL]:[1-9][0-9]{0,3})*", re.IGNORECASE)
+_TRUTH = {"t": True, "true": True, ".true.": True, "1": True, "f": False, "false": False, ".false.": False, "0": False}
+_STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
+_PLAIN = {"species": slice(0, 1), "pos": slice(1, 4)}
+
+
+class Frame(NamedTuple):
+    title: Line
+    rows: list[Line]
+
+
+def read_xyz(text: str, file: str, frame: int | None) -> tuple[Atoms, list[str]]:
+    frames = _frames(split_lines(text, file), file)
+    index, notes = choose_frame(frames, frame, file)
+    title, rows = frames[index]
+    if len(rows) > MAX_ATOMS:
+        raise InputError(f"{file} has {len(rows):,} atoms; the limit is {MAX_ATOMS:,}. Use a smaller structure.")
+    header = _header(title)
+    table = Table(title, rows, header.pop("properties", None))
+    atoms = _atoms(table)
+    check_last_number(text, table.rows)
+    _set_cell(atoms, title, header.pop("lattice", None), header.pop("pbc", None))
+    unit = header.pop("units", header.pop("unit", "")).lower().rstrip(",;")
+    if unit in ("bohr", "bohrs", "au", "a.u."):
+        atoms.positions *= Bohr
+        atoms.cell *= Bohr
+        notes.append(f"{file} says units={unit}, so its coordinates are read as Bohr.")
+    elif re.search(r"\bbohrs?\b", _PAIR.sub("", title.text), re.IGNORECASE):
+        notes.append(f"The title of {file} mentions Bohr, but coordinates are read as Å. If in Bohr, add units=bohr.")
+    if stray := re.search(r"\b(charge|multiplicity|mult|spin)[\s:]+[-+]?\d+", _PAIR.sub("", title.text), re.IGNORECASE):
+        notes.append(f"{shown(stray[0])} in the title of {file} is not read. Write it as {stray[1].lower()}=VALUE.")
+    atoms.info.update({key: _value(value) for key, value in header.items()})
+    return atoms, notes
+
+
+def _content(line: Line) -> str:
+    return re.split(r"[#!]|//", line.text, maxsplit=1)[0].strip()
+
+
+def _words(line: Line) -> list[str]:
+    content = _content(line)
+    if '"' in content:
+        return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', content)]
+    # A comma between digits may be a decimal comma, so it separates only where there are no spaces to do so.
+    words = [word for word in re.split(r"\s*;\s*|,?\s+", content) if word]
+    return content.split(",") if len(words) == 1 and content.count(",") == 3 else words
+
+
+def _is_atom(line: Line) -> bool:
+    words = _words(line)
+    if len(words) < 4 or not all(map(is_number, words[1:4])):
+        return False
+    try:
+        line.element(words[0])
+    except InputError:
+        return False
+    return True
+
+
+def _frames(lines: list[Line], file: str) -> list[Frame]:
+    filled = [line for line in lines if _content(line)]
+    if not filled:
+        raise InputError(f"{file} is empty. An XYZ file has the atom count, a title, and a line for each atom.")
+    frames: list[Frame] = []
+    at = 0
+    while at < len(filled):
+        start = filled[at]
+        if not (match := _COUNT.fullmatch(_content(start))):
+            if frames and _is_atom(start):
+                raise start.error(f"there are more atoms than the {len(frames[-1].rows)} announced. Correct the count.")
+            remedy = "Remove this line, or start it with #." if frames else "Put the count and a title line first."
+            raise start.error(f"expected the number of atoms, not {shown(start.text)}. {remedy}")
+        count = int(match[1])
+        if count == 0:
+            raise start.error("the frame has no atoms. Correct the count.")
+        title = lines[min(start.row, len(lines) - 1)]
+        at += 2 if _content(title) else 1
+        rows = filled[at : at + count]
+        found = next((i for i, row in enumerate(rows) if _COUNT.fullmatch(_content(row))), len(rows))
+        if found < count:
+            remedy = "Correct the count, or restore the file if it was cut short."
+            if found == count - 1 and _is_atom(title):
+                remedy = f"Line {title.row} is the title, whatever it holds: add a title line above it."
+            raise start.error(f"{count} atoms are announced but {found} follow. {remedy}")
+        frames.append(Frame(title, rows))
+        at += count
+        if at < len(filled) and filled[at].text.upper().startswith("VEC1"):
+            raise filled[at].error("VEC lines make the structure periodic. Remove them to treat it as isolated.")
+    return frames
+
+
+def _header(title: Line) -> dict[str, str]:
+    """The title's key=value pairs, with keys in lower case."""
+    pairs: dict[str, str] = {}
+    for key, value in _PAIR.findall(title.text.translate(_STRAIGHT_QUOTES)):
+        key, value = key.lower(), value.strip("\"'{}").strip()
+        if pairs.setdefault(key, value) != value:
+            raise title.error(f"{key} is given twice, as {shown(pairs[key])} and {shown(value)}. Keep one.")
+    return pairs
+
+
+def _value(text: str) -> Any:
+    word = text.rstrip(",;)")
+    return number(word) if is_number(word) else text
+
+
+class Table:
+    """The atom lines of a frame, in the columns that its Properties name."""
+
+    def __init__(self, title: Line, rows: list[Line], properties: str | None) -> None:
+        self.title = title
+        self.columns = _PLAIN if properties is None else self._columns(properties)
+        self.rows = [(row, _words(row)) for row in rows]
+        width = max(span.stop for span in self.columns.values())
+        for row, words in self.rows:
+            if len(words) < width:
+                need = "an element and x, y, z" if properties is None else f"the {width} columns of Properties"
+                raise row.error(f"expected {need}, not {shown(row.text)}. Complete the line, or correct the count.")
+        if properties is None:
+            self._check_x_comes_second()
+
+    def _check_x_comes_second(self) -> None:
+        """Some programs put an index or the nuclear charge before x, where it would pass for a coordinate."""
+        if not all(len(words) > 4 and is_number(words[1]) and is_number(words[4]) for _, words in self.rows):
+            return
+        second = [words[1] for _, words in self.rows]
+        charges = all(number(words[1]) == row.element(words[0]) for row, words in self.rows)
+        indices = any(second == [str(first + i) for i in range(len(second))] for first in (0, 1))
+        types = all(word.isdigit() for word in second) and all("." in words[2] for _, words in self.rows)
+        if charges or (indices and len(second) > 1) or (types and "0" not in second):
+            raise self.rows[0][0].error(
+                "the second column looks like an index or atomic number, not x. Remove it, or name the columns in "
+                "the title, like Properties=species:S:1:id:I:1:pos:R:3."
+            )
+
+    def _columns(self, properties: str) -> dict[str, slice]:
+        if not _PROPERTIES.fullmatch(properties):
+            raise self.title.error(f"cannot read Properties={shown(properties)}. Write it like species:S:1:pos:R:3.")
+        fields = properties.lower().split(":")
+        columns, start = {}, 0
+        for name, width in zip(fields[::3], fields[2::3], strict=True):
+            columns[name] = slice(start, start + int(width))
+            start += int(width)
+        return columns
+
+    def find(self, *names: str, widths: tuple[int, ...], required: bool = False) -> str | None:
+        name = next((name for name in names if name in self.columns), None)
+        if name is None and required:
+            raise self.title.error(f"Properties has no {names[0]} column. Write it like species:S:1:pos:R:3.")
+        if name and self.columns[name].stop - self.columns[name].start not in widths:
+            raise self.title.error(f"{name} must have {' or '.join(map(str, widths))} columns. Correct Properties.")
+        return name
+
+    def numbers(self, *names: str, widths: tuple[int, ...], required: bool = False) -> np.ndarray | None:
+        if not (name := self.find(*names, widths=widths, required=required)):
+            return None
+        what = "a coordinate" if required else name
+        table = np.array([[row.number(word, what) for word in words[self.columns[name]]] for row, words in self.rows])
+        return table[:, 0] if table.shape[1] == 1 else table
+
+
+def _atoms(table: Table) -> Atoms:
+    species = table.find("species", "z", "symbols", "element", "numbers", widths=(1,), required=True)
+    assert species
+    atoms = Atoms(
+        numbers=[row.element(words[table.columns[species].start]) for row, words in table.rows],
+        positions=table.numbers("pos", "positions", widths=(3,), required=True),
+        magmoms=table.numbers("initial_magmoms", "magmoms", "magmom", "magnetic_moments", widths=(1, 3)),
+        charges=table.numbers("initial_charges", widths=(1,)),
+        masses=table.numbers("masses", "mass", widths=(1,)),
+        momenta=table.numbers("momenta", widths=(3,)),
+    )
+    if (charges := table.numbers("charges", "charge", widths=(1,))) is not None:
+        atoms.new_array("charges", charges)
+    if name := table.find("move_mask", widths=(1, 3)):
+        movable = [[_truth(row, word, name) for word in words[table.columns[name]]] for row, words in table.rows]
+        hold_fixed(atoms, np.broadcast_to(movable, (len(atoms), 3)))
+    return atoms
+
+
+def _truth(line: Line, word: str, what: str) -> bool:
+    if word.lower() not in _TRUTH:
+        raise line.error(f"{what} takes T or F, not {shown(word)}. Correct it.")
+    return _TRUTH[word.lower()]
+
+
+def _set_cell(atoms: Atoms, title: Line, lattice: str | None, pbc: str | None) -> None:
+    if lattice is not None:
+        words = re.findall(r"[^\s,\[\]]+", lattice)
+        if len(words) != 9:
+            raise title.error(f"Lattice takes nine numbers in quotes, not {shown(lattice)}. Correct or remove it.")
+        atoms.cell = np.reshape([title.number(word, "Lattice") for word in words], (3, 3))
+        atoms.pbc = bool(atoms.cell.any())  # the format's default
+    if pbc is not None:
+        flags = [_truth(title, word, "pbc") for word in re.findall(r"[^\s,\[\]]+", pbc)]
+        if len(flags) not in (1, 3):
+            raise title.error(f'pbc takes three flags, not {shown(pbc)}. Write pbc="F F F".')
+        atoms.pbc = np.broadcast_to(flags, 3)
