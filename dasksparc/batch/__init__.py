@@ -1,0 +1,7 @@
+"""Workers from a batch system, described by one cluster file; docs/clusters.md lists its keys."""
+
+from dasksparc.batch.cluster import start_cluster
+from dasksparc.batch.reader import read_config
+from dasksparc.batch.scripts import job_script, worker_shape
+
+__all__ = ["job_script", "read_config", "start_cluster", "worker_shape"]

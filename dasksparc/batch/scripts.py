@@ -1,0 +1,107 @@
+"""The script of one job. dask-jobqueue knows each system's directives and the worker's command line."""
+
+import math
+import os
+import shlex
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from dasksparc.batch.config import LOOPBACK, NATIVE_KEYS, ClusterConfig
+from dasksparc.batch.reader import ConfigSource, read_config
+from dasksparc.errors import InputError
+
+_JOB_CLASSES = {"slurm": "SLURMJob", "pbs": "PBSJob", "sge": "SGEJob", "lsf": "LSFJob", "local": "LocalJob"}
+
+# dask-jobqueue's own log directives are unquoted, and name the file differently on each system.
+_LOG_DIRECTIVES = {
+    "slurm": ["-o {}"],
+    "pbs": ["-j oe", "-o {}"],
+    "sge": ["-S /bin/bash", "-o {}"],  # Grid Engine ignores the shebang
+    "lsf": ["-o {}"],
+    "local": [],
+}
+
+_ENVIRONMENT = [
+    "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
+    # Orbitals fill most of a worker and are all used in each iteration: spilling would thrash, and pausing hang.
+    *(f"export DASK_DISTRIBUTED__WORKER__MEMORY__{limit}=False" for limit in ("TARGET", "SPILL", "PAUSE")),
+]
+
+
+def worker_shape(config: ConfigSource) -> tuple[int, int, int]:
+    """The number of workers at full size, and the threads and bytes of each. Submits nothing."""
+    config = read_config(config)
+    workers = config.job_limits[1] * config.processes
+    return workers, config.cores // config.processes, config.memory // config.processes
+
+
+def job_script(config: ConfigSource) -> str:
+    """What would be submitted, with capitals for what is only known then. Submits and writes nothing."""
+    config = read_config(config)
+    credentials = Path("CREDENTIALS") if config.tls else None
+    return render(config, f"{config.job_name}-ID", f"{protocol(config)}://SCHEDULER:PORT", credentials)
+
+
+def protocol(config: ClusterConfig) -> str:
+    return "tls" if config.tls else "tcp"
+
+
+def expand(path: str) -> Path:
+    return Path(os.path.expandvars(os.path.expanduser(path))).absolute()
+
+
+def log_file(config: ClusterConfig, name: str) -> Path:
+    return expand(config.log_directory) / f"{name}.log"
+
+
+def render(config: ClusterConfig, name: str, scheduler: str, credentials: Path | None) -> str:
+    """The script of the job whose workers are called `name`, or `name-0`, `name-1`... if it has several."""
+    arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    if credentials:
+        certificate, key = (shlex.quote(str(credentials / file)) for file in ("certificate.pem", "key.pem"))
+        arguments += ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
+    log = _shell_word(str(log_file(config, name)))
+    directives = [line.format(log) for line in _LOG_DIRECTIVES[config.system]]
+    directives = [line for line in directives if not any(skip in line.split() for skip in config.job_directives_skip)]
+    job_class = getattr(import_module(f"dask_jobqueue.{config.system}"), _JOB_CLASSES[config.system])
+    try:
+        job = job_class(
+            scheduler,
+            name=name,
+            job_name=config.job_name,
+            cores=config.cores,
+            memory=config.memory,
+            processes=config.processes,
+            walltime=_walltime(config),
+            protocol=protocol(config),
+            interface=config.interface or "",  # None would take Dask's configured one, unlike the scheduler
+            death_timeout=math.ceil(config.death_timeout),
+            python=config.python or shlex.quote(sys.executable),
+            local_directory=config.local_directory and _shell_word(config.local_directory),
+            job_script_prologue=[*_ENVIRONMENT, *config.job_script_prologue],
+            job_extra_directives=[*directives, *config.job_extra_directives],
+            job_directives_skip=config.job_directives_skip,
+            worker_extra_args=[*arguments, *config.worker_extra_args],
+            **{key: getattr(config, key) for key in NATIVE_KEYS if getattr(config, key) is not None},
+        )
+        return job.job_script()
+    except (TypeError, ValueError, KeyError) as error:
+        raise InputError(
+            f"dask-jobqueue cannot write a {config.system} job from these settings: {error!r}. Check the "
+            f"cluster file, and the section jobqueue.{config.system} in ~/.config/dask if you have one."
+        ) from error
+
+
+def _shell_word(path: str) -> str:
+    """Double quotes keep spaces, and leave $TMPDIR for the node to expand."""
+    return f'"{path}"' if " " in path else path
+
+
+def _walltime(config: ClusterConfig) -> str | None:
+    if config.walltime is None:
+        return None
+    if config.system == "lsf":
+        return "{:02}:{:02}".format(*divmod(math.ceil(config.walltime / 60), 60))
+    minutes, seconds = divmod(math.ceil(config.walltime), 60)
+    return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
