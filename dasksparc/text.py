@@ -22,7 +22,9 @@ _LOOKALIKES = str.maketrans(
 )
 _CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
 # Fortran drops the exponent's letter only to make room for a third digit, so "1.5-2" stays junk.
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[EeDdQq]([+-]?\d+))?|([+-]?(?:\d+\.\d*|\.\d+))([+-]\d{3})", re.ASCII)
+_NUMBER = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[EeDdQq]([+-]?\d+))?|([+-]?(?:\d+\.\d*|\.\d+))([+-]\d{3})", re.ASCII
+)
 
 
 def decode(data: bytes, name: str) -> str:
@@ -41,7 +43,9 @@ def decode(data: bytes, name: str) -> str:
             text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     head = text[:4096].encode("ascii", errors="replace")
     if "\0" in text or len(head.translate(None, _CONTROLS)) < 0.98 * len(head):
-        raise InputError(f"{name} is a binary file, not text. If it is an archive or a document, save it as plain text.")
+        raise InputError(
+            f"{name} is a binary file, not text. If it is an archive or a document, save it as plain text."
+        )
     if not text.isascii():
         text = text.translate(_LOOKALIKES)
     if "\r" in text:

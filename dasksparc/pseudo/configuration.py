@@ -33,6 +33,12 @@ def ground_configuration(element: str) -> Configuration:
     return {shell: electrons for shell, electrons in sorted(shells.items()) if electrons}
 
 
+def noble_core(element: str) -> Configuration:
+    """The shells of the last noble gas before this element."""
+    row = period(element)
+    return ground_configuration(chemical_symbols[_NOBLE[row - 2]]) if row > 1 else {}
+
+
 def parse_configuration(text: str) -> Configuration:
     """From the likes of "[Ne] 3s2 3p1.5 3d0"."""
     shells: Configuration = {}

@@ -1,6 +1,6 @@
 """A norm-conserving pseudopotential in Kleinman-Bylander form, whichever file it came from.
 
-    V = V_local(r) + Σ γ |β Y_lm⟩⟨β Y_lm|
+V = V_local(r) + Σ γ |β Y_lm⟩⟨β Y_lm|
 """
 
 import hashlib

@@ -20,10 +20,11 @@ from dasksparc.pseudo.radial import even_limit, resample
 STEP = 0.04  # Bohr
 _INTERVALS = 400  # to a sphere of 16 Bohr
 _FUNCTIONS = 96  # to a wavenumber of 19/Bohr, a plane-wave cutoff of 180 Ha
-_KEPT = 18  # eigenvectors per channel in which the inner iterations work
-_TOLERANCE = 1e-4  # Ha, on the screening potential weighted by the density
+_KEPT = 22  # eigenvectors per channel in which the inner iterations work
+_TOLERANCE = 2e-4  # Ha, on the screening potential weighted by the density
 _R = STEP * np.arange(_INTERVALS + 1)
 _VOLUME = 4 * np.pi * STEP * _R**2
+_METRIC = _R / (1 + _R**2)  # the mixing attends to where the electrons are
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +97,7 @@ def _solve(potential: Pseudopotential) -> PseudoAtom:
 
     # Diagonalising the whole basis is the cost, so that is done two or three times, and between them the atom
     # is made self-consistent within the lowest eigenvectors.
-    decay = 1.6 + 0.1 * min(potential.valence, 20)
-    guess = _R**2 * np.exp(-1.5 * decay * _R)
+    guess = np.exp(-2.1 * _R)  # half its charge lies within 1.3 Bohr, as in most valence shells
     screening = _screening(guess * potential.valence / (guess @ _VOLUME), core)
     for _ in range(30):
         states = {l: diagonalise(l, screening) for l in occupied}
@@ -161,9 +161,6 @@ def _relax(
         if _mismatch(residual, density) < _TOLERANCE:
             break
     return screening
-
-
-_METRIC = _R / (1 + _R**2)
 
 
 def _density(orbitals: dict[int, np.ndarray], filling: dict[int, list[float]]) -> np.ndarray:

@@ -6,8 +6,8 @@ from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.pseudo_atom import bessel_basis, pseudo_atom
 
 # Both are fitted to the spacings that the 69 SPMS files state for 1e-4 Ha/atom with twelfth-order differences.
-_RESIDUAL = 1e-3  # Ha
-_PHASE = 2.0  # radians that the shortest wave turns between two nodes
+_RESIDUAL = 2e-4  # Ha
+_PHASE = 2.13  # radians that the shortest wave turns between two nodes
 _COARSEST = 0.5  # Bohr
 
 

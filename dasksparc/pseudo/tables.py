@@ -32,6 +32,11 @@ def unsupported(name: str, kind: str) -> InputError:
     )
 
 
+def check_size(name: str, *tables: np.ndarray | float | None) -> None:
+    if not all(np.all(np.abs(table) < _LARGEST) for table in tables if table is not None):
+        raise damaged(name, "it holds an absurdly large number")
+
+
 def assemble(
     *,
     element: str,
@@ -46,17 +51,17 @@ def assemble(
     source: bytes,
 ) -> Pseudopotential:
     """`projectors` are (l, γ, r β). `comments` is the part of the file that may state a spacing."""
-    projectors = [(l, energy, table) for l, energy, table in projectors if energy and table[1:].any()]
+    projectors = [(l, energy, table) for l, energy, table in projectors if energy and abs(table).max() > 1e-20]
     if not 0 < valence < atomic_numbers[element] + 1:
         raise damaged(name, f"{element} cannot have a valence charge of {valence:g}")
-    tables = [local, [] if core_density is None else core_density, *([energy, *t[:1]] for _, energy, t in projectors)]
-    if not all(np.all(np.abs(table) < _LARGEST) for table in [*tables, *(table for *_, table in projectors)]):
-        raise damaged(name, "a table holds an absurdly large number")
+    check_size(name, local, core_density, *(part for projector in projectors for part in projector))
     radii = step * np.arange(len(local))
     far_charge = -local[-1] * radii[-1]
-    if abs(far_charge - valence) > 0.01 * valence:
-        raise damaged(
-            name, f"its local potential ends as that of a charge {far_charge:.4g}, but its valence is {valence:g}"
+    if abs(far_charge - valence) > 1e-3 * valence:
+        raise unsupported(
+            name,
+            f"a potential with a non-Coulombic tail (self-interaction-corrected, or damaged: it ends as a charge of "
+            f"{far_charge:.4g}, but its valence is {valence:g})",
         )
     stated = _STATED_SPACING.search(comments)
     potential = Pseudopotential(
