@@ -6,7 +6,6 @@ import logging
 import math
 import secrets
 import signal
-import socket
 import tempfile
 import threading
 import time
@@ -17,15 +16,17 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar
 
+import dask
 from distributed import Client, Scheduler, Security, SpecCluster, Status
 from distributed.utils import format_dashboard_link, get_ip_interface
 
-from dasksparc.batch.config import LOOPBACK, ClusterConfig
+from dasksparc.batch.config import ClusterConfig
 from dasksparc.batch.queues import open_queue
 from dasksparc.batch.reader import ConfigSource, read_config
 from dasksparc.batch.scripts import expand, job_script, log_file, protocol, render
 from dasksparc.batch.supervisor import Load, Supervisor, logger
 from dasksparc.errors import InputError
+from dasksparc.parallel.connection import OWN_CLUSTER
 
 T = TypeVar("T")
 STEP = 0.25  # seconds between two looks at the scheduler
@@ -81,7 +82,7 @@ class BatchCluster(SpecCluster):
             "dashboard": config.dashboard,  # without it the HTTP server still runs, but bokeh is not imported
             "dashboard_address": config.dashboard_address,
         }
-        with ExitStack() as files:
+        with ExitStack() as files, dask.config.set(OWN_CLUSTER):
             _writable_folder("log_directory", config.log_directory)
             self._credentials = files.enter_context(_shared_credentials(config, security)) if security else None
             try:
@@ -177,16 +178,14 @@ def _root_cause(error: BaseException) -> BaseException:
 
 def _scheduler_host(config: ClusterConfig) -> str:
     """Always one address: left alone, Dask listens on all, and finds its own by probing a public address."""
-    if config.host:
-        return config.host
-    if config.interface:
+    if config.interface and not config.host:
         try:
             return get_ip_interface(config.interface)
         except ValueError as error:
             raise InputError(
                 f"Setting interface: {error}. If only the nodes have it, name this machine's address as host."
             ) from None
-    return LOOPBACK if config.system == "local" else socket.gethostname()
+    return config.scheduler_host
 
 
 def _writable_folder(key: str, path: str) -> Path:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator, model_validator
@@ -118,6 +119,11 @@ class ClusterConfig(Options):
         return self.jobs or 1, self.jobs or 1
 
     @property
+    def scheduler_host(self) -> str:
+        """Where the scheduler listens, unless only an interface is named."""
+        return self.host or (LOOPBACK if self.system == "local" else socket.gethostname())
+
+    @property
     def margin(self) -> float:
         """How long before the wall time a job's workers retire. Its successor is submitted twice as early."""
         return self.retire_before or min(300, (self.walltime or 0) / 10)
@@ -137,7 +143,7 @@ class ClusterConfig(Options):
     def _known_system(cls, value: Any) -> str:
         name = str(value).strip().lower()
         if name not in SYSTEMS:
-            raise ValueError(f"choose one of {', '.join(SYSTEMS)}.{suggestion(name, SYSTEMS)}")
+            raise ValueError(f"choose one of {', '.join(SYSTEMS)}")
         return name
 
     @field_validator("lsf_units", mode="before")

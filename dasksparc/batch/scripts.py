@@ -4,12 +4,16 @@ import math
 import os
 import shlex
 import sys
+from functools import cache
 from importlib import import_module
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 from dasksparc.batch.config import LOOPBACK, NATIVE_KEYS, ClusterConfig
 from dasksparc.batch.reader import ConfigSource, read_config
 from dasksparc.errors import InputError
+from dasksparc.parallel.connection import OWN_CLUSTER
 
 _JOB_CLASSES = {"slurm": "SLURMJob", "pbs": "PBSJob", "sge": "SGEJob", "lsf": "LSFJob", "local": "LocalJob"}
 
@@ -21,12 +25,6 @@ _LOG_DIRECTIVES = {
     "lsf": ["-o {}"],
     "local": [],
 }
-
-_ENVIRONMENT = [
-    "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
-    # Orbitals fill most of a worker and are all used in each iteration: spilling would thrash, and pausing hang.
-    *(f"export DASK_DISTRIBUTED__WORKER__MEMORY__{limit}=False" for limit in ("TARGET", "SPILL", "PAUSE")),
-]
 
 
 def worker_shape(config: ConfigSource) -> tuple[int, int, int]:
@@ -58,15 +56,16 @@ def log_file(config: ClusterConfig, name: str) -> Path:
 def render(config: ClusterConfig, name: str, scheduler: str, credentials: Path | None) -> str:
     """The script of the job whose workers are called `name`, or `name-0`, `name-1`... if it has several."""
     arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    if config.scheduler_host in (LOOPBACK, "localhost") and not config.interface:
+        arguments += ["--host", LOOPBACK]  # else a worker listens on every interface
     if credentials:
         certificate, key = (shlex.quote(str(credentials / file)) for file in ("certificate.pem", "key.pem"))
         arguments += ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
     log = _shell_word(str(log_file(config, name)))
     directives = [line.format(log) for line in _LOG_DIRECTIVES[config.system]]
     directives = [line for line in directives if not any(skip in line.split() for skip in config.job_directives_skip)]
-    job_class = getattr(import_module(f"dask_jobqueue.{config.system}"), _JOB_CLASSES[config.system])
     try:
-        job = job_class(
+        job = _job_class(config.system)(
             scheduler,
             name=name,
             job_name=config.job_name,
@@ -79,7 +78,7 @@ def render(config: ClusterConfig, name: str, scheduler: str, credentials: Path |
             death_timeout=math.ceil(config.death_timeout),
             python=config.python or shlex.quote(sys.executable),
             local_directory=config.local_directory and _shell_word(config.local_directory),
-            job_script_prologue=[*_ENVIRONMENT, *config.job_script_prologue],
+            job_script_prologue=[*_exports(), *config.job_script_prologue],
             job_extra_directives=[*directives, *config.job_extra_directives],
             job_directives_skip=config.job_directives_skip,
             worker_extra_args=[*arguments, *config.worker_extra_args],
@@ -91,6 +90,24 @@ def render(config: ClusterConfig, name: str, scheduler: str, credentials: Path |
             f"dask-jobqueue cannot write a {config.system} job from these settings: {error!r}. Check the "
             f"cluster file, and the section jobqueue.{config.system} in ~/.config/dask if you have one."
         ) from error
+
+
+@cache
+def _job_class(system: str) -> Any:
+    # Importing dask-jobqueue makes Ctrl-C exit silently with code 0, and for that reason fails outside the main thread.
+    with mock.patch("signal.signal"):
+        return getattr(import_module(f"dask_jobqueue.{system}"), _JOB_CLASSES[system])
+
+
+def _exports() -> list[str]:
+    """One BLAS thread in a task, and the settings that the workers of `--workers` have."""
+    lines = ["export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1"]
+    for key, value in OWN_CLUSTER.items():
+        if key.startswith("distributed.worker."):
+            lines.append(f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={value}")
+        elif key.startswith("distributed.nanny.pre-spawn-environ."):
+            lines.append(f"export {key.rpartition('.')[2]}={value}")
+    return lines
 
 
 def _shell_word(path: str) -> str:

@@ -57,7 +57,7 @@ jobqueue:
         ("", "key: value"),
         (BASE + "acount: x", "Did you mean account"),
         (BASE.replace("cores", "core"), "Did you mean cores"),
-        (BASE.replace("slurm", "slrum"), "Did you mean slurm"),
+        (BASE.replace("slurm", "slrum"), "choose one of slurm"),
         (BASE + "Cores: 4", "line 2 and again on line 5"),
         (BASE + "name: a\njob_name: b", "given twice"),
         (BASE.replace("12:00:00", "12:00"), "12:00:00 or 00:12:00"),

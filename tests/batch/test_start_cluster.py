@@ -67,8 +67,8 @@ def test_an_exception_cancels_the_jobs(waiting, tmp_path, until):
     assert not (tmp_path / "queue").exists()
 
 
-@pytest.mark.parametrize("ending", [signal.SIGTERM, pytest.param(signal.SIGINT, marks=pytest.mark.system)])
-def test_a_script_without_a_with_block_cancels_its_jobs_on_a_signal(waiting, tmp_path, until, ending):
+@pytest.mark.parametrize(("ending", "codes"), [(signal.SIGTERM, {143}), (signal.SIGINT, {-2, 1})])
+def test_a_script_without_a_with_block_cancels_its_jobs_on_a_signal(waiting, tmp_path, until, ending, codes):
     code = (
         "import signal, time; from dasksparc.batch import start_cluster;"
         "signal.signal(signal.SIGINT, signal.default_int_handler);"  # a background shell passes it on as ignored
@@ -78,7 +78,7 @@ def test_a_script_without_a_with_block_cancels_its_jobs_on_a_signal(waiting, tmp
         script.stdout.readline()
         until((tmp_path / "queue").exists)
         script.send_signal(ending)
-        assert script.wait(30) != 0
+        assert script.wait(30) in codes
     assert not (tmp_path / "queue").exists()
     assert not list(tmp_path.rglob("key.pem"))
 
