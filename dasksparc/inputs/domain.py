@@ -83,10 +83,10 @@ def _intervals(entry: Entry, edges: np.ndarray, order: int) -> tuple[int, ...]:
 def resolved_phase(order: int) -> float:
     """The phase per interval, kh, at which the stencil's second derivative of a plane wave is off by 0.1/h².
 
-    Taking this k as the cutoff's wavenumber gives the grids that SPARC prints for an ECUT.
+    Rounded up to a thousandth of π and taken as the cutoff's wavenumber, it gives SPARC's grids for an ECUT.
     """
-    phase = np.linspace(0, np.pi, 4001)
+    phase = np.linspace(0, np.pi, 1001)
     # The central stencil of order 2p is the series of (kh)² in s = 2 sin(kh/2), cut after p terms.
     s = 2 * np.sin(phase / 2)
     stencil = sum(2 * s ** (2 * n) / (n * n * math.comb(2 * n, n)) for n in range(1, order // 2 + 1))
-    return float(np.interp(0.1, phase**2 - stencil, phase))
+    return float(phase[np.argmax(phase**2 - stencil > 0.1)])

@@ -3,27 +3,26 @@
 import bz2
 import gzip
 import lzma
+import re
 import tempfile
 import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 from ase import Atoms
 
 from dasksparc.errors import InputError
+from dasksparc.inputs.declarations import complete
 from dasksparc.inputs.lines import choose_frame
 from dasksparc.inputs.xyz import read_xyz
-from dasksparc.text import decode
+from dasksparc.text import decode, read_bytes
 
 _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": gzip.decompress,
     ".bz2": bz2.decompress,
     ".xz": lzma.decompress,
 }
-# ASE marks these periodic, but their box is the extent of a plotted field.
-_BOX_IS_A_CONTAINER = {"cube"}
 _DATABASES = {"db", "aselmdb"}
 
 
@@ -40,10 +39,14 @@ def read_with_ase(path: Path, frame: int | None) -> tuple[Atoms, list[str]]:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, name)
         copy.write_bytes(data)
-        kind = _format(copy)
-        if kind is None or not (kind in _DATABASES or ioformats[kind].isbinary and kind != "cif"):
+        kind, text, chosen = _format(copy), "", None
+        if kind is None or not (kind in _DATABASES or (ioformats[kind].isbinary and kind != "cif")):
             text = _text(data, path, known=kind is not None)
-            copy.write_bytes(text.encode("ascii", "replace"))  # a character each: columns stay in place
+            if kind == "sdf":  # ASE reads the first molecule only
+                records = [record for record in re.split(r"\$\$\$\$.*\n?", text) if record.strip()] or [text]
+                index, chosen = choose_frame(records, frame, str(path))
+                text, frame = records[index], None
+            copy.write_bytes(text.encode("ascii", "replace"))  # a byte for each character: columns stay in place
             kind = _format(copy)
             if kind in ("xyz", "extxyz") or (kind is None and text.lstrip().partition("\n")[0].strip().isdigit()):
                 return read_xyz(text, str(path), frame)
@@ -51,20 +54,23 @@ def read_with_ase(path: Path, frame: int | None) -> tuple[Atoms, list[str]]:
             raise _unknown(path)
         # An unchanged file is read in place, where a reader can find its companions (a POSCAR's POTCAR).
         unchanged = name == path.name and copy.read_bytes() == data and path.is_file()
-        frames, notes = _frames(path if unchanged else copy, kind, path)
-    index, chosen = choose_frame(frames, frame, str(path))
-    return _without_results(frames[index], kind), chosen + notes
+        frames, remarks = _frames(path if unchanged else copy, kind, path)
+    index, notes = choose_frame(frames, frame, str(path))
+    atoms = _without_results(frames[index])
+    if kind == "cube":  # ASE marks it periodic, but its box is only the extent of a plotted field
+        atoms.pbc = False
+    return atoms, (chosen or notes) + remarks + complete(atoms, kind, text, str(path))
 
 
 def _unpacked(path: Path) -> tuple[bytes, str]:
     """The file's bytes and name, both without any compression."""
+    data = read_bytes(path)
+    if not (decompress := _DECOMPRESS.get(path.suffix.lower())):
+        return data, path.name
     try:
-        data = path.read_bytes()
-        if decompress := _DECOMPRESS.get(path.suffix.lower()):
-            return decompress(data), path.stem
+        return decompress(data), path.stem
     except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
-        raise InputError(f"Cannot read {path}: {error}. Check that it is readable and complete.") from None
-    return data, path.name
+        raise InputError(f"Cannot decompress {path}: {error}. Check that it is complete.") from None
 
 
 def _text(data: bytes, path: Path, known: bool) -> str:
@@ -88,7 +94,7 @@ def _format(path: Path) -> str | None:
 
     try:
         kind = filetype(str(path))
-    except UnknownFileTypeError:
+    except (UnknownFileTypeError, OSError):
         return None
     return kind if kind in ioformats and ioformats[kind].can_read else None
 
@@ -112,15 +118,10 @@ def _frames(source: Path, kind: str, path: Path) -> tuple[list[Atoms], list[str]
     return frames, [f"ASE, reading {path}: {remark}" for remark in list(remarks)[:3]]
 
 
-def _without_results(atoms: Atoms, kind: str) -> Atoms:
+def _without_results(atoms: Atoms) -> Atoms:
     """The structure alone, with the moments of an earlier calculation as its starting ones."""
     moments = getattr(atoms.calc, "results", {}).get("magmoms")
     if moments is not None and not atoms.has("initial_magmoms"):
         atoms.set_initial_magnetic_moments(moments)
     atoms.calc = None
-    placeholder = kind == "proteindatabank" and np.allclose(atoms.cell.lengths(), 1)  # the PDB's way to say "no cell"
-    if placeholder:
-        atoms.cell = None
-    if placeholder or kind in _BOX_IS_A_CONTAINER:
-        atoms.pbc = False
     return atoms

@@ -15,7 +15,12 @@ from dasksparc.text import number
 
 _COUNT = re.compile(r"\+?([0-9]{1,12})(?:\.0*)?(?:\s+atoms?)?", re.IGNORECASE)
 _PAIR = re.compile(
-    r"""(?<![^\s,;(])"?([A-Za-z_][\w.-]*)"?\s*=\s*("(?:[^"\\]|\\.)*"|'[^']*'|\{[^}]*\}|\[.*?\]+(?!,)|\S+)"""
+    r"""(?<![^\s,;(\#]) "? ([A-Za-z_][\w.-]*) "? \s*=\s* (
+        "(?:[^"\\]|\\.)*" | '[^']*' | \{[^}]*\} | \[[^=]*\]     # quoted, or a list
+        | [TF]\s[TF]\s[TF](?!\S)                              # flags that have lost their quotes
+        | [^\s=]+? (?= [,;]\w+= | \s | $)                     # a word, which never swallows the next pair
+    )""",
+    re.VERBOSE,
 )
 _PROPERTIES = re.compile(r"[^:\s]+:[SRIL]:[1-9][0-9]{0,3}(:[^:\s]+:[SRIL]:[1-9][0-9]{0,3})*", re.IGNORECASE)
 _TRUTH = {"t": True, "true": True, ".true.": True, "1": True, "f": False, "false": False, ".false.": False, "0": False}
@@ -48,6 +53,10 @@ def read_xyz(text: str, file: str, frame: int | None) -> tuple[Atoms, list[str]]
         notes.append(f"The title of {file} mentions Bohr, but coordinates are read as Å. If in Bohr, add units=bohr.")
     if stray := re.search(r"\b(charge|multiplicity|mult|spin)[\s:]+[-+]?\d+", _PAIR.sub("", title.text), re.IGNORECASE):
         notes.append(f"{shown(stray[0])} in the title of {file} is not read. Write it as {stray[1].lower()}=VALUE.")
+    if unread := table.find("velocities", "velo", "vel", widths=(1, 3)):
+        notes.append(f"The {unread} column of {file} has no agreed unit and is not read. Give momenta, as ASE does.")
+    if "magmom" in header and not atoms.has("initial_magmoms"):  # the total of an earlier calculation
+        atoms.set_initial_magnetic_moments(np.full(len(atoms), title.number(header["magmom"], "magmom") / len(atoms)))
     atoms.info.update({key: _value(value) for key, value in header.items()})
     return atoms, notes
 
