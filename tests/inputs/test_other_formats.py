@@ -93,7 +93,7 @@ def test_a_pdb_file_gives_its_formal_charges(read):
 
 
 def test_a_gaussian_input_gives_its_charge_multiplicity_and_unit(read):
-    job = read("#P PBEPBE\n Units=Bohr\n\ntitle\n\n1 2\nH 0 0 0\nH 0 0 2\n\n", "a.gjf")
+    job = read("#P PBEPBE\n Units=Bohr\n\ntitle\n\n1 2\nH 0.0 0.0 0.0\nH 0.0 0.0 2.0\n\n", "a.gjf")
     assert job.settings == {"charge": 1, "spin": 1}
     assert job.atoms.get_distance(0, 1) == pytest.approx(2 * Bohr)
 
