@@ -44,7 +44,7 @@ def decode(data: bytes, name: str) -> str:
     head = text[:4096].encode("ascii", errors="replace")
     if "\0" in text or len(head.translate(None, _CONTROLS)) < 0.98 * len(head):
         raise InputError(
-            f"{name} is a binary file, not text. If it is an archive or a document, save it as plain text."
+            f"{name} is not text: it holds NUL or other control bytes. Copy it again, or save it as plain text."
         )
     if not text.isascii():
         text = text.translate(_LOOKALIKES)

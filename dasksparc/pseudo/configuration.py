@@ -72,15 +72,17 @@ def valence_configuration(element: str, valence: float, binds_f: bool) -> Config
     """
     number, row = atomic_numbers[element], period(element)
     shells = _outside_core(element, valence)
-    if 57 < number < 72 or 89 < number < 104:
+    f_block = 57 < number < 72 or 89 < number < 104
+    if f_block:
         exact = abs(sum(shells.values()) - valence) < 1e-6
         if not (binds_f and exact):
-            shells = _outside_core("La" if number < 72 else "Ac", valence)
+            # Outside such a core the atom is lanthanum or actinium if trivalent, and barium or radium if divalent.
+            shells = _outside_core(chemical_symbols[_NOBLE[row - 2] + 2 + round(valence) % 2], valence)
     # A core hole, a fractional nucleus or an f shell in the core leaves electrons over, or lacking.
     shells = _add_electrons(shells, valence - sum(shells.values()))
     empty = [(row, 0), (row, 1)] if row > 1 else []
-    if row > 3 and number - 2 in _NOBLE:
-        empty.append((row - 1, 2))  # Ca, Sr and Ba bond through the d shell that the next element starts
+    if f_block or (row > 3 and number - 2 in _NOBLE):
+        empty.append((row - 1, 2))  # like Ca, Sr and Ba, the f block bonds through an empty d shell
     return dict(sorted((dict.fromkeys(empty, 0.0) | shells).items()))
 
 

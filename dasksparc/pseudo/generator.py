@@ -38,6 +38,7 @@ _STEP = 0.01  # Bohr, in the file
 _BOUND = -0.01  # Ha; an empty level above this is too shallow to build a channel on
 _COULOMBIC = 1e-7  # how near r V must come to -Z before the table may end
 _GHOST = 0.01  # Ha below the semilocal potential's lowest level
+_GHOST_BASIS = 160  # Bessel functions, to a cutoff of 500 Ha
 
 
 def generate(
@@ -63,6 +64,7 @@ def generate(
         relativistic = atomic_numbers[element] > _LAST_LIGHT
     atom = solve_atom(element, core | valence, relativistic)
     channels = _channels(element, atom, valence, radii)
+    _refuse_ghosts(element, channels, local)
     charge = atomic_numbers[element] - sum(core.values())
 
     def density(mesh: np.ndarray) -> np.ndarray:
@@ -83,7 +85,6 @@ def generate(
         if channel.l == local:
             blocks.append(f"{local:4d}\n{_rows(mesh, local_potential)}")
         else:
-            _refuse_ghost(element, channel, channels[local])
             energy, beta = _kleinman_bylander(channel, channels[local], mesh)
             blocks.append(f"{channel.l:4d} {energy:44.13E}\n{_rows(mesh, mesh * beta)}")
     # Some readers cut each projector off at its r_core, so that is where it ends: the larger of its two radii.
@@ -199,9 +200,19 @@ def _kleinman_bylander(channel: Channel, local: Channel, mesh: np.ndarray) -> tu
     return float(norm / (beta * orbital @ weights)), beta / np.sqrt(norm)
 
 
-def _refuse_ghost(element: str, channel: Channel, local: Channel) -> None:
+def _refuse_ghosts(element: str, channels: list[Channel], local: int) -> None:
+    def ghosts(chosen: Channel) -> list[str]:
+        return [ghost for channel in channels if channel is not chosen and (ghost := _ghost(channel, chosen))]
+
+    if found := ghosts(channels[local]):
+        sound = " or ".join(str(channel.l) for channel in channels if not ghosts(channel))
+        remedy = f"Make l = {sound} the local channel" if sound else "Leave out the highest channel"
+        raise InputError(f"With l = {local} local, {element} has {found[0]}. {remedy}, or change the radii.")
+
+
+def _ghost(channel: Channel, local: Channel) -> str | None:
     """A ghost is a level of the separable form below the lowest one of the semilocal potential that it replaces."""
-    wavenumbers, functions = bessel_basis(channel.l)
+    wavenumbers, functions = bessel_basis(channel.l, _GHOST_BASIS)
     mesh = STEP * np.arange(functions.shape[1])
     weighted = functions * STEP * mesh**2
     energy, beta = _kleinman_bylander(channel, local, mesh)
@@ -212,10 +223,8 @@ def _refuse_ghost(element: str, channel: Channel, local: Channel) -> None:
 
     true, separable = lowest(channel, 0), lowest(local, energy * np.outer(weighted @ beta, weighted @ beta))
     if separable < min(true, 0) - _GHOST:
-        raise InputError(
-            f"With the {LETTERS[local.l]} channel local, {element} has a ghost {LETTERS[channel.l]} state at "
-            f"{separable:.3f} Ha, below the true level at {true:.3f} Ha. Choose another local channel, or other radii."
-        )
+        return f"a ghost {LETTERS[channel.l]} state at {separable:.3f} Ha, below the true level at {true:.3f} Ha"
+    return None
 
 
 def _rows(*columns: np.ndarray) -> str:

@@ -19,7 +19,7 @@ from dasksparc.pseudo.radial import even_limit, resample
 
 STEP = 0.04  # Bohr
 _INTERVALS = 400  # to a sphere of 16 Bohr
-_FUNCTIONS = 96  # to a wavenumber of 19/Bohr, a plane-wave cutoff of 180 Ha
+_FUNCTIONS = 96  # to a wavenumber of 19/Bohr, a plane-wave cutoff of 180 Ha; a harder potential gets twice as many
 _KEPT = 22  # eigenvectors per channel in which the inner iterations work
 _TOLERANCE = 2e-4  # Ha, on the screening potential weighted by the density
 _R = STEP * np.arange(_INTERVALS + 1)
@@ -43,10 +43,21 @@ class PseudoAtom:
     density: np.ndarray = field(repr=False)  # valence electrons/Bohr³
     shells: tuple[Shell, ...]  # the occupied ones by level, then the empty ones that take part in bonds
     energy: float  # Ha, in the LDA
+    basis_size: int
 
     @property
     def radii(self) -> np.ndarray:
         return self.step * np.arange(len(self.density))
+
+    def kinetic_energy_above(self, wavenumbers: np.ndarray) -> np.ndarray:
+        """What a basis that ends at each of these wavenumbers would miss, in Ha."""
+        above = np.zeros_like(wavenumbers)
+        for shell in self.shells:
+            if shell.occupation:
+                own, functions = bessel_basis(shell.l, self.basis_size)
+                kinetic = shell.occupation * (own * (functions @ (shell.values * STEP * _R**2))) ** 2 / 2
+                above += np.interp(wavenumbers, own, np.cumsum(kinetic[::-1])[::-1], right=0)
+        return above
 
 
 _solved: dict[str, PseudoAtom] = {}
@@ -54,14 +65,17 @@ _solved: dict[str, PseudoAtom] = {}
 
 def pseudo_atom(potential: Pseudopotential) -> PseudoAtom:
     if potential.checksum not in _solved:
-        _solved[potential.checksum] = _solve(potential)
+        atom = _solve(potential, _FUNCTIONS)
+        if atom.kinetic_energy_above(np.array([0.9 * np.pi * _FUNCTIONS / _R[-1]]))[0] > _TOLERANCE:
+            atom = _solve(potential, 2 * _FUNCTIONS)
+        _solved[potential.checksum] = atom
     return _solved[potential.checksum]
 
 
 @cache
-def bessel_basis(l: int) -> tuple[np.ndarray, np.ndarray]:
+def bessel_basis(l: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Wavenumbers q, and the orthonormal j_l(q r) on the atom's mesh, (functions, radii)."""
-    zeros = np.pi * (np.arange(1, _FUNCTIONS + 1) + l / 2)
+    zeros = np.pi * (np.arange(1, size + 1) + l / 2)
     for _ in range(6 if l else 0):  # Newton's method; at a zero, the slope of j_l is j_(l-1)
         zeros -= _bessel(l, zeros) / _bessel(l - 1, zeros)
     wavenumbers = zeros / _R[-1]
@@ -82,16 +96,16 @@ def _bessel(l: int, x: np.ndarray) -> np.ndarray:
     return current
 
 
-def _solve(potential: Pseudopotential) -> PseudoAtom:
+def _solve(potential: Pseudopotential, size: int) -> PseudoAtom:
     binds_f = any(projector.l == 3 and projector.energy < -0.5 for projector in potential.projectors)
     filling: dict[int, list[float]] = {}  # l: the occupation of each level, from the lowest
     for (_, l), electrons in valence_configuration(potential.element, potential.valence, binds_f).items():
         filling.setdefault(l, []).append(electrons)
-    local, core, ionic = _ion(potential, list(filling))
+    local, core, ionic = _ion(potential, list(filling), size)
     occupied = [l for l in filling if any(filling[l])]
 
     def diagonalise(l: int, screening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        functions = bessel_basis(l)[1]
+        functions = bessel_basis(l, size)[1]
         levels, vectors = np.linalg.eigh(ionic[l] + (functions * ((local + screening) * STEP * _R**2)) @ functions.T)
         return levels[:_KEPT], vectors[:, :_KEPT].T @ functions
 
@@ -120,10 +134,12 @@ def _solve(potential: Pseudopotential) -> PseudoAtom:
     shells.sort(key=lambda shell: (shell.occupation == 0, shell.level))
     energy = sum(shell.occupation * shell.level for shell in shells)
     energy += _VOLUME @ (density * (_hartree(density) / 2 - screening) + (density + core) * lda(density + core)[0])
-    return PseudoAtom(STEP, density, tuple(shells), float(energy))
+    return PseudoAtom(STEP, density, tuple(shells), float(energy), size)
 
 
-def _ion(potential: Pseudopotential, channels: list[int]) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+def _ion(
+    potential: Pseudopotential, channels: list[int], size: int
+) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
     """The local potential and core density on the atom's mesh, and each channel's kinetic plus non-local matrix."""
     radii = potential.radii
     inside = np.searchsorted(_R, radii[-1], side="right")
@@ -133,10 +149,10 @@ def _ion(potential: Pseudopotential, channels: list[int]) -> tuple[np.ndarray, n
     resampled[:, :inside] = resample(radii, tables, _R[:inside])
     local, core, *betas = resampled
     local[inside:] = -potential.valence / _R[inside:]
-    matrices = {l: np.diag(bessel_basis(l)[0] ** 2 / 2) for l in channels}
+    matrices = {l: np.diag(bessel_basis(l, size)[0] ** 2 / 2) for l in channels}
     for projector, beta in zip(potential.projectors, betas, strict=True):
         if projector.l in matrices:
-            overlaps = bessel_basis(projector.l)[1] @ (beta * STEP * _R**2)
+            overlaps = bessel_basis(projector.l, size)[1] @ (beta * STEP * _R**2)
             matrices[projector.l] += projector.energy * np.outer(overlaps, overlaps)
     return local, core, matrices
 
