@@ -72,6 +72,11 @@ class Settings(Options):
     kerker: float | None = Field(None, ge=0)
     precision: Literal["mixed", "double"] = "mixed"
 
+    @property
+    def needs_double(self) -> bool:
+        """Whether the orbitals end in double precision: single precision leaves a residual of about 2e-7."""
+        return self.precision == "double" or self.tolerance < 1e-6
+
     @field_validator("xc", "smearing_type", "boundary", "solver", "mixing_variable", "precision", mode="before")
     @classmethod
     def _any_case(cls, value: Any) -> Any:

@@ -1,0 +1,64 @@
+"""The command line: its entry point, signals and exit codes."""
+
+import gc
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+
+from dasksparc.errors import DaskSparcError, InputError, NotConvergedError
+
+CONVERGED, BAD_INPUT, NOT_CONVERGED, FAULT = 0, 2, 3, 4
+
+
+class Signalled(KeyboardInterrupt):
+    """SIGTERM, or a dropped login, unwinds like Ctrl-C."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def main() -> None:
+    for name in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS":
+        os.environ.setdefault(name, "1")  # before numpy starts threads that no task will use
+    for name in "SIGTERM", "SIGHUP":
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) is signal.SIG_DFL:
+            signal.signal(number, _unwind)
+    gc.set_threshold(50_000, 20, 50)  # the imports make many objects and no garbage
+    code = execute(sys.argv[1:])
+    gc.freeze()  # spares the interpreter a last search for cycles
+    sys.exit(code)
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Runs one command and returns its exit code."""
+    from cyclopts import CycloptsError
+
+    from dasksparc.cli.app import app
+
+    try:
+        return app(list(arguments), exit_on_error=False, print_error=False, result_action="return_value") or CONVERGED
+    except CycloptsError as error:
+        error.verbose = False
+        return _fail(f"{error} See --help.", BAD_INPUT)
+    except InputError as error:
+        return _fail(error, BAD_INPUT)
+    except NotConvergedError as error:
+        return _fail(error, NOT_CONVERGED)
+    except DaskSparcError as error:
+        return _fail(error, FAULT)
+    except MemoryError:
+        return _fail("This machine ran out of memory. Use a larger spacing, less vacuum or --cluster.", FAULT)
+    except KeyboardInterrupt as interrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 128 + getattr(interrupt, "number", signal.SIGINT)
+
+
+def _fail(message: object, code: int) -> int:
+    print(f"Error: {message}", file=sys.stderr)
+    return code
+
+
+def _unwind(number: int, frame: FrameType | None) -> None:
+    raise Signalled(number)

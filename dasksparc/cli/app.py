@@ -1,0 +1,14 @@
+"""The commands. Each is imported only when it is used."""
+
+from cyclopts import App, Parameter
+
+from dasksparc.version import __version__
+
+app = App(
+    name="dasksparc",
+    help="Real-space Kohn-Sham DFT for molecules and clusters. Atomic units, except in structure files.",
+    version=__version__,
+    default_parameter=Parameter(negative=(), show_default=False),
+    suppress_keyboard_interrupt=False,
+)
+app.command("dasksparc.cli.run:run", name="run", help="Find the ground state and the forces.")

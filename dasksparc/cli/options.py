@@ -1,0 +1,116 @@
+"""The flags that the calculations share."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from dasksparc.errors import InputError
+
+Input = Annotated[Path, Parameter(help="A structure file that ASE reads (Å), or a SPARC .inpt.")]
+
+
+@Parameter(name="*", group="Structure")
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    frame: int | None = None
+    """Which frame of a multi-frame file, counted from 0. Default: the last."""
+    isolate: bool = False
+    """Drop a periodic cell, and treat the atoms as a molecule."""
+
+
+@Parameter(name="*", group="Physics")
+@dataclass(frozen=True, kw_only=True)
+class Physics:
+    xc: str | None = None
+    """pbe (default), lda (Perdew-Wang) or lda_pz."""
+    pseudo: list[str] | None = None
+    """spms, tm, a folder, or EL=FILE; may be repeated. Default: spms, and tm for LDA."""
+    spacing: float | None = None
+    """Between grid nodes, in Bohr. Default: what the potentials need for 1e-4 Ha/atom."""
+    vacuum: float | None = None
+    """From the outermost atoms to the box, in Bohr. Default: 6 to 12, by element."""
+    charge: float | None = None
+    """Net charge: 1 for a cation."""
+    spin: float | None = None
+    """Unpaired electrons, held fixed. Default: free if there are initial moments or the count is odd."""
+    polarized: Annotated[bool | None, Parameter(negative="--unpolarized")] = None
+    """Force spin polarisation on or off."""
+    smearing: float | None = None
+    """Width in Ha. Default: 0.001."""
+    smearing_type: str | None = None
+    """fermi-dirac (default) or gaussian."""
+    tolerance: float | None = None
+    """Of the SCF's relative residual. Default: 1e-6."""
+    max_iterations: int | None = None
+    """Of each SCF. Default: 100."""
+    states: int | None = None
+    """Orbitals for each spin; more are added if the highest is occupied."""
+    order: int | None = None
+    """Of the finite differences. Default: 12."""
+    boundary: str | None = None
+    """multipole or direct: how the potential at the box's faces is found. Default: by the shape."""
+    solver: str | None = None
+    """default, or paper for the settings of the SPARC paper."""
+    degree: int | None = None
+    """Of the Chebyshev filter. Default: chosen for each orbital."""
+    mixing_weight: float | None = None
+    """Of Anderson mixing. Lower it if the SCF oscillates."""
+    precision: str | None = None
+    """mixed (default) or double."""
+
+    def over(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """An input file's settings with these flags laid over them."""
+        flags = {field.name: getattr(self, field.name) for field in fields(self)}
+        merged = settings | {name: value for name, value in flags.items() if value is not None}
+        if self.spin and self.polarized is None:
+            merged["polarized"] = True
+        if self.pseudo:
+            merged["pseudo"] = _potentials(self.pseudo, settings.get("pseudo"))
+        return merged
+
+
+def _potentials(choices: list[str], from_file: dict[str, str] | None) -> str | dict[str, str]:
+    pairs = [choice.partition("=") for choice in choices]
+    files = {element.capitalize(): path for element, _, path in pairs if path and element.isalpha() and len(element) < 3}
+    sets = [choice for choice, (element, _, _) in zip(choices, pairs, strict=True) if element.capitalize() not in files]
+    if len(sets) > 1:
+        raise InputError(f"--pseudo names both {sets[0]} and {sets[1]}. Give one set, and EL=FILE for exceptions.")
+    if sets:
+        return files | {"default": sets[0]} if files else sets[0]
+    if from_file and any(key.isdigit() for key in from_file):
+        raise InputError("The .ion file gives one element several potentials. Change its PSEUDO_POT lines instead.")
+    return (from_file or {}) | files
+
+
+@Parameter(name="*", group="Where")
+@dataclass(frozen=True, kw_only=True)
+class Where:
+    workers: int | None = None
+    """Start this many worker processes here. Default: threads in this process."""
+    threads: int | None = None
+    """For each worker on this machine. Default: all cores, shared out."""
+    scheduler: str | None = None
+    """Use the Dask scheduler at this address."""
+    cluster: Path | None = None
+    """Start the batch cluster that this YAML file describes."""
+    worker_timeout: float = 86400
+    """Seconds to wait while there are no workers. Default: a day."""
+
+    def __post_init__(self) -> None:
+        local = "--workers" if self.workers is not None else "--threads" if self.threads is not None else None
+        places = [flag for flag in (local, self.scheduler and "--scheduler", self.cluster and "--cluster") if flag]
+        if len(places) > 1:
+            raise InputError(f"{places[0]} and {places[1]} both say where to run. Give one of them.")
+
+
+@Parameter(name="*", group="Output")
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    json: Path | None = None
+    """Write the results to this file."""
+    quiet: bool = False
+    """Print only warnings and errors."""
+    dry_run: bool = False
+    """Print the grid, states, chunks and memory, and stop."""

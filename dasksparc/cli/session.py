@@ -1,0 +1,96 @@
+"""From flags to a solver on its workers, and from its result to files."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+
+from distributed import Client
+
+from dasksparc.api import prepare, running
+from dasksparc.cli.options import Output, Physics, Where
+from dasksparc.cli.terminal import Terminal, describe_plan
+from dasksparc.drivers.solver import Solver
+from dasksparc.errors import InputError
+from dasksparc.inputs import Job
+from dasksparc.parallel.connection import local_client, local_shape, remote_client
+from dasksparc.parallel.memory import check_fits, estimate
+from dasksparc.physics.problem import Problem
+
+
+def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Problem, list[str]]:
+    """Everything that can be checked before workers start."""
+    check_writable(output.json)
+    for note in job.notes:
+        Terminal(output.quiet).say(f"Note: {note}")
+    return prepare(job.atoms, physics.over(job.settings), path.stem)
+
+
+def dry_run(problem: Problem, where: Where) -> None:
+    shape = _shape(where)
+    if shape is None:
+        with _client(where) as client:
+            workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+        if not workers:
+            raise InputError(f"The scheduler at {where.scheduler} has no workers to plan for. Start some first.")
+        shape = len(workers), max(w["nthreads"] for w in workers), min(w["memory_limit"] for w in workers)
+    print(describe_plan(problem, shape, estimate(problem, *shape[:2])))
+    check_fits(problem, *shape)
+
+
+@contextmanager
+def session(problem: Problem, doubts: list[str], where: Where, output: Output) -> Iterator[Solver]:
+    if shape := _shape(where):
+        check_fits(problem, *shape, with_client=not where.cluster)
+    with (
+        _client(where) as client,
+        running(problem, doubts, client, [Terminal(output.quiet)], where.worker_timeout) as solver,
+    ):
+        yield solver
+
+
+def _shape(where: Where) -> tuple[int, int, int] | None:
+    """The workers, their threads and their bytes, where those are known in advance."""
+    if where.cluster:
+        from dasksparc.batch import worker_shape
+
+        return worker_shape(where.cluster)
+    return None if where.scheduler else local_shape(where.workers, where.threads)
+
+
+def _client(where: Where) -> AbstractContextManager[Client]:
+    if where.cluster:
+        from dasksparc.batch import start_cluster
+
+        return start_cluster(where.cluster)
+    return remote_client(where.scheduler) if where.scheduler else local_client(where.workers, where.threads)
+
+
+def check_writable(path: Path | None) -> None:
+    if path is None:
+        return
+    try:
+        if path.is_dir():
+            raise IsADirectoryError(0, "It is a folder")
+        if path.exists():
+            if not os.access(path, os.W_OK):
+                raise PermissionError(0, "Permission denied")
+        else:
+            tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Name a file in a folder that you can write.") from None
+
+
+def write_json(path: Path | None, content: dict[str, Any]) -> None:
+    """If the file cannot be written after all, the results go to the terminal rather than nowhere."""
+    if path is None:
+        return
+    text = json.dumps(content, indent=1) + "\n"
+    try:
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        print(text)
+        raise InputError(f"Cannot write {path}: {error.strerror}. Its content is printed above.") from None

@@ -1,0 +1,107 @@
+"""What the command line prints: plain lines, which read the same in a terminal and in a batch job's log."""
+
+import sys
+from contextlib import suppress
+from typing import TextIO
+
+from ase.units import Bohr, Debye, Hartree
+from dask.utils import format_bytes
+from numpy.linalg import norm
+
+from dasksparc.events import Event, Iteration, Notice, Started, Step
+from dasksparc.parallel.memory import Estimate
+from dasksparc.physics.problem import Problem, formula
+from dasksparc.result import Result, largest_force
+
+LISTED_ATOMS = 20
+
+
+class Terminal:
+    """A listener. A run outlives its terminal: what cannot be printed is dropped."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        self.quiet, self.spins, self.heading = quiet, 1, True
+
+    def __call__(self, event: Event) -> None:
+        match event:
+            case Started():
+                self.spins = event.spins
+                self.say(f"{event.title}: {formula(event.symbols)}, {event.xc.upper()}, {event.electrons:g} electrons, "
+                         f"{event.states} states{' for each spin' * (event.spins == 2)}\n"
+                         f"Grid {_grid(event.shape, event.spacing)}")
+            case Iteration():
+                self._iteration(event)
+            case Step():
+                heat = "" if event.temperature is None else f", {event.temperature:.1f} K"
+                total = "" if event.total_energy is None else f", total energy {event.total_energy:.8f} Ha"
+                self.say(f"Step {event.number}: free energy {event.free_energy:.8f} Ha, "
+                         f"largest force {event.largest_force:.2e} Ha/Bohr{heat}{total}")
+                self.heading = True
+            case Notice(kind="warning"):
+                self.alert(f"Warning: {event.text}")
+            case Notice(kind="recovery" | "waiting"):
+                self.alert(event.text)
+            case Notice():
+                self.say(event.text)
+
+    def _iteration(self, event: Iteration) -> None:
+        if self.heading:
+            self.say(f"\nSCF   free energy (Ha)   residual{'   moment' * (self.spins == 2)}   seconds")
+        self.heading = False
+        moment = f"{event.magnetic_moment:9.3f}" if self.spins == 2 else ""
+        self.say(f"{event.number:3d} {event.free_energy:18.8f} {event.residual:10.2e}{moment} {event.seconds:9.2f}")
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            _print(text, sys.stdout)
+
+    def alert(self, text: str) -> None:
+        _print(text, sys.stderr)
+
+
+def _print(text: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    with suppress(OSError):
+        print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+def _grid(shape: tuple[int, ...], spacing: tuple[float, ...]) -> str:
+    steps = [f"{h:.4g}" for h in spacing]
+    return f"{' x '.join(map(str, shape))} nodes, {' x '.join(steps[: 1 if len(set(steps)) == 1 else 3])} Bohr apart"
+
+
+def summary(result: Result) -> str:
+    count = len(result.scf_history)
+    verdict = f"Converged in {count} iterations" if result.converged else f"NOT CONVERGED after {count} iterations"
+    dipole = float(norm(result.dipole))
+    lines = [
+        f"\n{verdict}",
+        f"  Free energy    {result.free_energy:16.8f} Ha       ({result.free_energy * Hartree:.5f} eV)",
+        f"  Fermi level    {result.fermi_level:16.6f} Ha",
+    ]
+    if result.gap is not None:
+        lines.append(f"  HOMO-LUMO gap  {result.gap:16.6f} Ha       ({result.gap * Hartree:.3f} eV)")
+    lines.append(f"  Dipole         {dipole:16.6f} e Bohr   ({dipole * Bohr / Debye:.3f} D)")
+    if len(result.eigenvalues) == 2:
+        lines.append(f"  Spin moment    {result.magnetic_moment:16.6f} Bohr magnetons")
+    lines += [f"  Largest force  {largest_force(result.forces):16.6f} Ha/Bohr", "\nForces (Ha/Bohr)"]
+    for atom, (symbol, (x, y, z)) in enumerate(zip(result.symbols[:LISTED_ATOMS], result.forces, strict=False)):
+        lines.append(f"{atom:5d} {symbol:2} {x:12.6f} {y:12.6f} {z:12.6f}")
+    if len(result.symbols) > LISTED_ATOMS:
+        lines.append(f"  and {len(result.symbols) - LISTED_ATOMS} more atoms; --json writes them all")
+    if result.seconds:
+        lines.append("\nSeconds: " + ", ".join(f"{phase} {spent:.2f}" for phase, spent in result.seconds.items()))
+    return "\n".join(lines)
+
+
+def describe_plan(problem: Problem, shape: tuple[int, int, int], needs: Estimate) -> str:
+    workers, threads, memory = shape
+    return "\n".join([
+        f"System      {problem.formula}, {problem.settings.xc.upper()}, {problem.electrons:g} electrons",
+        f"Potentials  {', '.join(potential.name for potential in dict.fromkeys(problem.potentials))}",
+        f"Grid        {_grid(problem.grid.shape, problem.grid.spacing)}",
+        f"States      {problem.states}{' for each spin' * (problem.spins == 2)}",
+        f"Workers     {workers} with {threads} thread(s) and {format_bytes(memory) if memory else 'no memory limit'}",
+        f"Chunks      {needs.slabs} slabs of the grid, {needs.blocks} blocks of orbitals",
+        f"Memory      about {format_bytes(needs.per_worker)} for each worker, {format_bytes(needs.client)} for the client",
+    ])

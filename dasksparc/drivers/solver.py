@@ -1,0 +1,209 @@
+"""Runs the SCF at one geometry after another, outlives its workers, and tells listeners what happens."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from types import TracebackType
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+from distributed import Client
+
+from dasksparc import events
+from dasksparc.drivers import diagnosis, scf
+from dasksparc.drivers.eigensolver import first_subspace
+from dasksparc.errors import ClusterError
+from dasksparc.parallel.crew import Crew, WorkersLostError
+from dasksparc.parallel.engine import Engine
+from dasksparc.parallel.layout import Layout
+from dasksparc.parallel.memory import check_fits
+from dasksparc.parallel.orbitals import Orbitals
+from dasksparc.parallel.tasks import one_blas_thread
+from dasksparc.physics.extrapolation import MEMORY, Footprint, extrapolated_bonding
+from dasksparc.physics.problem import Problem
+
+T = TypeVar("T")
+WORKER_TIMEOUT = 86400.0  # seconds; a queue can be long
+MOST_LOSSES = 4  # in a row, within one step
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """Where the driver around the SCF stands. Checkpoints store it with the SCF, and a resume hands it back."""
+
+    task: str = "run"
+    options: dict[str, Any] = field(default_factory=dict)  # JSON; they tell one calculation from another
+    values: dict[str, Any] = field(default_factory=dict)  # JSON
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+class Keeper(Protocol):
+    """Whoever keeps checkpoints."""
+
+    def offer(self, solver: "Solver") -> None:
+        """After each iteration: save if it is time."""
+
+    def save(self, solver: "Solver") -> None:
+        """Save now, without waiting for workers: the run is ending, or has none."""
+
+    def restore_orbitals(self, engine: Engine, orbitals: Orbitals) -> Orbitals:
+        """Fill in what missing orbitals the store has."""
+
+
+class Solver:
+    """A context manager: it announces the run, and on any way out it saves and says how the run ended."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        client: Client,
+        listeners: Sequence[events.Listener] = (),
+        keeper: Keeper | None = None,
+        worker_timeout: float = WORKER_TIMEOUT,
+    ) -> None:
+        self.problem, self.listeners, self.keeper = problem, list(listeners), keeper
+        self.state = scf.State(first_subspace(problem))
+        self.trail: tuple[Footprint, ...] = ()
+        self.progress = Progress()
+        self.crew = Crew(client, self.tell, worker_timeout)
+        self.iterations = 0  # in this process, over all geometries
+        self.seconds: Counter = Counter()
+        self.warnings: list[str] = []
+        self.stop_requested = False
+        self.succeeded: bool | None = None  # a driver's verdict, where that is more than the SCF's
+        self._engine: Engine | None = None
+        self._clock = time.perf_counter()
+
+    def __enter__(self) -> Self:
+        problem, grid = self.problem, self.problem.grid
+        self.tell(events.Started(
+            problem.title or problem.formula, problem.symbols, problem.positions, grid.origin, grid.spacing, grid.shape,
+            problem.electrons, problem.spins, problem.states, problem.settings.xc, problem.settings.tolerance,
+        ))
+        self.warn(diagnosis.doubts_before(problem))
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        try:
+            if self.keeper and error is None:
+                self.keeper.save(self)
+            elif self.keeper:
+                with suppress(Exception):  # the first fault is the one to report
+                    self.keeper.save(self)
+        finally:
+            self.crew.want(0)
+            succeeded = self.converged if self.succeeded is None else self.succeeded
+            if isinstance(error, Exception):
+                self.tell(events.Finished("failed"))
+            elif error or (self.stop_requested and not succeeded):
+                self.tell(events.Finished("stopped"))
+            else:
+                self.tell(events.Finished("converged" if succeeded else "not converged"))
+
+    @property
+    def converged(self) -> bool:
+        return self.state.converged(self.problem)
+
+    def tell(self, event: events.Event) -> None:
+        for listener in self.listeners:
+            self.stop_requested |= listener(event) is True
+
+    def warn(self, doubts: Iterable[str]) -> None:
+        for text in doubts:
+            if text not in self.warnings:
+                self.warnings.append(text)
+                self.tell(events.Notice("warning", text))
+
+    def solve(self) -> None:
+        """Iterates until the SCF converges, runs out of iterations or is stopped; then finds the forces."""
+        with one_blas_thread():
+            while not self.state.finished(self.problem) and not (self.stop_requested and self.state.records):
+                self.state = self.on_workers(lambda engine: scf.iterate(engine, self.state))
+                self.iterations += 1
+                if self.keeper:
+                    self.keeper.offer(self)
+                self._report()
+            if self.state.forces is None:
+                self.state = self.on_workers(lambda e: scf.with_forces(e, scf.with_orbitals(e, self.state)))
+                self._account(refresh=True)
+        self.warn(diagnosis.doubts_after(self.problem, self.state))
+
+    def move(self, positions: np.ndarray) -> None:
+        """On to a new geometry on the same grid, with the orbitals as they are and an extrapolated density."""
+        moved, state, trail = self.problem.moved(positions), self.state, self.trail
+        if state.records and state.density is not None:
+            bonding = state.density - self.on_workers(Engine.atomic_density)
+            trail = (*trail, Footprint(self.problem.positions, bonding))[-MEMORY:]
+        density = self.on_workers(Engine.atomic_density, moved) + extrapolated_bonding(trail, positions) if trail else None
+        subspace = replace(self.state.subspace, upper_bound=None, settled=True)
+        self.problem, self.state, self.trail = moved, scf.State(subspace, density), trail
+        self.warn(diagnosis.doubts_about_positions(moved))
+
+    def on_workers(self, step: Callable[[Engine], T], problem: Problem | None = None) -> T:
+        """Takes a step with the workers there are now, and again if it is lost with one."""
+        for _ in range(MOST_LOSSES):
+            try:
+                return step(self._ready_engine(problem or self.problem))
+            except WorkersLostError:
+                self._engine = None
+                self.tell(events.Notice("recovery", "A worker was lost. Taking the step again from the density."))
+        raise ClusterError(
+            f"Workers died {MOST_LOSSES} times within one step, most likely because a block is too large for their "
+            "memory. Use more workers or more memory each (--dry-run estimates the need), and look at their logs."
+        )
+
+    def _ready_engine(self, problem: Problem) -> Engine:
+        if self._engine is None:
+            self.crew.want(min(problem.states, problem.grid.shape[0]))
+        threads = self.crew.muster(partial(check_fits, problem), lambda: self.keeper.save(self) if self.keeper else None)
+        layout = self.layout(problem, threads)
+        if self._engine is None or self._engine.layout != layout or self._engine.problem is not problem:
+            self._engine = None  # until the orbitals are accounted for
+            engine = Engine(self.crew, problem, layout)
+            self._take_stock(engine)
+            self._engine = engine
+        return self._engine
+
+    def layout(self, problem: Problem, threads: dict[str, int]) -> Layout:
+        return Layout(problem.grid, tuple(threads.items()))
+
+    def _take_stock(self, engine: Engine) -> None:
+        """Forgets the blocks that went with a worker, and reloads what the checkpoint has of them."""
+        subspace = self.state.subspace
+        orbitals = subspace.orbitals
+        held = self.crew.held([block for _, block in orbitals.blocks])
+        orbitals = replace(orbitals, blocks=tuple(b for b, kept in zip(orbitals.blocks, held, strict=True) if kept))
+        if subspace.levels is None or not orbitals.missing:
+            return
+        subspace = replace(subspace, orbitals=orbitals, settled=subspace.settled and all(held))
+        self.state, lost = replace(self.state, subspace=subspace), len(orbitals.missing)
+        if self.keeper:
+            orbitals = self.keeper.restore_orbitals(engine, orbitals)
+        subspace = replace(subspace, orbitals=orbitals, settled=subspace.settled and not orbitals.missing)
+        self.state = replace(self.state, subspace=subspace)
+        if not subspace.settled:
+            loaded = lost - len(orbitals.missing)
+            self.tell(events.Notice("recovery", f"{lost} of {orbitals.count} orbitals were lost: {loaded} come from "
+                                                f"the checkpoint, and {lost - loaded} are made anew."))
+
+    def _account(self, refresh: bool = False) -> tuple[float, dict[str, float]]:
+        """The seconds since the last call, and their phases. "other" is Dask, the network, mixing and waiting."""
+        now, phases = time.perf_counter(), self.crew.seconds(refresh)
+        elapsed, self._clock = now - self._clock, now
+        phases["other"] = max(elapsed - math.fsum(phases.values()), 0.0)
+        self.seconds.update(phases)
+        return elapsed, dict(phases)
+
+    def _report(self) -> None:
+        state, problem = self.state, self.problem
+        levels, filling = state.subspace.levels, state.subspace.filling
+        assert levels is not None and filling and state.density is not None
+        self.tell(events.Iteration(
+            len(state.records), state.records[-1].free_energy, state.residual, self.converged, filling.moment,
+            filling.fermi_level, levels, filling.occupations, state.density, problem.positions, *self._account(),
+            self.crew.loads,
+        ))

@@ -1,0 +1,71 @@
+"""numba's njit, with a cache that many workers can fill at once.
+
+numba numbers its cache files through an index, so two processes that compile at the same moment can each load
+the other's machine code. Here a file is named by everything that determines its content, and carries a checksum.
+"""
+
+import hashlib
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+# Reordered sums, but still IEEE infinities and NaNs: a fault must stay visible.
+OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+
+
+@cache
+def _sources() -> bytes:
+    """numba watches a kernel's own file only, and so misses changes to what it calls."""
+    text = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(text + numba.__version__.encode() + sys.version.encode()).digest()
+
+
+class _Files:
+    def __init__(self, folder: str, name: str) -> None:
+        self.folder, self.name = Path(folder), name
+
+    def _path(self, key: tuple) -> Path:
+        signature, processor = key[:2]
+        digest = hashlib.sha256(_sources() + repr((signature, processor)).encode()).hexdigest()
+        return self.folder / f"{self.name}-{digest[:24]}.nbc"
+
+    def load(self, key: tuple) -> Any:
+        with suppress(OSError):
+            stored = self._path(key).read_bytes()
+            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+                return pickle.loads(stored[32:])
+        return None
+
+    def save(self, key: tuple, compiled: Any) -> None:
+        body = dumps(compiled)
+        draft = self.folder / f"{uuid.uuid4().hex}.tmp"
+        with suppress(OSError):
+            draft.write_bytes(hashlib.sha256(body).digest() + body)
+            draft.replace(self._path(key))
+
+    def flush(self) -> None:
+        """Nothing to forget: there is no index."""
+
+
+def kernel(function: Callable) -> Any:
+    """A compiled entry point, cached on disk wherever numba finds a writable folder."""
+    dispatcher = numba.njit(**OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # nowhere to write: compile in each process
+        store = FunctionCache(function)
+        store._cache_file = _Files(store.cache_path, function.__name__)
+        dispatcher._cache = store
+    return dispatcher
+
+
+def part(function: Callable) -> Any:
+    """A function that only kernels call."""
+    return numba.njit(**OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)

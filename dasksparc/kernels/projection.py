@@ -1,0 +1,92 @@
+"""Kleinman-Bylander projectors on a padded orbital, atom by atom on each atom's own points.
+
+`tables` is (atoms, points, values, energies). Row J of `atoms` gives where atom J begins in each of the other three;
+its values are a (projectors, points) matrix. Point counts are multiples of GROUP, filled up with zero values.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from dasksparc.kernels.compiler import kernel, part
+from dasksparc.kernels.simd import Vectors
+
+GROUP = 32
+
+
+@intrinsic
+def _dot(_: Any, a: Any, a_start: Any, b: Any, b_start: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        simd = Vectors(context, builder, a.dtype)
+        left, right = (simd.shifted(simd.data(signature.args[i], args[i]), args[i + 1]) for i in (0, 2))
+        sums = simd.accumulators(2)
+        with simd.loop(args[4], 2 * simd.lanes) as (k, _):
+            for i, slot in enumerate(sums):
+                factors = (simd.load(simd.shifted(simd.shifted(side, k), simd.lanes, i)) for side in (left, right))
+                simd.accumulate(slot, *factors)
+        return simd.total(simd.add(*(builder.load(slot) for slot in sums)))
+
+    return a.dtype(a, a_start, b, b_start, count), generate
+
+
+@intrinsic
+def _combine(_: Any, out: Any, factors: Any, matrix: Any, start: Any, rows: Any, count: Any) -> Any:
+    """out[:count] = factors[:rows] @ matrix[start:].reshape(rows, count)"""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        simd = Vectors(context, builder, out.dtype)
+        target, scalars, values = (simd.data(signature.args[i], args[i]) for i in range(3))
+        with simd.loop(args[5], 2 * simd.lanes) as (k, _):
+            sums = simd.accumulators(2)
+            with simd.loop(args[4], 1) as (p, _):
+                factor = simd.splat(builder.load(simd.shifted(scalars, p)))
+                row = simd.shifted(values, builder.add(builder.add(args[3], k), builder.mul(p, args[5])))
+                for i, slot in enumerate(sums):
+                    simd.accumulate(slot, factor, simd.load(simd.shifted(row, simd.lanes, i)))
+            for i, slot in enumerate(sums):
+                simd.store(builder.load(slot), simd.shifted(simd.shifted(target, k), simd.lanes, i))
+        return context.get_dummy_value()
+
+    return numba.void(out, factors, matrix, start, rows, count), generate
+
+
+@part
+def nonlocal_step(x: np.ndarray, out: np.ndarray, tables: tuple, a: float, near: np.ndarray, dots: np.ndarray) -> None:
+    """out += a Σ γ |χ⟩⟨χ|x⟩. `near` and `dots` are scratch space for one atom's points and projectors."""
+    atoms, points, values, energies = tables
+    for atom in range(len(atoms) - 1):
+        first, start, projector = atoms[atom, 0], atoms[atom, 1], atoms[atom, 2]
+        count, rows = atoms[atom + 1, 0] - first, atoms[atom + 1, 2] - projector
+        for k in range(np.uint64(count)):
+            near[k] = x[points[np.uint64(first) + k]]
+        for p in range(rows):
+            dots[p] = a * energies[projector + p] * _dot(values, start + p * count, near, 0, count)
+        _combine(near, dots, values, start, rows, count)
+        for k in range(np.uint64(count)):
+            out[points[np.uint64(first) + k]] += near[k]
+
+
+@kernel
+def add_nonlocal_forces(
+    x: np.ndarray, tables: tuple, strides: tuple, weights: np.ndarray, factor: float, near: np.ndarray, forces: np.ndarray
+) -> None:
+    """forces[J] += factor Σ γ ⟨χ|x⟩⟨χ|∇x⟩. `weights[axis, q - 1]` is the gradient's weight q nodes ahead."""
+    atoms, points, values, energies = tables
+    for atom in range(len(atoms) - 1):
+        first, start, projector = atoms[atom, 0], atoms[atom, 1], atoms[atom, 2]
+        count, rows = atoms[atom + 1, 0] - first, atoms[atom + 1, 2] - projector
+        for k in range(count):
+            point = np.int64(points[first + k])
+            near[k] = x[point]
+            for axis in range(3):
+                slope = 0.0
+                for q in range(weights.shape[1]):
+                    reach = (q + 1) * strides[axis]
+                    slope += weights[axis, q] * (x[np.uint64(point + reach)] - x[np.uint64(point - reach)])
+                near[(axis + 1) * count + k] = slope
+        for p in range(rows):
+            overlap = factor * energies[projector + p] * _dot(values, start + p * count, near, 0, count)
+            for axis in range(3):
+                forces[atom, axis] += overlap * _dot(values, start + p * count, near, (axis + 1) * count, count)

@@ -1,0 +1,27 @@
+"""A three-term recurrence in the Hamiltonian, run on one padded orbital without leaving compiled code."""
+
+import numpy as np
+
+from dasksparc.kernels.compiler import kernel
+from dasksparc.kernels.projection import nonlocal_step
+from dasksparc.kernels.stencil import local_step
+
+
+@kernel
+def recur(
+    x: np.ndarray,
+    y: np.ndarray,
+    steps: np.ndarray,
+    v: np.ndarray,
+    frame: tuple,
+    weights: tuple,
+    tables: tuple,
+    near: np.ndarray,
+    dots: np.ndarray,
+) -> None:
+    """For each row (a, b, c) of `steps`: y = a (H - c) x - b y, and then x and y change roles."""
+    for step in range(len(steps)):
+        a = steps[step, 0]
+        local_step(x, y, v, frame, weights, (a, -steps[step, 1], -steps[step, 2]))
+        nonlocal_step(x, y, tables, a, near, dots)
+        x, y = y, x

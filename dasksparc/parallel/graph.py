@@ -1,0 +1,73 @@
+"""Task graphs, built stage by stage, with each task placed on the worker that holds its data."""
+
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import dask
+from dask.task_spec import DataNode, List, Task, TaskRef
+from distributed import Client, Future
+
+from dasksparc.parallel.tasks import perform
+
+FAN_IN = 8
+
+
+class Graph:
+    """Every stage is keyed like the chunks of a field, (name, 0, i, 0, 0), so any can back a dask array."""
+
+    def __init__(self, run: str) -> None:
+        self.run = run
+        self.tasks: dict[Any, Task | DataNode] = {}
+        self.places: dict[Any, str | None] = {}
+
+    def stage(self, phase: str, function: Callable, calls: Iterable[tuple[str | None, tuple]]) -> list[TaskRef]:
+        """A task for each pair of a worker and arguments. References, futures and lists of them become values."""
+        name, references = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}", []
+        for index, (worker, arguments) in enumerate(calls):
+            key = name, 0, index, 0, 0
+            self.tasks[key] = Task(key, perform, self.run, phase, function, *map(_argument, arguments))
+            self.places[key] = worker
+            references.append(TaskRef(key))
+        return references
+
+    def single(self, phase: str, worker: str, function: Callable, *arguments: Any) -> TaskRef:
+        return self.stage(phase, function, [(worker, arguments)])[0]
+
+    def data(self, name: str, values: Iterable[tuple[str, Any]]) -> list[TaskRef]:
+        """Values from the client. They travel in the graph, so the scheduler can send them again after a loss."""
+        name, references = f"{name}-{uuid.uuid4().hex}", []
+        for index, (worker, value) in enumerate(values):
+            key = name, 0, index, 0, 0
+            self.tasks[key], self.places[key] = DataNode(key, value), worker
+            references.append(TaskRef(key))
+        return references
+
+    def reduce(self, phase: str, terms: Sequence[TaskRef]) -> list[TaskRef]:
+        """The lower levels of a tree of sums: at most FAN_IN terms remain, for their consumer to add."""
+        terms = list(terms)
+        while len(terms) > FAN_IN:
+            groups = [terms[i : i + FAN_IN] for i in range(0, len(terms), FAN_IN)]
+            terms = self.stage(phase, add, [(self.places[group[0].key], (group,)) for group in groups])
+        return terms
+
+    @property
+    def _allowed(self) -> Callable[[Any], list[str]]:
+        return {key: [worker] if worker else [] for key, worker in self.places.items()}.__getitem__
+
+    def submit(self, client: Client, *outputs: Sequence[TaskRef]) -> list[list[Future]]:
+        keys = [[reference.key for reference in group] for group in outputs]
+        # Placement is loose, so that tasks outlive a worker that retires. Graphs carry a density on purpose.
+        loose = dask.annotate(workers=self._allowed, allow_other_workers=True)
+        with loose, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+            return client.get(self.tasks, keys, sync=False)
+
+
+def add(terms: Sequence[Any]) -> Any:
+    return sum(terms[1:], terms[0])
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, list):
+        return List(*map(_argument, value))
+    return TaskRef(value.key) if isinstance(value, Future) else value

@@ -1,0 +1,61 @@
+"""Which worker gets which slab of the grid and which block of orbitals."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from dasksparc.physics.grid import Grid
+
+LARGEST_BLOCK = 2**29  # bytes
+
+
+@dataclass(frozen=True)
+class Share:
+    items: range  # planes along x, or states
+    worker: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A slab for each thread and, memory allowing, a block for each: a task costs as much as filtering an orbital."""
+
+    grid: Grid
+    threads: tuple[tuple[str, int], ...]  # each worker's address and thread count
+    slab_count: int | None = None  # both counts override the choice
+    block_count: int | None = None
+
+    @property
+    def width(self) -> int:
+        return sum(count for _, count in self.threads)
+
+    @cached_property
+    def slabs(self) -> tuple[Share, ...]:
+        return self._deal(np.ones(self.grid.shape[0]), self.slab_count or max(self.width, 2))
+
+    @cached_property
+    def regions(self) -> dict[str, range]:
+        """The planes of all of a worker's slabs, which are adjacent."""
+        return merged(self.slabs)
+
+    def blocks(self, costs: np.ndarray, bytes_per_state: int) -> tuple[Share, ...]:
+        """Runs of states of about equal cost."""
+        rounds = math.ceil(len(costs) * bytes_per_state / (self.width * LARGEST_BLOCK))
+        return self._deal(costs, self.block_count or max(self.width * rounds, 2))
+
+    def _deal(self, costs: np.ndarray, count: int) -> tuple[Share, ...]:
+        count = min(count, len(costs))
+        middles = (np.cumsum(costs) - costs / 2) / costs.sum()
+        edges = np.searchsorted(middles, np.linspace(0, 1, count + 1)).tolist()
+        seats = [worker for worker, threads in self.threads for _ in range(threads)]
+        runs = enumerate(pairwise(edges))
+        return tuple(Share(range(low, high), seats[i * len(seats) // count]) for i, (low, high) in runs if high > low)
+
+
+def merged(shares: tuple[Share, ...]) -> dict[str, range]:
+    spans: dict[str, range] = {}
+    for share in shares:
+        spans[share.worker] = range(spans.get(share.worker, share.items).start, share.items.stop)
+    return spans

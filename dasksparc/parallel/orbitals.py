@@ -1,0 +1,98 @@
+"""Orbitals on the workers: column blocks, each a run of states on the whole grid.
+
+A block keeps the tiles, one a slab, in which the rotation made it, so that one process passes it on without a copy.
+"""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from dasksparc.physics.grid import Grid, common
+from dasksparc.physics.padding import Padding
+from dasksparc.physics.projectors import Projectors, nonlocal_forces
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    states: range
+    tiles: Sequence[np.ndarray]  # each (spins, states, the points of a slab), of unit norm together
+
+    def __sizeof__(self) -> int:
+        return sum(tile.nbytes for tile in self.tiles)
+
+    def copy_to(self, nodes: np.ndarray, spin: int, state: int) -> None:
+        plane = 0
+        for tile in self.tiles:
+            slab = tile[spin, state - self.states.start].reshape(-1, *nodes.shape[1:])
+            nodes[plane : plane + len(slab)] = slab
+            plane += len(slab)
+
+    def normalised(self, grid: Grid, states: range) -> np.ndarray:
+        """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1."""
+        rows = slice(states.start - self.states.start, states.stop - self.states.start)
+        values = np.concatenate([tile[:, rows] for tile in self.tiles], axis=2)
+        values /= values.dtype.type(np.sqrt(grid.node_volume))
+        return values.reshape(*values.shape[:2], *grid.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Orbitals:
+    """The client's handle on the blocks. States that no block covers have been lost, or not yet made."""
+
+    spins: int
+    count: int
+    dtype: np.dtype
+    blocks: tuple[tuple[range, TaskRef], ...] = ()
+
+    @property
+    def missing(self) -> list[int]:
+        return sorted(set(range(self.count)).difference(*(states for states, _ in self.blocks)))
+
+    def without(self, first: int) -> Self:
+        """With the states from `first` on counted as missing."""
+        kept = ((common(states, range(first)), block) for states, block in self.blocks)
+        return replace(self, blocks=tuple((states, block) for states, block in kept if states))
+
+    def covering(self, states: range) -> tuple[tuple[range, ...], list[TaskRef]]:
+        """The parts of a run of states that blocks hold, and those blocks."""
+        found = [(part, block) for held, block in self.blocks if (part := common(held, states))]
+        return tuple(part for part, _ in found), [block for _, block in found]
+
+    def to_dask(self, grid: Grid, values: Sequence[Block] | None = None) -> da.Array:
+        """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1. `values` stands in for the blocks on the workers."""
+        name, tasks = f"orbitals-{uuid.uuid4().hex}", {}
+        for index, (states, block) in enumerate(self.blocks):
+            key = name, 0, index, 0, 0, 0
+            tasks[key] = Task(key, Block.normalised, values[index] if values else block, grid, states)
+        sizes = (self.spins,), tuple(len(states) for states, _ in self.blocks), *((n,) for n in grid.shape)
+        return da.Array(tasks, name, sizes, meta=np.empty((0,) * 5, self.dtype))
+
+
+def read_block(read: Callable[[int], np.ndarray], grid: Grid, spins: int, states: range, dtype: np.dtype) -> Block:
+    tile = np.empty((spins, len(states), grid.size), dtype)
+    for row, state in enumerate(states):
+        tile[:, row] = read(state).reshape(spins, -1) * np.sqrt(grid.node_volume)
+    return Block(states, [tile])
+
+
+def visit_block(visit: Callable[[int, np.ndarray], Any], grid: Grid, states: range, block: Block) -> list[Any]:
+    return [visit(state, block.normalised(grid, range(state, state + 1))[:, 0]) for state in states]
+
+
+def block_forces(projectors: Projectors, occupations: np.ndarray, states: range, block: Block) -> np.ndarray:
+    padding, dtype = Padding.of(projectors.grid), block.tiles[0].dtype
+
+    def occupied() -> Iterator[tuple[float, np.ndarray]]:
+        padded = padding.zeros(dtype)
+        for spin, row in enumerate(occupations):
+            for state in states:
+                if row[state] > 1e-14:
+                    block.copy_to(padding.nodes(padded), spin, state)
+                    yield float(row[state]), padded
+
+    return nonlocal_forces(projectors, occupied(), dtype)

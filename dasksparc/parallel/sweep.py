@@ -1,0 +1,154 @@
+"""One pass of Chebyshev-filtered subspace iteration, as one graph.
+
+    filter each block  →  tiles to slabs  →  partial products  →  tree of sums  →  Rayleigh-Ritz
+                                          →  rotate each slab, with its density  →  tiles back to blocks
+
+Tiles cross between two workers in one parcel. Within a worker they are handed over as they are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import getitem
+from typing import Any
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from dasksparc.parallel.graph import Graph, add
+from dasksparc.parallel.layout import Share, merged
+from dasksparc.parallel.orbitals import Block, Orbitals
+from dasksparc.parallel.potential import Geometry, Potential
+from dasksparc.physics.chebyshev import Filter
+from dasksparc.physics.grid import part_of
+from dasksparc.physics.guess import Guesses
+from dasksparc.physics.hamiltonian import Hamiltonian
+from dasksparc.physics.ions import Ions
+from dasksparc.physics.occupations import Smearing
+from dasksparc.physics.projectors import Projectors
+from dasksparc.physics.subspace import Ritz, partial_products, rayleigh_ritz, rotate
+
+Addressed = dict[str, np.ndarray]  # a tile for each worker
+Parcels = list[list[np.ndarray]]  # from each worker, its tiles in order
+RESIDUAL_COST = 3  # of copying an orbital in and out and taking its residual, in filter steps
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    filter: Filter  # for the orbitals that come in
+    states: int  # how many go out
+    smearing: Smearing
+    dtype: np.dtype
+    seed: int  # for the guesses that stand in for missing orbitals
+
+
+@dataclass(frozen=True, eq=False)
+class SweepTasks:
+    ritz: TaskRef
+    density: list[TaskRef]  # each slab's Σ g ψ², flat
+    shares: tuple[Share, ...]
+    blocks: list[TaskRef]
+
+
+def sweep(graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, plan: Plan) -> SweepTasks:
+    layout = geometry.layout
+    slabs, regions, plane = layout.slabs, layout.regions, layout.grid.size // layout.grid.shape[0]
+    costs = plan.filter.degrees.sum(axis=0) + RESIDUAL_COST * orbitals.spins
+    size = orbitals.spins * layout.grid.size * plan.dtype.itemsize
+    incoming, outgoing = _as_held(layout.blocks(costs, size), orbitals), layout.blocks(costs[: plan.states], size)
+    missing = tuple(orbitals.missing)
+
+    filtered = graph.stage("filter", _filter, [
+        (share.worker, (share.items, *orbitals.covering(share.items), potential, geometry.projectors, geometry.ions,
+                        plan, missing, regions))
+        for share in incoming
+    ])
+    y, w = (_exchange(graph, filtered, incoming, list(regions), item) for item in range(2))
+    points = [part_of(slab.items, regions[slab.worker]) for slab in slabs]
+    points = [slice(planes.start * plane, planes.stop * plane) for planes in points]
+    by_slab = list(zip(slabs, points, strict=True))
+
+    products = graph.stage("projection", _project, [(s.worker, (y[s.worker], w[s.worker], p)) for s, p in by_slab])
+    ritz = graph.single("eigenproblem", slabs[0].worker, _solve, graph.reduce("projection", products), plan)
+    groups = merged(outgoing)
+    rotated = graph.stage("rotation", _rotate, [(s.worker, (y[s.worker], p, ritz, groups)) for s, p in by_slab])
+    density = graph.stage("rotation", getitem, [(s.worker, (r, 1)) for s, r in zip(slabs, rotated, strict=True)])
+    x = _exchange(graph, rotated, slabs, list(groups), 0)
+    blocks = graph.stage("rotation", _block, [(s.worker, (x[s.worker], groups[s.worker], s.items)) for s in outgoing])
+    return SweepTasks(ritz, density, outgoing, blocks)
+
+
+def _as_held(shares: tuple[Share, ...], orbitals: Orbitals) -> tuple[Share, ...]:
+    """Across workers, a block is filtered as the last rotation cut it: a new balance would move its neighbours."""
+    if orbitals.missing or len(shares) != len(orbitals.blocks) or len({share.worker for share in shares}) == 1:
+        return shares
+    return tuple(Share(states, share.worker) for share, (states, _) in zip(shares, orbitals.blocks, strict=True))
+
+
+def _exchange(
+    graph: Graph, outputs: list[TaskRef], sources: Sequence[Share], targets: list[str], item: int
+) -> dict[str, list[TaskRef]]:
+    """For each target worker, a parcel from each source worker."""
+    held: dict[str, list[TaskRef]] = {}
+    for source, output in zip(sources, outputs, strict=True):
+        held.setdefault(source.worker, []).append(output)
+    calls = [(source, (own, item, target)) for target in targets for source, own in held.items()]
+    parcels = graph.stage("exchange", _parcel, calls)
+    return {target: parcels[i * len(held) : (i + 1) * len(held)] for i, target in enumerate(targets)}
+
+
+def _parcel(outputs: list[Sequence[Any]], item: int, target: str) -> list[np.ndarray]:
+    return [output[item][target] for output in outputs]
+
+
+def _unpacked(parcels: Parcels, points: slice = slice(None)) -> list[np.ndarray]:
+    return [tile[..., points] for parcel in parcels for tile in parcel]
+
+
+def _filter(
+    states: range,
+    parts: tuple[range, ...],
+    blocks: list[Block],
+    potential: Potential,
+    projectors: Projectors,
+    ions: Ions,
+    plan: Plan,
+    missing: tuple[int, ...],
+    regions: dict[str, range],
+) -> tuple[Addressed, Addressed]:
+    """The whole recurrence for one block: the filtered orbitals and their residuals, cut for each worker's planes."""
+    spins, _, ny, nz = potential.values.shape
+    sources = {state: block for part, block in zip(parts, blocks, strict=True) for state in part}
+    guesses = Guesses(ions, len(missing), potential.values[0], plan.seed) if len(sources) < len(states) else None
+    y, w = ({worker: np.empty((spins, len(states), len(planes) * ny * nz), plan.dtype)
+             for worker, planes in regions.items()} for _ in range(2))
+    for spin in range(spins):
+        hamiltonian = Hamiltonian(potential.values[spin], projectors, plan.dtype)
+        padding = hamiltonian.padding
+        orbital, scratch = padding.zeros(plan.dtype), padding.zeros(plan.dtype)
+        for row, state in enumerate(states):
+            if state in sources:
+                sources[state].copy_to(padding.nodes(orbital), spin, state)
+            elif guesses is not None:
+                padding.nodes(orbital)[:] = guesses[missing.index(state)]
+            results = plan.filter.apply(hamiltonian, spin, state, orbital, scratch)
+            for tiles, result in zip((y, w), results, strict=True):
+                for worker, planes in regions.items():
+                    tiles[worker][spin, row].reshape(-1, ny, nz)[:] = padding.nodes(result)[planes.start : planes.stop]
+    return y, w
+
+
+def _project(y: Parcels, w: Parcels, points: slice) -> np.ndarray:
+    return partial_products(_unpacked(y, points), _unpacked(w, points))
+
+
+def _solve(products: list[np.ndarray], plan: Plan) -> Ritz:
+    return rayleigh_ritz(add(products), plan.filter.levels, plan.states, plan.smearing, plan.dtype)
+
+
+def _rotate(y: Parcels, points: slice, ritz: Ritz, groups: dict[str, range]) -> tuple[Addressed, np.ndarray]:
+    tiles, density = rotate(_unpacked(y, points), ritz, list(groups.values()))
+    return dict(zip(groups, tiles, strict=True)), density
+
+
+def _block(parcels: Parcels, group: range, states: range) -> Block:
+    return Block(states, [tile[:, part_of(states, group)] for tile in _unpacked(parcels)])
