@@ -91,7 +91,6 @@ class Result:
 UNITS = dict.fromkeys(["spacing", "vacuum", "cell", "reference_radius"], "_bohr") | {
     "smearing": "_ha",
     "filter_cutoff": "_ha",
-    "kerker": "_per_bohr",
 }
 
 

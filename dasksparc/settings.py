@@ -69,7 +69,7 @@ class Settings(Options):
     mixing_variable: Literal["density", "potential"] | None = None
     mixing_weight: float | None = Field(None, gt=0, le=2)
     mixing_history: int | None = Field(None, ge=1, le=50)
-    kerker: float | None = Field(None, ge=0)
+    screening: float | None = Field(None, ge=0, le=10)
     precision: Literal["mixed", "double"] = "mixed"
 
     @property
@@ -93,6 +93,8 @@ class Settings(Options):
     def _consistent(self) -> Self:
         if self.intervals and not self.cell:
             raise ValueError("intervals divide a cell: give cell too, or give spacing instead")
+        if self.screening and self.mixing_variable == "potential":
+            raise ValueError("screening preconditions the density: drop it, or mix the density")
         if self.spin and self.polarized is False:
             raise ValueError("unpaired electrons need spin polarisation: drop either spin or polarized=False")
         return self

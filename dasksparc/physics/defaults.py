@@ -19,7 +19,7 @@ MOST_NODES = 10**9  # the kernels index an orbital with 32 bits
 MOST_STATES = 50_000
 MULTIPOLE_REACH = 0.6  # of the distance from the box's centre to its nearest face
 
-PAPER = {"mixing_variable": "potential", "mixing_weight": 0.3, "mixing_history": 7, "kerker": 0.0, "degree": 20,
+PAPER = {"mixing_variable": "potential", "mixing_weight": 0.3, "mixing_history": 7, "screening": 0.0, "degree": 20,
          "filter_cutoff": 0.1}
 
 
@@ -40,7 +40,7 @@ def resolve(
         "polarized": polarized,
         "boundary": "multipole" if multipole_reach(grid, positions) <= MULTIPOLE_REACH else "direct",
         "states": _states(electrons, unpaired, grid, settings),
-        **_mixing(positions, settings),
+        **_mixing(settings),
     }
     box = {"spacing": max(grid.spacing), "vacuum": vacuum, "cell": tuple(grid.lengths),
            "intervals": tuple(n - 1 for n in grid.shape)}
@@ -139,9 +139,7 @@ def _states(electrons: float, unpaired: float, grid: Grid, settings: Settings) -
     return states
 
 
-def _mixing(positions: np.ndarray, settings: Settings) -> dict[str, Any]:
-    """Charge sloshes only where there is room for it."""
+def _mixing(settings: Settings) -> dict[str, Any]:
     if settings.mixing_variable == "potential":
-        return {"mixing_weight": 0.3, "mixing_history": 7, "kerker": 0.0}
-    size = np.linalg.norm(np.ptp(positions, axis=0))
-    return {"mixing_variable": "density", "mixing_weight": 0.8, "mixing_history": 7, "kerker": 0.6 if size > 8 else 0.0}
+        return {"mixing_weight": 0.3, "mixing_history": 7, "screening": 0.0}
+    return {"mixing_variable": "density", "mixing_weight": 0.8, "mixing_history": 7, "screening": 1.0}

@@ -2,17 +2,15 @@
 
     γ = argmin ‖f - ΔF γ‖          x' = x - ΔX γ + β P (f - ΔF γ)
 
-Kerker's P = max(k² / (k² + k₀²), floor) damps the long waves by which charge sloshes across a cluster.
+The preconditioner P damps the long waves by which charge sloshes across a cluster.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from dasksparc.physics.grid import Grid, transform
-
-KERKER_FLOOR = 0.1
+from dasksparc.physics.grid import Grid
+from dasksparc.physics.screening import screened
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +28,7 @@ class Anderson:
     grid: Grid
     weight: float
     depth: int
-    kerker: float  # k₀ in 1/Bohr; 0 for no preconditioner
+    screening: float  # the preconditioner's strength; 0 for none
 
     def remember(self, history: History | None, field: np.ndarray, residual: np.ndarray) -> History:
         if history is None:
@@ -47,26 +45,10 @@ class Anderson:
         for gamma, input_step, residual_step in zip(gammas, history.input_steps, history.residual_steps, strict=True):
             move -= gamma * input_step
             residual -= gamma * residual_step
-        move += np.float32(caution * self.weight) * self._precondition(residual)
+        if self.screening:  # of the charge only: the magnetisation does not slosh
+            residual -= screened(self.grid, history.input.sum(axis=0), residual.mean(axis=0), self.screening)
+        move += np.float32(caution * self.weight) * residual
         return history.input + move
-
-    def _precondition(self, residual: np.ndarray) -> np.ndarray:
-        """On the charge only; the magnetisation does not slosh."""
-        if not self.kerker:
-            return residual
-        cosines, damping = self._kerker
-        return residual - transform([c.T for c in cosines], damping * transform(cosines, residual.mean(axis=0)))
-
-    @cached_property
-    def _kerker(self) -> tuple[list[np.ndarray], np.ndarray]:
-        """Cosine transforms, in which the total charge is one mode and so is conserved, and 1 - P."""
-        cosines, squares = [], []
-        for n, h in zip(self.grid.shape, self.grid.spacing, strict=True):
-            waves = np.cos(np.pi / n * np.outer(np.arange(n), np.arange(n) + 0.5))
-            cosines.append((waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(np.float32))
-            squares.append((np.pi * np.arange(n) / (n * h)) ** 2)
-        k2 = squares[0][:, None, None] + squares[1][:, None] + squares[2]
-        return cosines, (1 - np.maximum(k2 / (k2 + self.kerker**2), KERKER_FLOOR)).astype(np.float32)
 
 
 def _least_squares(steps: tuple[np.ndarray, ...], residual: np.ndarray) -> np.ndarray:

@@ -61,8 +61,8 @@ class Problem:
     @cached_property
     def mixer(self) -> Anderson:
         settings = self.settings
-        assert settings.mixing_weight and settings.mixing_history and settings.kerker is not None
-        return Anderson(self.grid, settings.mixing_weight, settings.mixing_history, settings.kerker)
+        assert settings.mixing_weight and settings.mixing_history and settings.screening is not None
+        return Anderson(self.grid, settings.mixing_weight, settings.mixing_history, settings.screening)
 
     @cached_property
     def ions(self) -> Ions:
