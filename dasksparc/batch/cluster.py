@@ -89,7 +89,7 @@ class BatchCluster(SpecCluster):
                 super().__init__(
                     scheduler={"cls": Scheduler, "options": options},
                     security=security,
-                    silence_logs=logging.ERROR,
+                    silence_logs=logging.CRITICAL,  # a lost worker is routine here, and the solver reports it
                     name=f"{config.job_name}-{secrets.token_hex(3)}",
                 )
             except RuntimeError as error:
