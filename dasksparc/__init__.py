@@ -8,6 +8,8 @@ from dasksparc.version import __version__
 # Loaded on first use, so that workers and `--help` import only what they need.
 _HOMES = {
     "ground_state": "api",
+    "DaskSparc": "calculator",
+    "resume": "api",
     "Result": "result",
     "read_input": "inputs",
     "start_cluster": "batch",

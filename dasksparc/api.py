@@ -1,17 +1,23 @@
 """The calculations that Python users call."""
 
+import os
+import signal
+import sys
+import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ase import Atoms
 from ase.units import Bohr
 from distributed import Client
 
 from dasksparc.drivers.outcome import result_of
-from dasksparc.drivers.solver import WORKER_TIMEOUT, Solver
-from dasksparc.errors import DaskSparcWarning
+from dasksparc.drivers.solver import WORKER_TIMEOUT, Progress, Solver
+from dasksparc.errors import DaskSparcWarning, InputError
 from dasksparc.events import Event, Listener, Notice
 from dasksparc.inputs import check_atoms, stored_charge_and_spin
 from dasksparc.parallel.connection import active_client, local_client, local_shape
@@ -21,12 +27,26 @@ from dasksparc.physics.problem import Problem
 from dasksparc.result import Result
 from dasksparc.settings import Settings
 
+if TYPE_CHECKING:
+    from dasksparc.drivers.snapshot import Snapshot
+
+StorePath = str | os.PathLike[str]
+
+
+class Workers(NamedTuple):
+    """A cluster that is started only if there is work for it, and only after all that can be refused."""
+
+    check: Callable[[], None]
+    start: Callable[[], AbstractContextManager[Client]]
+
 
 def ground_state(
     atoms: Atoms,
     *,
     client: Client | None = None,
     callback: Listener | None = None,
+    checkpoint: StorePath | None = None,
+    checkpoint_every: float | None = None,
     worker_timeout: float = WORKER_TIMEOUT,
     **settings: Any,
 ) -> Result:
@@ -34,12 +54,50 @@ def ground_state(
 
     `settings` are those of docs/settings.md, in atomic units. Without `client`, the active Dask client does the work,
     or else the threads of this process. `callback` gets each event of `dasksparc.events`, and stops the run by
-    returning True.
+    returning True. `checkpoint` names a store, which is saved every `checkpoint_every` seconds (0: each iteration;
+    default: as often as costs under 5% of the run). If it holds this same calculation, the run goes on from there.
     """
     problem, doubts = prepare(atoms, settings)
-    with running(problem, doubts, client, [warn, *([callback] if callback else [])], worker_timeout) as solver:
+    listeners: list[Listener] = [warn, callback] if callback else [warn]
+    with running(problem, doubts, client, listeners, worker_timeout, checkpoint, checkpoint_every) as solver:
+        return carry_out(solver)
+
+
+def resume(
+    store: StorePath,
+    *,
+    client: Client | None = None,
+    callback: Listener | None = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    steps: int | None = None,
+    fmax: float | None = None,
+    checkpoint: StorePath | None = None,
+    checkpoint_every: float | None = None,
+    worker_timeout: float = WORKER_TIMEOUT,
+) -> Any:
+    """Goes on with the calculation in a store, and returns what the call that began it would have.
+
+    A finished one returns at once, unless `tolerance`, `max_iterations`, `steps` or `fmax` ask for more. With
+    `checkpoint`, the run goes on in that new store and leaves `store` as it is. The rest is as for `ground_state`.
+    """
+    from dasksparc.drivers.keeping import reopen
+
+    listeners: list[Listener] = [warn, callback] if callback else [warn]
+    problem, progress, path, found = reopen(store, checkpoint, partial(_say, listeners), tolerance=tolerance,
+                                            max_iterations=max_iterations, steps=steps, fmax=fmax)
+    with running(problem, [], client, listeners, worker_timeout, path, checkpoint_every, progress, found) as solver:
+        return carry_out(solver)
+
+
+def carry_out(solver: Solver) -> Any:
+    """Takes the solver's task to its end, and returns the result."""
+    if solver.progress.task == "run":
         solver.solve()
         return result_of(solver)
+    from dasksparc.motion import continue_task
+
+    return continue_task(solver)
 
 
 def prepare(atoms: Atoms, settings: dict[str, Any], title: str = "") -> tuple[Problem, list[str]]:
@@ -53,16 +111,92 @@ def prepare(atoms: Atoms, settings: dict[str, Any], title: str = "") -> tuple[Pr
 
 @contextmanager
 def running(
-    problem: Problem, doubts: list[str], client: Client | None, listeners: Sequence[Listener], worker_timeout: float
+    problem: Problem,
+    doubts: list[str],
+    client: Client | Workers | None,
+    listeners: Sequence[Listener],
+    worker_timeout: float,
+    checkpoint: StorePath | None = None,
+    checkpoint_every: float | None = None,
+    progress: Progress | None = None,
+    found: "Snapshot | None" = None,
 ) -> Iterator[Solver]:
+    """A solver for the calculation that `problem` and `progress` begin, as far on as the store has it.
+
+    `found` is the store's content, if the caller has read it already.
+    """
+    workers, progress, keeper = _workers(problem, client), progress or Progress(), None
+    _check_interval(checkpoint, checkpoint_every)
+    if checkpoint is not None:
+        from dasksparc.drivers.keeping import StoreKeeper
+
+        keeper = StoreKeeper(checkpoint, checkpoint_every, problem, progress, found)
+        problem = keeper.problem
+
+    def connect() -> Client:
+        workers.check()
+        if keeper:
+            keeper.begin(partial(_say, listeners))
+        return stack.enter_context(workers.start())
+
     with ExitStack() as stack:
-        client = client or active_client()
-        if client is None:
-            check_fits(problem, *local_shape(), with_client=True)
-            client = stack.enter_context(local_client())
-        solver = stack.enter_context(Solver(problem, client, listeners, None, worker_timeout))
-        solver.warn(doubts)
-        yield solver
+        if keeper:
+            stack.enter_context(_unwinding_on_signals())
+            stack.callback(keeper.close)
+            stack.push(lambda kind, error, trace: _advise(keeper.advice if error else None))
+        solver = Solver(problem, connect if keeper and keeper.finished else connect(), listeners, keeper, worker_timeout)
+        solver.progress = progress
+        if keeper:
+            keeper.hand_over(solver)
+        with solver:
+            solver.warn(doubts)
+            if keeper:
+                keeper.announce(solver)
+            yield solver
+            if keeper:
+                keeper.store_orbitals(solver)  # only here: an interrupt or a fault must not wait for workers
+
+
+def _workers(problem: Problem, client: Client | Workers | None) -> Workers:
+    if isinstance(client, Workers):
+        return client
+    if given := client or active_client():
+        return Workers(lambda: None, lambda: nullcontext(given))
+    return Workers(lambda: check_fits(problem, *local_shape(), with_client=True), local_client)
+
+
+def _check_interval(checkpoint: StorePath | None, every: float | None) -> None:
+    if every is not None and checkpoint is None:
+        raise InputError("An interval between checkpoints needs a store. Give --checkpoint STORE too.")
+    if every is not None and not (isinstance(every, Real) and every >= 0):
+        raise InputError(f"Checkpoints cannot be {every!r} seconds apart. Give 0 for each iteration, or more.")
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Turns a signal that would end the process on the spot into SystemExit, so that the run saves on its way out."""
+    main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if main and hasattr(signal, name)]
+    unhandled = [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, lambda number, frame: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _advise(advice: str | None) -> None:
+    if advice:
+        with suppress(OSError):
+            print(advice, file=sys.stderr, flush=True)
+
+
+def _say(listeners: Sequence[Listener], text: str) -> None:
+    """Before there is a solver to tell."""
+    for listener in listeners:
+        listener(Notice("waiting", text))
 
 
 def warn(event: Event) -> None:

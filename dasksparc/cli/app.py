@@ -12,3 +12,5 @@ app = App(
     suppress_keyboard_interrupt=False,
 )
 app.command("dasksparc.cli.run:run", name="run", help="Find the ground state and the forces.")
+app.command("dasksparc.cli.stores:resume", name="resume", help="Go on with the calculation in a checkpoint store.")
+app.command("dasksparc.cli.stores:info", name="info", help="Describe a checkpoint store, also while it is written.")

@@ -110,6 +110,10 @@ class Where:
 class Output:
     json: Path | None = None
     """Write the results to this file."""
+    checkpoint: Path | None = None
+    """Keep checkpoints in this folder, a zarr store. If it holds this same calculation, go on from there."""
+    checkpoint_every: float | None = None
+    """Seconds between checkpoints; 0 for each iteration. Default: as often as costs under 5% of the run."""
     quiet: bool = False
     """Print only warnings and errors."""
     dry_run: bool = False

@@ -20,6 +20,10 @@ def run(
 ) -> int:
     """Find the ground state and the forces."""
     job = read_input(input, reading.frame, isolate=reading.isolate)
+    if job.task != "run":  # a SPARC input that asks for relaxation or dynamics
+        from dasksparc.cli.motion import perform
+
+        return perform(job, input, physics, where, output)
     problem, doubts = plan(job, input, physics, output)
     if output.dry_run:
         dry_run(problem, where)

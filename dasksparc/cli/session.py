@@ -6,19 +6,22 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from distributed import Client
 
-from dasksparc.api import prepare, running
+from dasksparc.api import Workers, prepare, running
 from dasksparc.cli.options import Output, Physics, Where
 from dasksparc.cli.terminal import Terminal, describe_plan
-from dasksparc.drivers.solver import Solver
+from dasksparc.drivers.solver import Progress, Solver
 from dasksparc.errors import InputError
 from dasksparc.inputs import Job
 from dasksparc.parallel.connection import local_client, local_shape, remote_client
 from dasksparc.parallel.memory import check_fits, estimate
 from dasksparc.physics.problem import Problem
+
+if TYPE_CHECKING:
+    from dasksparc.drivers.snapshot import Snapshot
 
 
 def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Problem, list[str]]:
@@ -42,13 +45,23 @@ def dry_run(problem: Problem, where: Where) -> None:
 
 
 @contextmanager
-def session(problem: Problem, doubts: list[str], where: Where, output: Output) -> Iterator[Solver]:
-    if shape := _shape(where):
-        check_fits(problem, *shape, with_client=not where.cluster)
-    with (
-        _client(where) as client,
-        running(problem, doubts, client, [Terminal(output.quiet)], where.worker_timeout) as solver,
-    ):
+def session(
+    problem: Problem,
+    doubts: list[str],
+    where: Where,
+    output: Output,
+    progress: Progress | None = None,
+    found: "Snapshot | None" = None,
+) -> Iterator[Solver]:
+    """`api.running`, on the workers and with the store that the flags name."""
+
+    def check() -> None:
+        if shape := _shape(where):
+            check_fits(problem, *shape, with_client=not where.cluster)
+
+    workers, listeners = Workers(check, lambda: _client(where)), [Terminal(output.quiet)]
+    with running(problem, doubts, workers, listeners, where.worker_timeout, output.checkpoint, output.checkpoint_every,
+                 progress, found) as solver:
         yield solver
 
 

@@ -13,6 +13,8 @@ CHUNK_NODES = 2**21
 
 def result_of(solver: Solver, orbitals: da.Array | None = None) -> Result:
     """Its orbitals stay on the workers, unless those are threads of this process and may soon be closed."""
+    if orbitals is None and solver.keeper and not solver.state.subspace.orbitals.blocks:
+        orbitals = solver.keeper.stored_orbitals(solver)
     if orbitals is None:
         held, client = solver.state.subspace.orbitals, solver.crew.client
         local = client.scheduler is not None and client.scheduler.address.startswith("inproc://")

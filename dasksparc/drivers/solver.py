@@ -6,10 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from types import TracebackType
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Literal, Protocol, Self, TypeVar
 
+import dask.array as da
 import numpy as np
 from distributed import Client
 
@@ -53,6 +54,9 @@ class Keeper(Protocol):
     def restore_orbitals(self, engine: Engine, orbitals: Orbitals) -> Orbitals:
         """Fill in what missing orbitals the store has."""
 
+    def stored_orbitals(self, solver: "Solver") -> da.Array:
+        """For the result of a run that was finished when it was read."""
+
 
 class Solver:
     """A context manager: it announces the run, and on any way out it saves and says how the run ended."""
@@ -60,7 +64,7 @@ class Solver:
     def __init__(
         self,
         problem: Problem,
-        client: Client,
+        client: Client | Callable[[], Client],
         listeners: Sequence[events.Listener] = (),
         keeper: Keeper | None = None,
         worker_timeout: float = WORKER_TIMEOUT,
@@ -69,12 +73,13 @@ class Solver:
         self.state = scf.State(first_subspace(problem))
         self.trail: tuple[Footprint, ...] = ()
         self.progress = Progress()
-        self.crew = Crew(client, self.tell, worker_timeout)
+        self._client, self._worker_timeout = client, worker_timeout
         self.iterations = 0  # in this process, over all geometries
         self.seconds: Counter = Counter()
         self.warnings: list[str] = []
         self.stop_requested = False
         self.succeeded: bool | None = None  # a driver's verdict, where that is more than the SCF's
+        self.outcome: Literal["converged", "not converged", "stopped", "failed"] | None = None  # on the way out
         self._engine: Engine | None = None
         self._clock = time.perf_counter()
 
@@ -88,6 +93,13 @@ class Solver:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        succeeded = self.converged if self.succeeded is None else self.succeeded
+        if isinstance(error, Exception):
+            self.outcome = "failed"
+        elif error or (self.stop_requested and not succeeded):
+            self.outcome = "stopped"
+        else:
+            self.outcome = "converged" if succeeded else "not converged"
         try:
             if self.keeper and error is None:
                 self.keeper.save(self)
@@ -95,14 +107,14 @@ class Solver:
                 with suppress(Exception):  # the first fault is the one to report
                     self.keeper.save(self)
         finally:
-            self.crew.want(0)
-            succeeded = self.converged if self.succeeded is None else self.succeeded
-            if isinstance(error, Exception):
-                self.tell(events.Finished("failed"))
-            elif error or (self.stop_requested and not succeeded):
-                self.tell(events.Finished("stopped"))
-            else:
-                self.tell(events.Finished("converged" if succeeded else "not converged"))
+            if "crew" in vars(self):
+                self.crew.want(0)
+            self.tell(events.Finished(self.outcome))
+
+    @cached_property
+    def crew(self) -> Crew:
+        """A client that is given as a function starts here, so a run that was already finished needs none."""
+        return Crew(self._client() if callable(self._client) else self._client, self.tell, self._worker_timeout)
 
     @property
     def converged(self) -> bool:
@@ -124,9 +136,9 @@ class Solver:
             while not self.state.finished(self.problem) and not (self.stop_requested and self.state.records):
                 self.state = self.on_workers(lambda engine: scf.iterate(engine, self.state))
                 self.iterations += 1
+                self._report()  # first, so that a checkpoint's journal has the iteration that it stores
                 if self.keeper:
                     self.keeper.offer(self)
-                self._report()
             if self.state.forces is None:
                 self.state = self.on_workers(lambda e: scf.with_forces(e, scf.with_orbitals(e, self.state)))
                 self._account(refresh=True)
@@ -155,6 +167,11 @@ class Solver:
             f"Workers died {MOST_LOSSES} times within one step, most likely because a block is too large for their "
             "memory. Use more workers or more memory each (--dry-run estimates the need), and look at their logs."
         )
+
+    def engine_with_orbitals(self) -> Engine | None:
+        """The engine of the last step, if its workers still hold every orbital. It does not wait for any."""
+        blocks = [block for _, block in self.state.subspace.orbitals.blocks]
+        return self._engine if self._engine and all(self.crew.held(blocks)) else None
 
     def _ready_engine(self, problem: Problem) -> Engine:
         if self._engine is None:

@@ -1,0 +1,128 @@
+"""dasksparc resume and info"""
+
+import os
+import shlex
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+from dask.utils import format_bytes
+
+from dasksparc.api import carry_out
+from dasksparc.checkpoint.journal import read_journal
+from dasksparc.cli import CONVERGED, run
+from dasksparc.cli.options import Output, Where
+from dasksparc.cli.session import check_writable, dry_run, session
+from dasksparc.cli.terminal import Terminal
+from dasksparc.drivers.keeping import reopen
+from dasksparc.drivers.snapshot import Snapshot, read_store
+from dasksparc.errors import InputError
+from dasksparc.events import Step
+from dasksparc.result import largest_force
+
+Store = Annotated[Path, Parameter(help="The folder that --checkpoint named.")]
+
+
+def resume(
+    store: Store,
+    /,
+    *,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    steps: int | None = None,
+    fmax: float | None = None,
+    where: Where = Where(),
+    output: Output = Output(),
+) -> int:
+    """Go on with the calculation in a store. With --checkpoint NEW, go on there and leave STORE as it is.
+
+    Parameters
+    ----------
+    tolerance
+        A new tolerance for the SCF's relative residual.
+    max_iterations
+        A new limit for each SCF, counting the iterations already made.
+    steps
+        A new number of steps in all, for relax and md.
+    fmax
+        A new bound on the forces for relax, in Ha/Bohr.
+    """
+    check_writable(output.json)
+    problem, progress, path, found = reopen(store, None if output.dry_run else output.checkpoint, Terminal().alert,
+                                            tolerance=tolerance, max_iterations=max_iterations, steps=steps, fmax=fmax)
+    if output.dry_run:
+        dry_run(problem, where)
+        return CONVERGED
+    with session(problem, [], where, replace(output, checkpoint=Path(path)), progress, found) as solver:
+        if progress.task == "run":
+            return run.conclude(carry_out(solver), output)
+        from dasksparc.cli import motion
+
+        return motion.conclude(carry_out(solver), output)
+
+
+def info(store: Store, /, *, verify: bool = False) -> int:
+    """Describe a checkpoint store, also while it is written.
+
+    Parameters
+    ----------
+    verify
+        Also read the orbitals and test their checksums; all else is always tested. Exit with 2 on any damage.
+    """
+    found = read_store(store)
+    rows = _calculation(found) | _standing(found, store)
+    Terminal().say("\n".join(f"{label:12}{text}" for label, text in rows.items()))
+    damage = found.damage + (found.stored_orbitals.faults() if verify and found.stored_orbitals else [])
+    for fault in damage:
+        Terminal().alert(f"Warning: {fault}.")
+    if verify and damage:
+        raise InputError(f"{store} is damaged. `dasksparc resume` goes on from what is sound in it.")
+    return CONVERGED
+
+
+def _calculation(found: Snapshot) -> dict[str, str]:
+    problem, grid = found.problem, found.problem.grid
+    limits = [f"{name} {value}" for name, value in found.progress.options.items() if name in ("steps", "fmax")]
+    return {
+        "Store": str(found.path),
+        "System": f"{problem.title + ': ' if problem.title else ''}{problem.formula}, {problem.settings.xc.upper()}, "
+                  f"{problem.electrons:g} electrons{', spin-polarised' * (problem.spins == 2)}",
+        "Potentials": ", ".join(potential.name for potential in dict.fromkeys(problem.potentials)),
+        "Grid": f"{' x '.join(map(str, grid.shape))} nodes, {max(grid.spacing):.4g} Bohr apart",
+        "Task": ", ".join([found.progress.task, *limits]),
+    }
+
+
+def _standing(found: Snapshot, store: Path) -> dict[str, str]:
+    state, stored = found.state, found.stored_orbitals
+    rows = {"Status": f"running, as {found.writer}" if found.writer else str(found.status)}
+    if found.progress.task != "run" and (steps := [event for event in read_journal(store) if isinstance(event, Step)]):
+        rows["Last step"] = f"{steps[-1].number}, largest force {steps[-1].largest_force:.2e} Ha/Bohr"
+    rows["SCF"] = f"no iteration yet{' at this geometry' * bool(found.iterations)}"
+    if state.records:
+        rows["SCF"] = (f"{len(state.records)} iteration(s), residual {state.residual:.2e}, "
+                       f"tolerance {found.problem.settings.tolerance:g}")
+        rows["Energy"] = f"{state.records[-1].free_energy:.8f} Ha"
+    if state.forces is not None:
+        rows["Forces"] = f"largest {largest_force(state.forces - state.forces.mean(axis=0)):.2e} Ha/Bohr"
+    rows["Orbitals"] = "not stored"
+    if stored:
+        rows["Orbitals"] = f"{stored.shape[1]} states, {stored.dtype}{', from an earlier iteration' * found.orbitals_lag}"
+    rows["Checkpoint"] = (f"{found.number}, written {found.written.astimezone():%Y-%m-%d %H:%M:%S %Z} "
+                          f"by dasksparc {found.written_by}")
+    rows["Size"] = format_bytes(_size(found.path))
+    if found.status not in ("running", "converged"):
+        more = " (with a higher --max-iterations or --steps)" if found.status == "not converged" else ""
+        rows["To go on"] = f"dasksparc resume {shlex.quote(str(store))}{more}"
+    return rows | {f"Warning {number}": text for number, text in enumerate(found.warnings, 1)}
+
+
+def _size(folder: Path) -> int:
+    size = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(OSError):  # a writer may be removing it
+                size += os.path.getsize(os.path.join(parent, name))
+    return size
