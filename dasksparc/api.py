@@ -26,6 +26,8 @@ from dasksparc.physics.defaults import resolve
 from dasksparc.physics.problem import Problem
 from dasksparc.result import Result
 from dasksparc.settings import Settings
+from dasksparc.views.address import listening_address
+from dasksparc.views.publisher import Publisher
 
 if TYPE_CHECKING:
     from dasksparc.drivers.snapshot import Snapshot
@@ -148,7 +150,12 @@ def running(
         solver.progress = progress
         if keeper:
             keeper.hand_over(solver)
+        publisher = None if keeper and keeper.finished else Publisher(solver.crew.client)
+        if publisher:
+            solver.listeners.insert(0, publisher)
         with solver:
+            if publisher:
+                publisher.announce(listeners)
             solver.warn(doubts)
             if keeper:
                 keeper.announce(solver)
@@ -162,7 +169,8 @@ def _workers(problem: Problem, client: Client | Workers | None) -> Workers:
         return client
     if given := client or active_client():
         return Workers(lambda: None, lambda: nullcontext(given))
-    return Workers(lambda: check_fits(problem, *local_shape(), with_client=True), local_client)
+    return Workers(lambda: check_fits(problem, *local_shape(), with_client=True),
+                   lambda: local_client(dashboard_address=listening_address()))
 
 
 def _check_interval(checkpoint: StorePath | None, every: float | None) -> None:

@@ -14,6 +14,8 @@ from dasksparc.version import __version__
 if TYPE_CHECKING:
     import dask.array as da
 
+    from dasksparc.views.notebook import Plot
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -81,6 +83,20 @@ class Result:
             "seconds": self.seconds,
             "warnings": self.warnings,
         }
+
+    def plot(self, panel: str | None = None, *, axis: str | None = None, position: float | None = None) -> "Plot":
+        """All plots, or one of residual, energy, levels, phases, density and spin_density, for a notebook to show.
+
+        The density's plane lies across `axis` ("x", "y" or "z") at `position` in Bohr; default: through the most atoms.
+        """
+        from dasksparc.views.notebook import plot
+
+        return plot(self, panel, axis, position)
+
+    def _repr_html_(self) -> str:
+        from dasksparc.views.notebook import summary
+
+        return summary(self)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else f"NOT CONVERGED (residual {self.residual:.1e})"

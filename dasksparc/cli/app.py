@@ -14,3 +14,6 @@ app = App(
 app.command("dasksparc.cli.run:run", name="run", help="Find the ground state and the forces.")
 app.command("dasksparc.cli.stores:resume", name="resume", help="Go on with the calculation in a checkpoint store.")
 app.command("dasksparc.cli.stores:info", name="info", help="Describe a checkpoint store, also while it is written.")
+app.command("dasksparc.cli.views:dashboard", name="dashboard", help="Serve the live page from a checkpoint store.")
+app.command("dasksparc.cli.views:report", name="report", help="Write a store's page as one HTML file.")
+app.command("dasksparc.cli.views:export", name="export", help="Write density, potential and orbitals as cube files.")

@@ -97,12 +97,17 @@ class Where:
     """Start the batch cluster that this YAML file describes."""
     worker_timeout: float = 86400
     """Seconds to wait while there are no workers. Default: a day."""
+    dashboard_address: str | None = None
+    """PORT or HOST:PORT of the live page. Default: 127.0.0.1, on port 8787 if it is free."""
 
     def __post_init__(self) -> None:
         local = "--workers" if self.workers is not None else "--threads" if self.threads is not None else None
         places = [flag for flag in (local, self.scheduler and "--scheduler", self.cluster and "--cluster") if flag]
         if len(places) > 1:
             raise InputError(f"{places[0]} and {places[1]} both say where to run. Give one of them.")
+        if self.dashboard_address and (self.scheduler or self.cluster):
+            remedy = "give it to `dask scheduler`" if self.scheduler else "set dashboard_address in the cluster file"
+            raise InputError(f"With {places[0]}, the scheduler places the page. Drop --dashboard-address; {remedy}.")
 
 
 @Parameter(name="*", group="Output")

@@ -19,6 +19,7 @@ from dasksparc.inputs import Job
 from dasksparc.parallel.connection import local_client, local_shape, remote_client
 from dasksparc.parallel.memory import check_fits, estimate
 from dasksparc.physics.problem import Problem
+from dasksparc.views.address import listening_address
 
 if TYPE_CHECKING:
     from dasksparc.drivers.snapshot import Snapshot
@@ -79,7 +80,9 @@ def _client(where: Where) -> AbstractContextManager[Client]:
         from dasksparc.batch import start_cluster
 
         return start_cluster(where.cluster)
-    return remote_client(where.scheduler) if where.scheduler else local_client(where.workers, where.threads)
+    if where.scheduler:
+        return remote_client(where.scheduler)
+    return local_client(where.workers, where.threads, listening_address(where.dashboard_address))
 
 
 def check_writable(path: Path | None) -> None:

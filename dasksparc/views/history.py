@@ -1,0 +1,130 @@
+"""What is remembered of runs, within fixed bounds, so that a page opened late can show their past."""
+
+import time
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from dasksparc.events import Event, Finished, Iteration, Notice, Started, Step
+from dasksparc.views.field import Field
+
+MOST_ITERATIONS = 500
+MOST_STEPS = 1000
+MOST_NOTICES = 100
+MOST_FINISHED_RUNS = 8
+
+
+@dataclass(frozen=True)
+class Point:
+    """What is plotted of an iteration."""
+
+    count: int  # over all geometries
+    number: int  # at its own geometry
+    free_energy: float
+    residual: float
+    seconds: float
+    phases: dict[str, float]
+    place: int  # in a store's journal
+
+
+@dataclass(frozen=True)
+class StepPoint:
+    number: int
+    free_energy: float
+    largest_force: float
+    temperature: float | None
+    total_energy: float | None
+    place: int
+
+
+class History:
+    """One run. Times are those of `time.time`, and None where they are not known."""
+
+    def __init__(self, started: Started, when: float | None = None) -> None:
+        self.started, self.began, self.heard = started, when, when
+        self.points: deque[Point] = deque(maxlen=MOST_ITERATIONS)
+        self.notices: deque[tuple[float | None, Notice]] = deque(maxlen=MOST_NOTICES)
+        self.steps: list[StepPoint] = []
+        self.task: str | None = None
+        self.latest: Iteration | None = None
+        self.outcome: str | None = None
+        self.waiting = False
+        self.field: Field | None = None
+        self.field_atoms = started.positions
+        self.field_note, self.field_edition = "", 0
+        self._step_stride = 1
+
+    def add(self, event: Event, when: float | None = None, place: int = 0) -> None:
+        self.heard = when or self.heard
+        match event:
+            case Started():  # a resume
+                self.started, self.outcome, self.waiting = event, None, False
+            case Iteration():
+                self._add_iteration(event, place)
+            case Step():
+                self._add_step(event, place)
+            case Notice():
+                self.waiting |= event.kind == "waiting"
+                self._add_notice(event, when)
+            case Finished():
+                self.outcome = event.outcome
+
+    def rewind(self, place: int) -> None:
+        """A resume went back to a checkpoint, and takes again what the journal has from this place on."""
+        for kept in self.points, self.steps:
+            while kept and kept[-1].place >= place:
+                kept.pop()
+
+    def show(self, field: Field, atoms: np.ndarray, note: str = "") -> None:
+        self.field, self.field_atoms, self.field_note = field, atoms, note
+        self.field_edition = time.time_ns() // 1000
+
+    def _add_iteration(self, event: Iteration, place: int) -> None:
+        count = self.points[-1].count + 1 if self.points else event.number
+        self.points.append(
+            Point(count, event.number, event.free_energy, event.residual, event.seconds, event.phases, place)
+        )
+        self.latest, self.waiting = event, False
+
+    def _add_step(self, event: Step, place: int) -> None:
+        """A long trajectory keeps its whole span and its last step, at ever wider intervals."""
+        self.task, steps = event.task, self.steps
+        while steps and (steps[-1].number >= event.number or steps[-1].number % self._step_stride):
+            steps.pop()
+        if len(steps) >= MOST_STEPS:
+            self._step_stride *= 2
+            steps[:] = [step for step in steps if step.number % self._step_stride == 0]
+        values = event.free_energy, event.largest_force, event.temperature, event.total_energy
+        steps.append(StepPoint(event.number, *values, place))
+
+    def _add_notice(self, event: Notice, when: float | None) -> None:
+        """Checkpoints are routine, so they make room before a warning or a recovery does."""
+        if len(self.notices) == MOST_NOTICES:
+            kinds = [notice.kind for _, notice in self.notices]
+            del self.notices[kinds.index("checkpoint") if "checkpoint" in kinds else 0]
+        self.notices.append((when, event))
+
+
+class Board:
+    """The runs that one page can choose from. It is used from one event loop only."""
+
+    def __init__(self) -> None:
+        self.runs: dict[str, History] = {}
+        self.edition = time.time_ns() // 1000  # so that a page which outlives its server sees the next one as new
+        self.remark = ""  # what the page should say of the source
+
+    def post(self, run: str, events: list[tuple[float, Event]], field: tuple[Field, np.ndarray] | None) -> None:
+        for when, event in events:
+            if run in self.runs:
+                self.runs[run].add(event, when)
+            elif isinstance(event, Started):
+                self.runs[run] = History(event, when)
+        if field and run in self.runs:
+            self.runs[run].show(*field)
+        for old in [name for name, history in self.runs.items() if history.outcome][:-MOST_FINISHED_RUNS]:
+            del self.runs[old]
+        self.edition += 1
+
+    def refresh(self) -> None:
+        """Called before a page is answered, for a board that has to look for its news."""

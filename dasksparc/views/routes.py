@@ -1,0 +1,90 @@
+"""The page's addresses on a Tornado server. They only read, and each answer takes a few milliseconds.
+
+The page polls over plain HTTP, so the server holds nothing for it: a page that is slow or gone just stops asking.
+"""
+
+import asyncio
+import json
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from tornado import web
+
+from dasksparc.errors import DaskSparcError
+from dasksparc.views.field import encoded
+from dasksparc.views.history import Board
+
+
+def routes(board: Board, prefix: str = "", links: Sequence[str] = ()) -> list[Any]:
+    handlers = {"": Page, "/bokeh.js": Script, "/frame": Frame, "/plane": Plane}
+    shared = {"board": board, "links": links}
+    return [*((f"{prefix}/scf{path}", handler, shared) for path, handler in handlers.items()),
+            (f"{prefix}/scf/", web.RedirectHandler, {"url": "../scf", "permanent": False})]
+
+
+class Handler(web.RequestHandler):
+    def initialize(self, board: Board, links: Sequence[str]) -> None:
+        self.board, self.links = board, links
+
+    def set_default_headers(self) -> None:
+        self.set_header("Cache-Control", "no-store")
+        self.set_header("X-Content-Type-Options", "nosniff")
+
+    def compute_etag(self) -> None:
+        return None
+
+    def answer(self, content: dict[str, Any]) -> None:
+        self.set_header("Content-Type", "application/json")
+        self.write(json.dumps(content, separators=(",", ":")))
+
+
+class Page(Handler):
+    async def get(self) -> None:
+        try:
+            self.write(await asyncio.to_thread(self._html))
+        except (DaskSparcError, ImportError) as error:
+            self.set_status(503)
+            self.set_header("Content-Type", "text/plain; charset=utf-8")
+            self.write(f"{error}\nThe run is not affected.\n")
+
+    def _html(self) -> str:
+        from dasksparc.views.page import live_page
+
+        return live_page(self.links)
+
+
+class Script(Handler):
+    def get(self) -> None:
+        from dasksparc.views.page import bokeh_script
+
+        self.set_header("Content-Type", "text/javascript; charset=utf-8")
+        self.set_header("Cache-Control", "max-age=31536000, immutable")
+        self.write(bokeh_script().read_bytes())
+
+
+class Frame(Handler):
+    def get(self) -> None:
+        from dasksparc.views.frame import board_frame
+
+        self.board.refresh()
+        now = time.time()  # the browser's clock may differ from the run's
+        silences = {run: now - past.heard for run, past in self.board.runs.items() if past.heard and not past.outcome}
+        seen = self.get_argument("seen", "") == str(self.board.edition)
+        self.answer({"silences": silences} | ({} if seen else board_frame(self.board, self.get_argument("run", ""))))
+
+
+class Plane(Handler):
+    def get(self) -> None:
+        """The plane nearest a coordinate, with its shape: a run's field is thinned when the run ends."""
+        history = self.board.runs.get(self.get_argument("run"))
+        if history is None or history.field is None:
+            return self.answer({})
+        field = history.field
+        try:
+            axis = "xyz".index(self.get_argument("axis"))
+            node = round((float(self.get_argument("position")) - field.origin[axis]) / field.spacing[axis])
+        except (ValueError, OverflowError):
+            raise web.HTTPError(400, reason="Give axis=x, y or z, and a position in Bohr") from None
+        plane = field.plane(axis, min(max(node, 0), field.shape[axis] - 1), self.get_argument("spin", "0") == "1")
+        self.answer({"values": encoded(plane), "grid": field.outline})
