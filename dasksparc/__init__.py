@@ -8,6 +8,9 @@ from dasksparc.version import __version__
 # Loaded on first use, so that workers and `--help` import only what they need.
 _HOMES = {
     "ground_state": "api",
+    "relax": "motion",
+    "md": "motion",
+    "vibrations": "motion",
     "DaskSparc": "calculator",
     "resume": "api",
     "Result": "result",

@@ -12,6 +12,10 @@ app = App(
     suppress_keyboard_interrupt=False,
 )
 app.command("dasksparc.cli.run:run", name="run", help="Find the ground state and the forces.")
+app.command("dasksparc.cli.motion:relax", name="relax", help="Move the atoms to the nearest minimum of the energy.")
+app.command("dasksparc.cli.motion:md", name="md", help="Run molecular dynamics.")
+app.command("dasksparc.cli.motion:vibrations", name="vibrations", help="Find harmonic frequencies and modes.")
+app.command("dasksparc.cli.pseudo:app", name="pseudo", help="Make pseudopotentials.")
 app.command("dasksparc.cli.stores:resume", name="resume", help="Go on with the calculation in a checkpoint store.")
 app.command("dasksparc.cli.stores:info", name="info", help="Describe a checkpoint store, also while it is written.")
 app.command("dasksparc.cli.views:dashboard", name="dashboard", help="Serve the live page from a checkpoint store.")

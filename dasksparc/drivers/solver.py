@@ -24,7 +24,7 @@ from dasksparc.parallel.layout import Layout
 from dasksparc.parallel.memory import check_fits
 from dasksparc.parallel.orbitals import Orbitals
 from dasksparc.parallel.tasks import one_blas_thread
-from dasksparc.physics.extrapolation import MEMORY, Footprint, extrapolated_bonding
+from dasksparc.physics.extrapolation import MEMORY, Footprint, extrapolated_bonding, prime_mixer
 from dasksparc.physics.problem import Problem
 
 T = TypeVar("T")
@@ -150,7 +150,11 @@ class Solver:
         if state.records and state.density is not None:
             bonding = state.density - self.on_workers(Engine.atomic_density)
             trail = (*trail, Footprint(self.problem.positions, bonding))[-MEMORY:]
-        density = self.on_workers(Engine.atomic_density, moved) + extrapolated_bonding(trail, positions) if trail else None
+        density = None
+        if trail:
+            density = self.on_workers(Engine.atomic_density, moved) + extrapolated_bonding(trail, positions)
+            if state.history and self.converged:
+                prime_mixer(moved, density, state.history)
         subspace = replace(self.state.subspace, upper_bound=None, settled=True)
         self.problem, self.state, self.trail = moved, scf.State(subspace, density), trail
         self.warn(diagnosis.doubts_about_positions(moved))
