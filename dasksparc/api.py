@@ -30,6 +30,7 @@ from dasksparc.views.address import listening_address
 from dasksparc.views.publisher import Publisher
 
 if TYPE_CHECKING:
+    from dasksparc.drivers.keeping import StoreKeeper
     from dasksparc.drivers.snapshot import Snapshot
 
 StorePath = str | os.PathLike[str]
@@ -60,7 +61,7 @@ def ground_state(
     default: as often as costs under 5% of the run). If it holds this same calculation, the run goes on from there.
     """
     problem, doubts = prepare(atoms, settings)
-    listeners: list[Listener] = [warn, callback] if callback else [warn]
+    listeners: list[Listener] = [warn] if callback is None else [warn, callback]
     with running(problem, doubts, client, listeners, worker_timeout, checkpoint, checkpoint_every) as solver:
         return carry_out(solver)
 
@@ -85,7 +86,7 @@ def resume(
     """
     from dasksparc.drivers.keeping import reopen
 
-    listeners: list[Listener] = [warn, callback] if callback else [warn]
+    listeners: list[Listener] = [warn] if callback is None else [warn, callback]
     problem, progress, path, found = reopen(store, checkpoint, partial(_say, listeners), tolerance=tolerance,
                                             max_iterations=max_iterations, steps=steps, fmax=fmax)
     with running(problem, [], client, listeners, worker_timeout, path, checkpoint_every, progress, found) as solver:
@@ -134,25 +135,23 @@ def running(
 
         keeper = StoreKeeper(checkpoint, checkpoint_every, problem, progress, found)
         problem = keeper.problem
+    finished = keeper is not None and keeper.finished
 
     def connect() -> Client:
         workers.check()
         if keeper:
             keeper.begin(partial(_say, listeners))
-        return stack.enter_context(workers.start())
+        return cluster.enter_context(workers.start())
 
-    with ExitStack() as stack:
-        if keeper:
-            stack.enter_context(_unwinding_on_signals())
-            stack.callback(keeper.close)
-            stack.push(lambda kind, error, trace: _advise(keeper.advice if error else None))
-        solver = Solver(problem, connect if keeper and keeper.finished else connect(), listeners, keeper, worker_timeout)
+    # The advice comes before the cluster closes, which a batch system may not wait for.
+    with _holding(keeper), ExitStack() as cluster, _advising(keeper):
+        solver = Solver(problem, connect if finished else connect(), listeners, keeper, worker_timeout)
         solver.progress = progress
-        if keeper:
-            keeper.hand_over(solver)
-        publisher = None if keeper and keeper.finished else Publisher(solver.crew.client)
+        publisher = None if finished else Publisher(solver.crew.client)
         if publisher:
             solver.listeners.insert(0, publisher)
+        if keeper:
+            keeper.hand_over(solver)
         with solver:
             if publisher:
                 publisher.announce(listeners)
@@ -176,29 +175,36 @@ def _workers(problem: Problem, client: Client | Workers | None) -> Workers:
 def _check_interval(checkpoint: StorePath | None, every: float | None) -> None:
     if every is not None and checkpoint is None:
         raise InputError("An interval between checkpoints needs a store. Give --checkpoint STORE too.")
-    if every is not None and not (isinstance(every, Real) and every >= 0):
+    if every is not None and not (isinstance(every, Real) and float(every) >= 0):
         raise InputError(f"Checkpoints cannot be {every!r} seconds apart. Give 0 for each iteration, or more.")
 
 
 @contextmanager
-def _unwinding_on_signals() -> Iterator[None]:
-    """Turns a signal that would end the process on the spot into SystemExit, so that the run saves on its way out."""
-    main = threading.current_thread() is threading.main_thread()
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if main and hasattr(signal, name)]
+def _holding(keeper: "StoreKeeper | None") -> Iterator[None]:
+    """Frees the store at the end. Till then, a signal that would end the process on the spot raises SystemExit."""
+    trap = keeper and threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if trap and hasattr(signal, name)]
     unhandled = [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
     for number in unhandled:
         signal.signal(number, lambda number, frame: sys.exit(128 + number))
     try:
         yield
     finally:
+        if keeper:
+            keeper.close()
         for number in unhandled:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _advise(advice: str | None) -> None:
-    if advice:
-        with suppress(OSError):
-            print(advice, file=sys.stderr, flush=True)
+@contextmanager
+def _advising(keeper: "StoreKeeper | None") -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        if keeper and keeper.advice:
+            with suppress(OSError):
+                print(keeper.advice, file=sys.stderr, flush=True)
+        raise
 
 
 def _say(listeners: Sequence[Listener], text: str) -> None:

@@ -45,7 +45,7 @@ class JournalWriter:
 
     def commit(self) -> int:
         """The journal's length in bytes, once it is on the disk."""
-        return self._drain(os.fsync)
+        return self._drain(flush=True)
 
     def _append(self, kind: str, entry: dict[str, Any]) -> None:
         entry = {"event": kind, "time": round(time.time(), 3), **entry}
@@ -54,18 +54,18 @@ class JournalWriter:
         with suppress(OSError):
             self._drain()
 
-    def _drain(self, then: Any = None) -> int:
+    def _drain(self, flush: bool = False) -> int:
         with self.path.open("ab", buffering=0) as file:  # closing makes NFS show the lines to other machines
             while self._waiting:
                 lines, self._waiting = self._waiting, bytearray()  # an interrupt may lose a line, but not repeat one
                 try:
                     del lines[: file.write(lines)]
-                except OSError:
+                except OSError:  # nothing was written
                     self._waiting = lines
                     raise
                 self._waiting = lines
-            if then:
-                then(file.fileno())
+            if flush:
+                os.fsync(file.fileno())
             return file.tell()
 
 

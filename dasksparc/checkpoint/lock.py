@@ -19,6 +19,7 @@ from pathlib import Path
 
 import psutil
 
+from dasksparc.checkpoint.nodes import METADATA
 from dasksparc.errors import CheckpointError, InputError
 
 BEAT_SECONDS = 3.0
@@ -56,7 +57,10 @@ class Claim:
                 return False
             return abs(process.create_time() - self.born) < 2 or None  # another process, or the clock was set
         except psutil.NoSuchProcess:
-            return False if self.path.exists() and self.path.stat().st_uid == os.getuid() else None  # may be hidden
+            with suppress(OSError):
+                if self.path.stat().st_uid != os.getuid():  # a system may hide other users' processes
+                    return None
+            return False
         except psutil.AccessDenied:
             return None
 
@@ -93,12 +97,17 @@ class Lock:
 
     @property
     def held(self) -> bool:
-        return self.path.exists()
+        return os.path.exists(self.path)
 
     def check(self) -> None:
-        if not self.held:
-            raise CheckpointError(f"{self.path.parent} was moved, deleted, or taken over by another run while this "
-                                  "one was silent. This run stops, so that two never write to one store.")
+        """Raises CheckpointError if another run has taken the store, and OSError if it is merely out of reach."""
+        try:
+            self.path.stat()
+        except FileNotFoundError:
+            if not any(name == METADATA or NAME.fullmatch(name) for name in os.listdir(self.path.parent)):
+                raise
+            raise CheckpointError(f"Another run has taken {self.path.parent} over, as this one seemed dead. This one "
+                                  "stops, so that two never write to one store. See `dasksparc info`.") from None
 
     def release(self) -> None:
         self._released.set()
@@ -114,7 +123,7 @@ class Lock:
 def _evict(claim: Claim, say: Callable[[str], None]) -> None:
     running, beat = claim.running(), claim.beat()
     if running is None and time.time() - beat < CLOCK_SKEW:
-        say(f"{claim.path.parent} was last written by {claim}. Watching for up to {LEASE_SECONDS:g} s whether it lives.")
+        say(f"{claim.path.parent} is held by {claim}. Waiting up to {LEASE_SECONDS:g} s for a sign of its life.")
         deadline = time.monotonic() + LEASE_SECONDS
         while (latest := claim.beat()) == beat and time.monotonic() < deadline:
             time.sleep(BEAT_SECONDS / 10)

@@ -9,7 +9,6 @@ import json
 import math
 import os
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -118,13 +117,15 @@ def write_chunk(path: Path, values: np.ndarray) -> int:
 def flush(paths: Iterable[Path]) -> None:
     """Flushing files after all are written lets the file system do it in one go."""
     for path in paths:
-        # Some file systems cannot flush a folder.
-        with suppress(*[OSError] * path.is_dir()):
+        try:
             descriptor = os.open(path, os.O_RDONLY)
             try:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
+        except OSError:
+            if not path.is_dir():  # some file systems cannot flush a folder
+                raise
 
 
 def read_attributes(folder: Path) -> dict[str, Any]:

@@ -47,7 +47,8 @@ class StoredOrbitals:
         try:
             folder.mkdir()
             chunks, dimensions = (shape[0], 1, *shape[2:]), ("spin", "state", "x", "y", "z")
-            files = {f"{ARRAY}/{METADATA}": nodes.begin_array(folder / ARRAY, shape, chunks, dtype, dimensions, "bohr-3/2")}
+            described = nodes.begin_array(folder / ARRAY, shape, chunks, dtype, dimensions, "bohr-3/2")
+            files = {f"{ARRAY}/{METADATA}": described}
             for axis, variable in coordinates(grid).items():
                 files |= {f"{axis}/{key}": crc for key, crc in nodes.write_array(folder / axis, variable).items()}
             small = [folder / name for name in (*files, METADATA, *"xyz", ARRAY)]

@@ -135,7 +135,7 @@ class Store:
 
     def adopt(self, source: "Store", number: int, orbitals: str | None, held: lock.Lock) -> None:
         """Starts this store from another's checkpoint, which stays as it is."""
-        self.prune((), ())
+        self.tidy()
         if orbitals:
             _duplicate(source.path / orbitals, self.path / orbitals)
         with suppress(FileNotFoundError):
@@ -153,6 +153,14 @@ class Store:
             shutil.rmtree(partial, ignore_errors=True)
         nodes.flush([partial.parent])
         return number
+
+    def tidy(self) -> None:
+        """Removes what a killed writer left half written, which may take the room that the next save needs."""
+        numbers, orbitals = self.numbers(), []
+        for number in numbers:
+            with suppress(DamageError):
+                orbitals.append(nodes.read_attributes(self.folder(number))["orbitals"])
+        self.prune(numbers, orbitals)
 
     def prune(self, numbers: Collection[int], orbitals: Collection[str | None]) -> None:
         """Removes all but these checkpoints and sets of orbitals. Files that a user has put here stay."""

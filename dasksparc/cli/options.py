@@ -73,7 +73,7 @@ class Physics:
 
 def _potentials(choices: list[str], from_file: dict[str, str] | None) -> str | dict[str, str]:
     pairs = [choice.partition("=") for choice in choices]
-    files = {element.capitalize(): path for element, _, path in pairs if path and element.isalpha() and len(element) < 3}
+    files = {name.capitalize(): path for name, _, path in pairs if path and name.isalpha() and len(name) < 3}
     sets = [choice for choice, (element, _, _) in zip(choices, pairs, strict=True) if element.capitalize() not in files]
     if len(sets) > 1:
         raise InputError(f"--pseudo names both {sets[0]} and {sets[1]}. Give one set, and EL=FILE for exceptions.")
@@ -123,3 +123,7 @@ class Output:
     """Print only warnings and errors."""
     dry_run: bool = False
     """Print the grid, states, chunks and memory, and stop."""
+
+    def __post_init__(self) -> None:
+        if self.json and self.checkpoint and self.json.resolve() == self.checkpoint.resolve():
+            raise InputError(f"{self.json} would be both the JSON file and the store. Give them different names.")

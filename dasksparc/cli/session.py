@@ -97,7 +97,7 @@ def check_writable(path: Path | None) -> None:
         else:
             tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Name a file in a folder that you can write.") from None
+        raise InputError(f"Cannot write {path}: {error.strerror}. Name a file in a writable folder.") from None
 
 
 def write_json(path: Path | None, content: dict[str, Any]) -> None:

@@ -109,7 +109,8 @@ def _standing(found: Snapshot, store: Path) -> dict[str, str]:
         rows["Forces"] = f"largest {largest_force(state.forces - state.forces.mean(axis=0)):.2e} Ha/Bohr"
     rows["Orbitals"] = "not stored"
     if stored:
-        rows["Orbitals"] = f"{stored.shape[1]} states, {stored.dtype}{', from an earlier iteration' * found.orbitals_lag}"
+        age = ", from an earlier iteration" if found.orbitals_lag else ""
+        rows["Orbitals"] = f"{stored.shape[1]} states, {stored.dtype}{age}"
     rows["Checkpoint"] = (f"{found.number}, written {found.written.astimezone():%Y-%m-%d %H:%M:%S %Z} "
                           f"by dasksparc {found.written_by}")
     rows["Size"] = format_bytes(_size(found.path))

@@ -3,6 +3,7 @@
 import shlex
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -57,15 +58,14 @@ class StoreKeeper:
         self.trail: tuple[Footprint, ...] = ()
         self.warnings: list[str] = []
         self._iterations = 0  # before this process
-        self._orbitals: StoredOrbitals | None = None
-        self._committed: StoredOrbitals | None = found.stored_orbitals if found else None  # in the last checkpoint
+        self._orbitals: StoredOrbitals | None = None  # the newest that were written
         self._levels: np.ndarray | None = None  # those of the stored orbitals; every sweep makes a new array
-        self._kept: list[tuple[int, str | None]] = []  # checkpoints and their orbitals, newest last
+        self._kept: list[tuple[int, StoredOrbitals | None]] = []  # sound checkpoints, newest last
         self._lock: Lock | None = None
         self._journal: JournalWriter | None = None
         self._tell: Callable[[Event], object] = lambda event: None
         self._told: set[str] = set()
-        self._saved: tuple = ()
+        self._saved: tuple = ()  # the state, progress and outcome of the last checkpoint
         self._last, self._cost, self._timed = time.monotonic(), 0.0, False
         if found:
             _check_same(self.store, found, problem, progress)
@@ -74,7 +74,7 @@ class StoreKeeper:
             self.state, self.trail, self.warnings = found.state, found.trail, found.warnings
             self._iterations, self._orbitals = found.iterations, found.stored_orbitals
             self._levels = None if found.orbitals_lag else found.state.subspace.levels
-            self._kept = [(found.number, self._orbitals.name if self._orbitals else None)]
+            self._kept = [(found.number, self._orbitals)]
 
     @property
     def finished(self) -> bool:
@@ -101,6 +101,7 @@ class StoreKeeper:
         self._lock, found = self.store.claim(say), self.found
         if self.store.newest() != self._newest:
             raise InputError(f"Another run wrote to {self.store.name} just now. Give the command again.")
+        self.store.tidy()
         self._journal = JournalWriter(self.store.journal)
         if found:
             self._journal.rewind(found.journal_length)
@@ -137,7 +138,8 @@ class StoreKeeper:
 
     def offer(self, solver: Solver) -> None:
         if self._lock:
-            self._lock.check()
+            with suppress(OSError):  # the next save reports that
+                self._lock.check()
         if time.monotonic() - self._last >= self.interval(solver):
             started = time.monotonic()
             self.store_orbitals(solver)
@@ -166,10 +168,11 @@ class StoreKeeper:
         orbitals = subspace.orbitals
         if not self._lock or subspace.levels is self._levels or orbitals.missing or not subspace.settled:
             return
-        self._lock.check()
         try:
+            self._lock.check()
             if engine := solver.engine_with_orbitals():
-                shape, visit_all = (orbitals.spins, orbitals.count, *grid.shape), partial(engine.visit_orbitals, orbitals)
+                shape = orbitals.spins, orbitals.count, *grid.shape
+                visit_all = partial(engine.visit_orbitals, orbitals)
                 self._orbitals = StoredOrbitals.write(self.store, grid, shape, orbitals.dtype, visit_all)
                 self._levels = subspace.levels
         except (WorkersLostError, ClusterError, ConnectionError):
@@ -198,16 +201,17 @@ class StoreKeeper:
     def _save(self, solver: Solver, started: float) -> None:
         if not self._lock:
             return
-        self._lock.check()
         state, progress, status = solver.state, solver.progress, solver.outcome or "running"
         try:
+            self._lock.check()
             self._commit(solver.problem, state, solver.trail, progress, solver.warnings, solver.iterations, status)
         except OSError as error:
-            if self._orbitals and self._orbitals.name not in dict(self._kept).values():
-                self._orbitals, self._levels = self._committed, None  # their room may let the next save through
-                self._prune()
-            self._warn(f"A checkpoint could not be written to {self.store.name}: {error.strerror or error}. The earlier "
-                       "ones are intact, and the run does not need it. Make room there, and saving will go on.")
+            if self._orbitals is not self._kept[-1][1]:
+                self._orbitals, self._levels = self._kept[-1][1], None  # their room may let the next save through
+                if self._lock.held:
+                    self.store.tidy()
+            self._warn(f"A checkpoint could not be written to {self.store.name}: {error.strerror or error}. Nothing "
+                       "stored is lost and the run goes on. Once the store has room, saving will go on too.")
             return
         self._saved = state, progress, solver.outcome
         self._tell(Notice("checkpoint", f"Saved {self.store.name} after {self._iterations + solver.iterations} "
@@ -219,23 +223,19 @@ class StoreKeeper:
     ) -> None:
         assert self._lock and self._journal
         attributes, variables = pack(problem, self.start, state, trail, progress)
-        orbitals = self._orbitals.name if self._orbitals else None
         about = {
             "written": datetime.now(UTC).isoformat(timespec="seconds"),
             "written_by": __version__,
             "status": status,
             "iterations": self._iterations + iterations,
             "warnings": warnings,
-            "orbitals": orbitals,
+            "orbitals": self._orbitals.name if self._orbitals else None,
             "orbitals_lag": state.subspace.levels is not self._levels,
             "journal_length": self._journal.commit(),
         }
         number = self.store.commit(about | attributes, variables, self._lock)
-        self._kept, self._committed = [*self._kept[-1:], (number, orbitals)], self._orbitals
-        self._prune()
-
-    def _prune(self) -> None:
-        self.store.prune(dict(self._kept), dict(self._kept).values())
+        self._kept = [*self._kept[-1:], (number, self._orbitals)]
+        self.store.prune(dict(self._kept), [orbitals.name for _, orbitals in self._kept if orbitals])
 
     def _record(self, event: Event) -> None:
         if self._journal and self._lock and self._lock.held:

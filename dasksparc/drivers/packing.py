@@ -24,7 +24,8 @@ from dasksparc.physics.problem import Problem
 from dasksparc.pseudo.library import parse_potential
 from dasksparc.settings import Settings
 
-Attributes, Arrays, Variables = dict[str, Any], dict[str, np.ndarray], dict[str, Variable]
+Attributes = dict[str, Any]
+Arrays = dict[str, np.ndarray]
 FIELD, VECTORS, LEVELS = ("spin", "x", "y", "z"), ("atom", "axis"), ("spin", "state")
 DENSITY = "bohr-3"
 
@@ -33,7 +34,7 @@ _parse_potential = lru_cache(maxsize=32)(parse_potential)  # a dashboard reads t
 
 def pack(
     problem: Problem, start: np.ndarray, state: State, trail: tuple[Footprint, ...], progress: Progress
-) -> tuple[Attributes, Variables]:
+) -> tuple[Attributes, dict[str, Variable]]:
     """`start` holds the positions at which the calculation began."""
     grid, kinds, subspace = problem.grid, list(dict.fromkeys(problem.potentials)), state.subspace
     attributes = {

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal
 
@@ -65,7 +66,8 @@ class Snapshot:
         if self.state.forces is None:
             raise InputError(f"{self.path} holds no forces yet, as its SCF is unfinished. "
                              f"{'Wait for the run' if self.live else 'Finish it with `dasksparc resume`'}.")
-        orbitals = final_orbitals(self.path, self.problem, self.state, None if self.orbitals_lag else self.stored_orbitals)
+        current = None if self.orbitals_lag else self.stored_orbitals
+        orbitals = final_orbitals(self.path, self.problem, self.state, current)
         return describe(self.problem, self.state, orbitals, 0, {}, self.warnings)
 
     def calculation(self, **limits: Any) -> tuple[Problem, Progress]:
@@ -75,8 +77,10 @@ class Snapshot:
         for name, value in changed.items():
             if name not in MOTION_LIMITS or name not in self.progress.options:
                 raise InputError(f"{self.path} holds a '{self.progress.task}', which has no {name}. Leave that out.")
-            if not 0 <= value < np.inf or (name == "fmax" and not value) or (name == "steps" and value != int(value)):
-                raise InputError(f"{name} = {value} makes no sense. Give a positive {'count' if name == 'steps' else 'force'}.")
+            if name == "steps" and not (isinstance(value, Integral) and int(value) >= 0):
+                raise InputError(f"steps = {value!r} makes no sense. Give the number of steps in all.")
+            if name == "fmax" and not (isinstance(value, Real) and 0 < float(value) < np.inf):
+                raise InputError(f"fmax = {value!r} makes no sense. Give a force above 0, in Ha/Bohr.")
         problem = replace(self.problem, positions=self.initial_positions, settings=self.problem.settings.replace(**scf))
         return problem, Progress(self.progress.task, self.progress.options | changed)
 
