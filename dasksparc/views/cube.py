@@ -63,6 +63,7 @@ def _of_spin(problem: Problem, spin: int, name: str, about: str, both: Callable[
 def effective_potential(problem: Problem, density: np.ndarray) -> np.ndarray:
     """V = φ + V_xc for each spin. Stores do not hold it, and it takes seconds without a cluster."""
     grid, planes = problem.grid, problem.grid.box[0]
+    assert problem.settings.boundary
     ionic, _ = ionic_fields(problem.ions, planes)
     phi = electrostatic_potential(grid, density.sum(axis=0) + ionic[PSEUDOCHARGE], problem.settings.boundary)
     with_core = density + ionic[CORE_DENSITY] / len(density)

@@ -40,7 +40,8 @@ class Field:
     @cached_property
     def outline(self) -> dict[str, Any]:
         """The grid, and the tops of the colour scales, which do not change from plane to plane."""
-        sample = np.nan_to_num(self.values[:, ::3, ::3, ::3], posinf=0, neginf=0)
+        step = math.ceil(max(self.shape) / 64)
+        sample = np.nan_to_num(self.values[:, ::step, ::step, ::step], posinf=0, neginf=0)
         return {
             "origin": [float(x) for x in self.origin],
             "spacing": [float(h) for h in self.spacing],

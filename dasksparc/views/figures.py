@@ -4,17 +4,9 @@ from typing import Any
 
 from bokeh.document import Document
 from bokeh.embed import json_item
-from bokeh.models import (
-    BasicTicker,
-    BoxAnnotation,
-    BoxZoomTool,
-    ColorBar,
-    ColumnDataSource,
-    HoverTool,
-    LinearColorMapper,
-    LogColorMapper,
-    Span,
-)
+from bokeh.models import BasicTicker, BoxZoomTool, ColumnDataSource, HoverTool, LinearColorMapper, LogColorMapper
+from bokeh.models.annotations.geometry import BoxAnnotation, Span
+from bokeh.models.annotations.legends import ColorBar
 from bokeh.palettes import RdBu11, Viridis256, interp_palette
 from bokeh.plotting import figure
 

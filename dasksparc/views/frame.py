@@ -54,6 +54,12 @@ def frame(history: History) -> Json:
     panels = {"residual": _residual(points, started.tolerance, ahead), "energy": _energy(points),
               "phases": _phases(points)}
     panels = {name: panel | {"models": panel["models"] | counter} for name, panel in panels.items()}
+    if not any(point.phases for point in points):
+        panels["phases"] = _empty("Not recorded.")
+    if latest and points:
+        panels["levels"] = _levels(latest)
+    else:
+        panels = dict.fromkeys([*panels, "levels"], _empty("No iteration has ended yet."))
     return {
         "title": started.title,
         "system": f"{formula(started.symbols)} · {started.xc.upper()} · {started.electrons:g} electrons · "
@@ -62,7 +68,7 @@ def frame(history: History) -> Json:
         "tone": TONES.get(status(history), "bad"),
         "over": bool(history.outcome),
         "tiles": _tiles(history, scf, ahead),
-        "panels": panels | {"levels": _levels(latest)} | _motion(history),
+        "panels": panels | _motion(history),
         "field": _field(history),
         "workers": [
             {"name": load.name, "threads": load.threads, "share": load.memory / (load.memory_limit or math.inf),
@@ -102,7 +108,7 @@ def _tiles(history: History, scf: list[Point], ahead: Forecast | None) -> list[t
         if ahead:
             left = f"about {duration(ahead.seconds)}, {ahead.iterations} iteration{'s' * (ahead.iterations > 1)}"
         else:
-            left = "none" if latest.converged else "too early to say" if len(scf) < 3 else "residual is not falling"
+            left = "done" if latest.converged else "too early to say" if len(scf) < 3 else "residual is not falling"
         tiles.append(("Time left in this SCF" if history.task else "Time left", left))
     tiles.append(("Free energy", f"{latest.free_energy:.8f} Ha"))
     if (width := gap(latest.levels, latest.occupations)) is not None:
@@ -116,6 +122,10 @@ def _tiles(history: History, scf: list[Point], ahead: Forecast | None) -> list[t
     if history.began and history.heard:
         tiles.append(("Since the start", duration(history.heard - history.began)))
     return tiles
+
+
+def _empty(why: str) -> Json:
+    return {"models": None, "legend": [("", "", why)]}
 
 
 def _data(**columns: Iterable[Any]) -> Json:
@@ -179,10 +189,7 @@ def phase_totals(seconds: dict[str, float]) -> Json:
     return panel
 
 
-def _levels(latest: Iteration | None) -> Json:
-    if latest is None:
-        return {"models": {"levels": _data(x=[], y=[], occupation=[], share=[], colour=[], marker=[], size=[]),
-                           "gap": {"visible": False}, "fermi": {"visible": False}}, "legend": []}
+def _levels(latest: Iteration) -> Json:
     levels, (spins, states) = latest.levels, latest.levels.shape
     shares = latest.occupations * spins / 2
     data = _data(

@@ -1,5 +1,6 @@
 """What is remembered of runs, within fixed bounds, so that a page opened late can show their past."""
 
+import asyncio
 import time
 from collections import deque
 from dataclasses import dataclass
@@ -109,10 +110,13 @@ class History:
 class Board:
     """The runs that one page can choose from. It is used from one event loop only."""
 
+    mortal = False  # whether its server may end with a run
+
     def __init__(self) -> None:
         self.runs: dict[str, History] = {}
         self.edition = time.time_ns() // 1000  # so that a page which outlives its server sees the next one as new
         self.remark = ""  # what the page should say of the source
+        self.ending = asyncio.Event()  # set, and replaced, whenever a run ends
 
     def post(self, run: str, events: list[tuple[float, Event]], field: tuple[Field, np.ndarray] | None) -> None:
         for when, event in events:
@@ -120,6 +124,9 @@ class Board:
                 self.runs[run].add(event, when)
             elif isinstance(event, Started):
                 self.runs[run] = History(event, when)
+            if isinstance(event, Finished):
+                self.ending.set()
+                self.ending = asyncio.Event()
         if field and run in self.runs:
             self.runs[run].show(*field)
         for old in [name for name, history in self.runs.items() if history.outcome][:-MOST_FINISHED_RUNS]:

@@ -48,10 +48,10 @@ def figures() -> dict[str, Any]:
     return json.loads(text)
 
 
-def live_page(links: Sequence[str] = ()) -> str:
-    """It asks its server for frames. `links` are Dask's pages beside it."""
+def live_page(links: Sequence[str], mortal: bool) -> str:
+    """It asks its server for frames. `links` are Dask's pages beside it. A `mortal` server may end with its run."""
     stamp = int(bokeh_script().stat().st_mtime)  # lets a browser keep the script until bokeh is updated
-    return _page("SCF", f'<script src="scf/bokeh.js?v={stamp}"></script>', {"links": list(links)})
+    return _page("SCF", f'<script src="scf/bokeh.js?v={stamp}"></script>', {"links": links, "mortal": mortal})
 
 
 def still_page(

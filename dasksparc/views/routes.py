@@ -1,12 +1,13 @@
 """The page's addresses on a Tornado server. They only read, and each answer takes a few milliseconds.
 
-The page polls over plain HTTP, so the server holds nothing for it: a page that is slow or gone just stops asking.
+The page polls over plain HTTP, so the server keeps no session: a page that is slow or gone just stops asking.
 """
 
 import asyncio
 import json
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from tornado import web
@@ -15,9 +16,11 @@ from dasksparc.errors import DaskSparcError
 from dasksparc.views.field import encoded
 from dasksparc.views.history import Board
 
+LONGEST_WAIT = 20.0  # seconds; the page gives up on an answer after 30
+
 
 def routes(board: Board, prefix: str = "", links: Sequence[str] = ()) -> list[Any]:
-    handlers = {"": Page, "/bokeh.js": Script, "/frame": Frame, "/plane": Plane}
+    handlers = {"": Page, "/bokeh.js": Script, "/frame": Frame, "/ending": Ending, "/plane": Plane}
     shared = {"board": board, "links": links}
     return [*((f"{prefix}/scf{path}", handler, shared) for path, handler in handlers.items()),
             (f"{prefix}/scf/", web.RedirectHandler, {"url": "../scf", "permanent": False})]
@@ -51,7 +54,7 @@ class Page(Handler):
     def _html(self) -> str:
         from dasksparc.views.page import live_page
 
-        return live_page(self.links)
+        return live_page(self.links, self.board.mortal)
 
 
 class Script(Handler):
@@ -72,6 +75,17 @@ class Frame(Handler):
         silences = {run: now - past.heard for run, past in self.board.runs.items() if past.heard and not past.outcome}
         seen = self.get_argument("seen", "") == str(self.board.edition)
         self.answer({"silences": silences} | ({} if seen else board_frame(self.board, self.get_argument("run", ""))))
+
+
+class Ending(Frame):
+    async def get(self) -> None:  # type: ignore[override]
+        """The frame as soon as a run ends. An embedded scheduler ends with its run, before the page would ask again."""
+        history = self.board.runs.get(self.get_argument("of"))
+        with suppress(TimeoutError):
+            async with asyncio.timeout(LONGEST_WAIT):
+                while history and not history.outcome:
+                    await self.board.ending.wait()
+        super().get()
 
 
 class Plane(Handler):

@@ -21,6 +21,8 @@ ENTRANCES = "status|workers|tasks|system|profile|profile-server|graph|groups|har
 
 
 class SchedulerBoard(Board):
+    mortal = True
+
     def __init__(self, scheduler: Scheduler, prefix: str) -> None:
         super().__init__()
         self.scheduler, self.prefix = scheduler, prefix

@@ -11,7 +11,7 @@ const DUTY = 0.025; // the share of a core that drawing may take, since the brow
 
 const panels = {}; // name: Bokeh document
 const drawn = {}; // name: the JSON last drawn, to skip what has not changed
-let run = null, edition = "", chosen = "", remark = "";
+let run = null, edition = "", chosen = "";
 let view = null; // {axis, position}; null until the user or the caller picks a plane
 
 function element(tag, text = "", properties = {}) {
@@ -93,8 +93,7 @@ function showText() {
 async function show(frame) {
   const before = run?.id;
   ({run, edition} = frame);
-  remark = frame.remark || (run ? "" : "No run has started here yet. It will appear when it does.");
-  say(remark);
+  say(frame.remark || (run ? "" : "No run has started here yet. It will appear when it does."));
   showRuns(frame.runs);
   document.querySelector("main").hidden = !run;
   if (!run) return;
@@ -104,14 +103,18 @@ async function show(frame) {
   }
   showText();
   for (const section of byId("plots").children) section.hidden = !run.panels[section.id];
-  for (const [name, panel] of Object.entries(run.panels)) legend(name, panel.legend);
-  const drawing = Object.entries(run.panels).filter(([name, panel]) => changed(name, panel.models)).map(([name, panel]) => {
-    for (const {data = {}} of Object.values(panel.models)) {
-      for (const column in data) data[column] = data[column].map((value) => value ?? NaN);
-    }
-    return draw(name, panel.models);
-  });
+  const drawing = Object.entries(run.panels).map(([name, panel]) => showPanel(name, panel));
   await Promise.all([...drawing, changed("field", [run.id, run.field?.edition]) && showPlane()]);
+}
+
+async function showPanel(name, {models, legend: entries}) {
+  legend(name, entries);
+  byId(name).querySelector(".plot").style.visibility = models ? "" : "hidden";
+  if (!changed(name, models) || !models) return;
+  for (const {data = {}} of Object.values(models)) {
+    for (const column in data) data[column] = data[column].map((value) => value ?? NaN);
+  }
+  await draw(name, models);
 }
 
 // The density.
@@ -223,8 +226,22 @@ function lost(error) {
   edition = "";
   delete drawn.field;
   if (run && !run.over) Object.assign(byId("status"), {textContent: "no connection", className: "doubt"});
-  say("The server does not answer: the run has ended, or the tunnel is closed. This is the last that was seen. " +
-      "The page goes on when a server is back at this address.");
+  say((run?.over ? "The run has ended, and its server no longer answers." :
+       "The server does not answer: it has stopped, or the tunnel is closed.") +
+      " This is the last that was seen. The page goes on when a server is back at this address.");
+}
+
+let awaitingEnd = false;
+
+async function awaitEnd() {
+  const asked = chosen;
+  awaitingEnd = true;
+  try {
+    const frame = await ask("ending", {of: run.id, run: chosen});
+    if (asked === chosen && frame.edition > edition) await show(frame);
+  } finally {
+    awaitingEnd = false;
+  }
 }
 
 // Returns the milliseconds that drawing took.
@@ -248,6 +265,7 @@ async function follow() {
   let spent = 0;
   try {
     if (!document.hidden) spent = await update().catch(lost) ?? 0;
+    if (content.mortal && edition && run && !run.over && !awaitingEnd) awaitEnd().catch(lost);
   } finally {
     setTimeout(follow, Math.min(Math.max(PAUSE, spent / DUTY), 4 * PAUSE));
   }

@@ -1,0 +1,154 @@
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dasksparc
+from dasksparc.cli import execute
+from dasksparc.events import Iteration
+from dasksparc.parallel.connection import local_client
+
+pytestmark = pytest.mark.system
+
+OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
+           "--disable-component-update", "--disable-sync"]
+POINTS = "() => panels.residual?.get_model_by_name('points').data.x.length"
+IMAGE = "() => Array.from(panels.density.get_model_by_name('plane').data.image[0])"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert chromium, "These tests need chromium on PATH."
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def page(browser):
+    """With `errors` from its console, and the `urls` that it asked for."""
+    page = browser.new_page(viewport={"width": 1366, "height": 768})
+    page.errors, page.urls = [], []
+    page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
+    page.on("pageerror", lambda error: page.errors.append(str(error)))
+    page.on("request", lambda request: page.urls.append(request.url))
+    yield page
+    page.close()
+
+
+def until(page, question):
+    """Playwright's own waiting evaluates text, which the page's content policy forbids."""
+    for _ in range(300):
+        if question():
+            return
+        page.wait_for_timeout(100)
+    raise AssertionError(f"The page never got there. Its errors: {page.errors}")
+
+
+@contextmanager
+def held_scf(atoms, **keywords):
+    """A real SCF that waits after iterations 2 and 4. Yields a function that lets it go on to the next halt."""
+    go, halted = threading.Semaphore(0), threading.Semaphore(0)
+
+    def callback(event):
+        if isinstance(event, Iteration) and event.number in (2, 4):
+            halted.release()
+            go.acquire()
+
+    with ThreadPoolExecutor() as pool:
+        run = pool.submit(dasksparc.ground_state, atoms, callback=callback, tolerance=1e-4, **keywords)
+        try:
+            assert halted.acquire(timeout=120), run.result(0)
+            yield go.release
+        finally:
+            go.release(2)
+    assert run.result().converged
+
+
+def move_the_slice(page):
+    """Returns the values before and after."""
+    until(page, lambda: page.evaluate("() => !!panels.density && panels.density.is_idle"))
+    plot = page.locator("#density .plot")
+    values, pixels, where = page.evaluate(IMAGE), plot.screenshot(), page.inner_text("#where")
+    page.locator("#position").press("PageUp")
+    until(page, lambda: page.inner_text("#where") != where and plot.screenshot() != pixels)
+    return np.array(values), np.array(page.evaluate(IMAGE))
+
+
+def watch(page, link, go_on):
+    page.goto(link)
+    until(page, lambda: page.evaluate(POINTS) == 2)
+    go_on()
+    until(page, lambda: page.evaluate(POINTS) == 4)
+    assert page.inner_text("#status").startswith("running") and "about" in page.inner_text("#tiles")
+    before, after = move_the_slice(page)
+    assert before.sum() > 1.2 * after.sum()  # away from the molecule's plane
+    page.select_option("#axis", "z")
+    until(page, lambda: page.evaluate("() => panels.density.get_model_by_name('y_axis').axis_label") == "y (Bohr)")
+    assert not page.errors
+    assert all(url.startswith(link) for url in page.urls)
+
+
+def test_the_live_page_follows_an_scf_to_its_end_though_the_scheduler_ends_with_it(page, water, coarse):
+    with local_client(threads=2) as client, held_scf(water, client=client, **coarse) as go_on:
+        watch(page, f"http://127.0.0.1:{client.cluster.scheduler.http_server.port}/scf", go_on)
+    until(page, lambda: page.inner_text("#status") == "converged")
+
+
+def test_the_page_of_a_store_follows_the_run_that_writes_it(page, client, water, coarse, tmp_path):
+    store = tmp_path / "run.zarr"
+    command = [sys.executable, "-m", "dasksparc", "dashboard", str(store), "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            with held_scf(water, client=client, checkpoint=store, checkpoint_every=0, **coarse) as go_on:
+                link = re.fullmatch(r"Dashboard: (http://127.0.0.1:\d+/scf)\n", server.stdout.readline())[1]
+                watch(page, link, go_on)
+            until(page, lambda: page.inner_text("#status") == "converged")
+            assert "Saved" in page.inner_text("#notices") and not page.errors
+        finally:
+            server.send_signal(signal.SIGTERM)
+    assert server.returncode == 0
+
+
+def test_a_report_works_alone_and_keeps_its_title_as_text(page, unconverged, hostile, tmp_path):
+    path = tmp_path / "report.html"
+    assert execute(["report", str(unconverged[0]), "-o", str(path)]) == 0
+    page.goto(path.as_uri())
+    before, after = move_the_slice(page)
+    assert before.sum() > 1.2 * after.sum()
+    assert page.text_content("#title").startswith(hostile) and not page.locator("img").count()
+    assert "NOT CONVERGED" in page.inner_text("#status")
+    assert page.urls == [path.as_uri()] and not page.errors
+
+
+def test_a_notebook_plot_shows_the_plane_that_was_asked_for(page, cation):
+    result = cation[1]
+    position = result.grid.origin[1] + 15 * result.grid.spacing[1]
+    page.set_content(result.plot("spin_density", axis="y", position=position)._repr_html_())
+    until(page, lambda: page.frames[-1].evaluate("() => typeof panels == 'object' && !!panels.density"))
+    expected = result.spin_density[:, 15].compute(scheduler="synchronous").T  # an image's rows run along x
+    np.testing.assert_allclose(page.frames[-1].evaluate(IMAGE), expected.ravel(), rtol=2e-3, atol=2e-7)
+    assert not page.errors
+
+
+def test_the_example_notebook_runs(tmp_path):
+    import nbformat
+    from nbclient import NotebookClient
+
+    notebook = nbformat.read(Path(__file__).parents[2] / "examples" / "water.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = "".join(output.get("data", {}).get("text/html", "") for cell in notebook.cells
+                    for output in cell.get("outputs", ()))
+    assert "converged in" in shown and "NOT CONVERGED after" in shown and shown.count("<iframe") == 2
