@@ -20,6 +20,7 @@ from dasksparc.views.history import Board, History, Point
 
 Json = dict[str, Any]
 SHOWN_WITH_MOTION = 60  # iterations: more would blur the saw-tooth of a relaxation
+SMALLEST_SHARE = 0.005  # of the time, for a phase to be named
 BLUE, ORANGE = "#1f6fb5", "#d9730d"
 PHASE_COLOURS = {
     "filter": BLUE, "projection": "#6baed6", "eigenproblem": "#7b5ea7", "rotation": "#3a9d6e", "exchange": "#a6d29a",
@@ -71,7 +72,8 @@ def frame(history: History) -> Json:
         "panels": panels | _motion(history),
         "field": _field(history),
         "workers": [
-            {"name": load.name, "threads": load.threads, "share": load.memory / (load.memory_limit or math.inf),
+            {"name": f"Worker {load.name}" if load.name.isdecimal() else load.name.rpartition("://")[2],
+             "threads": load.threads, "share": load.memory / (load.memory_limit or math.inf),
              "memory": format_bytes(load.memory) + (f" of {format_bytes(load.memory_limit)}" * bool(load.memory_limit))}
             for load in (latest.workers if latest else ())
         ],
@@ -174,14 +176,15 @@ def _phases(points: list[Point]) -> Json:
     x, bottoms, tops, seconds, phases = zip(*bars, strict=True) if bars else [()] * 5
     colours = [PHASE_COLOURS.get(name, SPARE_COLOUR) for name in phases]
     legend = [("■", PHASE_COLOURS.get(name, SPARE_COLOUR), f"{name} {totals[name] / totals.total():.0%}")
-              for name in names if totals[name] >= 0.005 * totals.total()]
+              for name in names if totals[name] >= SMALLEST_SHARE * totals.total()]
     data = _data(x=x, bottom=bottoms, top=tops, seconds=seconds, phase=phases, colour=colours)
     return {"models": {"bars": data}, "legend": legend}
 
 
 def phase_totals(seconds: dict[str, float]) -> Json:
     """The same panel with a bar for each phase, in the order of its legend."""
-    panel = _phases([Point(1, 1, 0.0, 0.0, 0.0, seconds, 0)])
+    visible = {name: spent for name, spent in seconds.items() if spent >= SMALLEST_SHARE * sum(seconds.values())}
+    panel = _phases([Point(1, 1, 0.0, 0.0, 0.0, visible, 0)])
     bars = panel["models"]["bars"]["data"]
     bars |= {"x": list(range(1, len(bars["x"]) + 1)), "bottom": [0] * len(bars["x"]), "top": bars["seconds"]}
     panel["models"]["axis"] = {"axis_label": "Phase, over the whole run", "major_label_text_alpha": 0,

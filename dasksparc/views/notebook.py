@@ -27,13 +27,14 @@ class Plot:
 
     html: str
     height: int  # pixels
+    width: int  # at most
 
     def save(self, path: str | os.PathLike[str]) -> None:
         Path(path).write_text(self.html, encoding="utf-8")
 
     def _repr_html_(self) -> str:
         return (f'<div><iframe srcdoc="{html.escape(self.html)}" sandbox="allow-scripts" title="dasksparc plots" '
-                f'style="width: 100%; height: {self.height}px; border: 0"></iframe></div>')
+                f'style="width: 100%; max-width: {self.width}px; height: {self.height}px; border: 0"></iframe></div>')
 
     def __repr__(self) -> str:
         return "<Plot: a notebook shows it, and .save('plot.html') writes it for a browser>"
@@ -50,7 +51,8 @@ def plot(result: Result, panel: str | None, axis: str | None, position: float | 
             "spin": panel == "spin_density"}
     only = "density" if panel == "spin_density" else panel
     history = _history(result, with_field=only in (None, "density"))
-    return Plot(still_page(history, only, view, result.seconds), {None: 700, "density": 500}.get(only, 380))
+    height, width = {None: (700, 1400), "density": (540, 560)}.get(only, (400, 700))
+    return Plot(still_page(history, only, view, result.seconds), height, width)
 
 
 def _history(result: Result, with_field: bool) -> History:

@@ -28,13 +28,15 @@ logger = logging.getLogger("dasksparc")
 
 
 class Publisher:
-    """`link` is the page's address, or None if the scheduler cannot serve it."""
+    """`link` is the page's address, or None if the scheduler cannot or should not serve it."""
 
     def __init__(self, client: Client) -> None:
         self.run, self.link = uuid.uuid4().hex, None
         self._started: Started | None = None
         self._field: tuple[Field, np.ndarray] | None = None
         self._channel: NearChannel | FarChannel | None = None
+        if getattr(getattr(client.cluster, "config", None), "dashboard", None) is False:
+            return  # a cluster file's way to keep the plots from others on a login node
         scheduler = getattr(client.cluster, "scheduler", None)
         near = isinstance(scheduler, Scheduler)
         try:

@@ -93,7 +93,7 @@ class StoreBoard(Board):
             history.outcome = None
         state, grid = found.state, found.problem.grid
         if state.density is not None:
-            note = "" if state.converged(found.problem) else f"(checkpoint at iteration {len(state.records)})"
+            note = "" if found.status == "converged" else f"as stored after {found.iterations} iteration(s)"
             history.show(Field(grid.origin, grid.spacing, state.density), found.problem.positions, note)
 
 

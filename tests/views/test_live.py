@@ -114,6 +114,20 @@ def test_a_users_scheduler_gets_the_page_under_its_prefix_and_notices_a_lost_cli
         eventually(lambda: get(f"{publisher.link}/frame")["run"]["status"] == "failed, NOT CONVERGED")
 
 
+@pytest.mark.system
+def test_a_batch_cluster_serves_the_page_unless_its_file_says_no(started, get, tmp_path):
+    config = {"system": "local", "cores": 1, "memory": "2GB", "dashboard_address": 0, "log_directory": str(tmp_path)}
+    with dasksparc.start_cluster(config) as client:
+        link = publish(client, started, Notice("waiting", "There are no workers.")).link
+        assert link == client.dashboard_link.replace("status", "scf")
+        assert get(f"{link}/frame")["run"]["status"] == "waiting for workers"
+        assert '<a href="scf">' in get(link.replace("scf", "groups"))
+    with dasksparc.start_cluster(config | {"dashboard": False}) as client:
+        assert publish(client, started).link is None
+        with pytest.raises(urllib.error.HTTPError, match="404"):
+            get(client.dashboard_link.replace("status", "scf"))
+
+
 def test_a_scheduler_that_does_not_answer_holds_up_no_iteration(started, iteration):
     with scheduler_alone() as cluster, Client(cluster.scheduler_address, set_as_default=False) as client:
         publisher, stuck, release = publish(client, started), threading.Event(), threading.Event()

@@ -77,10 +77,10 @@ function showText() {
   byId("tiles").replaceChildren(...run.tiles.map(([name, value]) => row([element("dt", name), element("dd", value)])));
   const threads = run.workers.reduce((sum, worker) => sum + worker.threads, 0);
   const count = (n, thing) => `${n} ${thing}${n === 1 ? "" : "s"}`;
-  legend("workers", [["", "", `${count(run.workers.length, "worker")}, ${count(threads, "thread")}`]]);
+  legend("workers", threads ? [["", "", `${count(run.workers.length, "worker")}, ${count(threads, "thread")}`]] : []);
   byId("workers").hidden = run.over && !run.workers.length;
   list("workers", run.workers.map((worker) => row([
-    element("span", `Worker ${worker.name}`), element("span", count(worker.threads, "thread"), {className: "faint"}),
+    element("span", worker.name, {title: count(worker.threads, "thread")}),
     element("meter", "", {value: worker.share, high: 0.85, hidden: !worker.share}), element("span", worker.memory),
   ])), "Known after the first iteration.");
   if (changed("notices", [run.notices, run.over])) {
@@ -168,7 +168,7 @@ async function showPlane() {
   Object.assign(byId("position"), {max: grid.shape[axis] - 1, value: node, grid});
   byId("where").textContent = `${at.toFixed(2)} Bohr`;
   legend("density", [...Object.entries(field.colours).sort().map(([symbol, colour]) =>
-    colour === "#ffffff" ? ["○", "#222", symbol] : ["●", colour, symbol]), ["", "", "faint: off the plane"], ["", "", field.note]]);
+    colour === "#ffffff" ? ["○", "#222", symbol] : ["●", colour, symbol]), ["", "", "faint: off the plane"], ["", "", field.note && `· ${field.note}`]]);
 
   const [nu, nv] = [grid.shape[u], grid.shape[v]], pixels = new Float32Array(nu * nv);
   for (let j = 0; j < nv; j++) {
