@@ -31,7 +31,7 @@ from dasksparc.physics.extrapolation import Footprint
 from dasksparc.physics.problem import Problem
 from dasksparc.version import __version__
 
-WORK_PER_SAVE = 40  # in seconds for each second of saving: 2.5%, which leaves as much again for the last save
+WORK_PER_SAVE = 50  # seconds for each second of saving: 2%, which leaves room for the first and the last save
 SHORTEST_INTERVAL = 10.0  # seconds
 ASSUMED_RATE = 200e6  # bytes a second, until a save has been timed
 

@@ -3,6 +3,7 @@
 The names here are the format of docs/checkpoints.md. Later releases may add to them, but must go on reading these.
 """
 
+from dataclasses import fields
 from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, unquote
@@ -28,6 +29,7 @@ Attributes = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 FIELD, VECTORS, LEVELS = ("spin", "x", "y", "z"), ("atom", "axis"), ("spin", "state")
 DENSITY = "bohr-3"
+REMARKS = [field.name for field in fields(Record) if field.name not in ("free_energy", "residual")]
 
 _parse_potential = lru_cache(maxsize=32)(parse_potential)  # a dashboard reads the same ones again and again
 
@@ -48,6 +50,7 @@ def pack(
         "options": progress.options,
         "progress": progress.values,
         "energy_terms": state.energies,
+        "scf_remarks": {name: [getattr(record, name) for record in state.records] for name in REMARKS},
         "subspace": {
             "states": subspace.orbitals.count,
             "data_type": subspace.orbitals.dtype.name,
@@ -116,6 +119,9 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
         history = History(arrays["mixing_input"], arrays["mixing_residual"], *steps)
     orbitals = Orbitals(spins, stored["states"], np.dtype(stored["data_type"]))
     rows = zip(arrays.get("scf_free_energy", ()), arrays.get("scf_residual", ()), strict=True)
+    remarks = {name: column for name, column in attributes.get("scf_remarks", {}).items() if name in REMARKS}
+    records = (Record(float(energy), float(residual), **{name: column[row] for name, column in remarks.items()})
+               for row, (energy, residual) in enumerate(rows))
     return State(
         subspace=Subspace(orbitals, levels=arrays.get("levels"), filling=filling, upper_bound=stored["upper_bound"],
                           restraint=stored["restraint"], settled=settled),
@@ -123,7 +129,7 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
         input=arrays.get("next_input"),
         history=history,
         energies=attributes["energy_terms"],
-        records=tuple(Record(float(energy), float(residual)) for energy, residual in rows),
+        records=tuple(records),
         forces=arrays.get("forces"),
     )
 

@@ -26,4 +26,3 @@ with contextlib.chdir(Path(__file__).parent):
     shutil.rmtree(store / "checkpoints" / "00000001")  # from before the first iteration
     stopped = read_store(store).result()
     print(f"Stored: {stopped.free_energy!r} Ha; forces {stopped.forces[0].tolist()}")
-    print(f"Converged: {dasksparc.ground_state(stopped.atoms, xc='lda', spacing=0.6, vacuum=3.0).free_energy!r} Ha")

@@ -1,0 +1,36 @@
+"""A store of each version of the format, written once by make_sample.py, which every release must read."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dasksparc
+from dasksparc.api import carry_out, running
+from dasksparc.checkpoint import read_journal, read_store
+from dasksparc.checkpoint.nodes import VERSION
+from dasksparc.events import Iteration
+
+FOLDER = Path(__file__).parent
+SAMPLES = [FOLDER / f"sample-v{version}.zarr" for version in range(1, VERSION + 1)]
+
+
+def test_the_first_format_still_reads_as_it_was_written():
+    stored = read_store(SAMPLES[0])
+    result = stored.result()
+    assert (stored.status, stored.damage, result.symbols) == ("stopped", [], ("H", "H"))
+    assert result.free_energy == -1.1277880451705797
+    assert result.forces[0] == pytest.approx([-0.0087360615, 0.0077663940, -0.0181067543], abs=1e-10)
+    density = np.einsum("sn,snxyz->xyz", result.occupations, result.orbitals.compute() ** 2)
+    assert np.allclose(density, result.density, atol=1e-6) and density.sum() * 0.6**3 == pytest.approx(2)
+    assert [event.number for event in read_journal(SAMPLES[0]) if isinstance(event, Iteration)] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+def test_a_sample_resumes_to_the_energy_of_a_fresh_run(sample, client, tmp_path):
+    resumed = dasksparc.resume(shutil.copytree(sample, tmp_path / sample.name), client=client)
+    with running(read_store(sample).problem, [], client, [], 60) as solver:
+        fresh = carry_out(solver)
+    assert resumed.converged and resumed.scf_iterations == len(resumed.scf_history) - 3
+    assert resumed.free_energy == pytest.approx(fresh.free_energy, abs=2e-6)
