@@ -32,7 +32,7 @@ OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-backg
            "--disable-component-update", "--disable-sync"]
 LAPTOP = {"width": 1366, "height": 768}
 WATER = Path(__file__).parents[1] / "examples" / "water.xyz"
-POINTS = "() => run?.panels.residual.models?.points.data.x.length ?? 0"
+POINTS = "(old) => (run?.id !== old && run?.panels.residual.models?.points.data.x.length) || 0"
 Watcher = Callable[[str, subprocess.Popen], object]
 
 
@@ -81,7 +81,8 @@ def in_chromium(browser: Any, left_open: bool, arguments: list[str], port: int) 
         if left_open:
             timed([str(WATER)], port, visit)
         page.wait_for_timeout(2000)  # for the browser to settle
-        return timed(arguments, port, None if left_open else visit), page.evaluate(POINTS)
+        old = page.evaluate("() => run?.id") if left_open else None
+        return timed(arguments, port, None if left_open else visit), page.evaluate(POINTS, old)
     finally:
         page.close()
         time.sleep(1)
