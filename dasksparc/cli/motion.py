@@ -147,7 +147,7 @@ def perform(
     choices = dict(job.task_options) if task == job.task else {}
     choices |= {name: value for name, value in (flags or {}).items() if value is not None}
     notes = [f"{path} asks for {job.task}, but the command is {task}."] if job.task not in ("run", task) else []
-    job = replace(job, settings=with_tolerance(task, job.settings), notes=(*job.notes, *notes))
+    job = replace(job, settings=with_tolerance(task, choices, job.settings), notes=(*job.notes, *notes))
     problem, doubts = plan(job, path, physics, output)
     fixed = moving.fixed(job.atoms.get_chemical_symbols())
     name = re.sub(r"\.(relax|md|vibrations)(\.\d+)?$", "", path.stem)

@@ -155,7 +155,8 @@ class Solver:
             density = self.on_workers(Engine.atomic_density, moved) + extrapolated_bonding(trail, positions)
             if state.history and self.converged:
                 prime_mixer(moved, density, state.history)
-        subspace = replace(self.state.subspace, upper_bound=None, settled=True)
+        # The orbitals lag further than the density does, which a small residual would hide and the forces would show.
+        subspace = replace(self.state.subspace, upper_bound=None, settled=not trail)
         self.problem, self.state, self.trail = moved, scf.State(subspace, density), trail
         self.warn(diagnosis.doubts_about_positions(moved))
 

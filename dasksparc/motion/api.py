@@ -89,7 +89,7 @@ def _perform(
     worker_timeout: float = WORKER_TIMEOUT,
     **settings: Any,
 ) -> Any:
-    problem, doubts = prepare(atoms, with_tolerance(task, settings))
+    problem, doubts = prepare(atoms, with_tolerance(task, choices, settings))
     problem, progress = plan_task(task, atoms, problem, choices, fix, trajectory)
     listeners: list[Listener] = [warn, callback] if callback else [warn]
     with running(problem, doubts, client, listeners, worker_timeout,

@@ -6,12 +6,6 @@ from pydantic import Field, field_validator, model_validator
 
 from dasksparc.settings import Options
 
-TOLERANCES = {"relax": 1e-5, "md": 1e-5, "vibrations": 1e-6}  # of the SCF; docs/motion.md has the measurements
-
-
-def with_tolerance(task: str, settings: dict[str, Any]) -> dict[str, Any]:
-    return settings if settings.get("tolerance") is not None else settings | {"tolerance": TOLERANCES[task]}
-
 
 class RelaxOptions(Options):
     optimizer: Literal["bfgs", "lbfgs", "fire", "cg"] = "bfgs"
@@ -48,3 +42,19 @@ class DynamicsOptions(Options):
 
 class VibrationOptions(Options):
     displacement: float = Field(0.02, ge=1e-4, le=0.3)  # Bohr
+
+
+def options_of(task: str, choices: dict[str, Any]) -> RelaxOptions | DynamicsOptions | VibrationOptions:
+    """A choice of None takes its default."""
+    model: Any = {"relax": RelaxOptions, "md": DynamicsOptions, "vibrations": VibrationOptions}[task]
+    return model.of(**{name: value for name, value in choices.items() if value is not None})
+
+
+def with_tolerance(task: str, choices: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings with the task's SCF tolerance, unless they have one. Forces err by up to twice the tolerance."""
+    options = options_of(task, choices)
+    if settings.get("tolerance") is not None:
+        return settings
+    if isinstance(options, RelaxOptions):
+        return settings | {"tolerance": min(max(options.fmax / 10, 1e-8), 1e-4)}
+    return settings | {"tolerance": 1e-5 if task == "md" else 1e-6}

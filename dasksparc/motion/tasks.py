@@ -18,16 +18,16 @@ from dasksparc.drivers.outcome import result_of
 from dasksparc.drivers.solver import Progress, Solver
 from dasksparc.errors import InputError
 from dasksparc.motion import dynamics, normal_modes, relaxation, trajectory
-from dasksparc.motion.options import DynamicsOptions, RelaxOptions, VibrationOptions
+from dasksparc.motion.options import DynamicsOptions, VibrationOptions, options_of
 from dasksparc.motion.results import Dynamics, Motion, Relaxation, Vibrations
 from dasksparc.motion.surface import Halt, Surface, degrees_of_freedom
 from dasksparc.physics.problem import Problem
 from dasksparc.settings import Options
 
-TASKS: dict[str, tuple[type[Options], Callable[[Surface, Any], None]]] = {
-    "relax": (RelaxOptions, relaxation.descend),
-    "md": (DynamicsOptions, dynamics.integrate),
-    "vibrations": (VibrationOptions, normal_modes.displace),
+DRIVERS: dict[str, Callable[[Surface, Any], None]] = {
+    "relax": relaxation.descend,
+    "md": dynamics.integrate,
+    "vibrations": normal_modes.displace,
 }
 # They say where a calculation ends, not which one it is.
 LIMITS = {"steps", "fmax", "tolerance", "max_iterations", "min_iterations"}
@@ -42,9 +42,8 @@ def plan_task(
     file: str | os.PathLike[str] | None = None,
     default_file: Path | None = None,
 ) -> tuple[Problem, Progress]:
-    """Everything that can be checked before workers start. A choice of None takes its default."""
-    given = {name: value for name, value in choices.items() if value is not None}
-    options = TASKS[task][0].of(**given)
+    """Everything that can be checked before workers start."""
+    options = options_of(task, choices)
     movable, masses, momenta = _movable(atoms, fix), atoms.get_masses(), np.zeros((len(atoms), 3))
     if not movable.any():
         raise InputError("Every atom is fixed, so nothing can move. Free some, or ask for the ground state alone.")
@@ -52,7 +51,7 @@ def plan_task(
         raise InputError("A single free atom has no internal motion. Give a molecule, or ask for the ground state.")
     if isinstance(options, DynamicsOptions):
         momenta = atoms.get_momenta() * movable
-        if not momenta.any() or ("temperature" in given and options.thermostat == "none"):
+        if not momenta.any() or (choices.get("temperature") is not None and options.thermostat == "none"):
             momenta = dynamics.thermal_momenta(masses, movable, options)
         if movable.all():
             problem = dynamics.with_room_to_turn(problem, masses)
@@ -69,12 +68,11 @@ def continue_task(solver: Solver, file: str | None = None) -> Motion:
     if file and file != solver.progress.values["trajectory"]:
         solver.progress = replace(solver.progress, values=solver.progress.values | {"trajectory": file})
     task = solver.progress.task
-    model, drive = TASKS[task]
-    options = model.of(**{name: solver.progress.options[name] for name in model.model_fields})
+    options = options_of(task, solver.progress.options | {"mark": None})
     surface, failure = Surface(solver, trajectory.Trajectory(solver)), None
     solver.succeeded = False
     try:
-        drive(surface, options)
+        DRIVERS[task](surface, options)
     except Halt as halt:
         failure = str(halt)
     surface.settle()
