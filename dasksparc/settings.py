@@ -60,7 +60,7 @@ class Settings(Options):
     reference_radius: float = Field(0.5, gt=0, le=3)
 
     tolerance: float = Field(1e-6, ge=1e-12, le=0.1)
-    max_iterations: int = Field(100, ge=1)
+    max_iterations: int = Field(200, ge=1)
     min_iterations: int = Field(1, ge=1)
     solver: Literal["default", "paper"] = "default"
     states: int | None = Field(None, ge=1)

@@ -16,8 +16,7 @@ from dasksparc.errors import InputError
 from dasksparc.inputs import Job, read_input
 from dasksparc.inputs.job import MAX_ATOMS
 from dasksparc.motion import Dynamics, Motion, Vibrations, continue_task
-from dasksparc.motion.options import with_tolerance
-from dasksparc.motion.tasks import plan_task
+from dasksparc.motion.tasks import plan_task, task_settings
 
 
 @Parameter(name="*", group="Motion")
@@ -55,7 +54,7 @@ def relax(
     where: Where = Where(),
     output: Output = Output(),
 ) -> int:
-    """Move the atoms to the nearest minimum of the energy.
+    """Move the atoms to the nearest minimum of the energy. By default the SCF's tolerance is a tenth of --fmax.
 
     Parameters
     ----------
@@ -87,7 +86,7 @@ def md(
     where: Where = Where(),
     output: Output = Output(),
 ) -> int:
-    """Run molecular dynamics.
+    """Run molecular dynamics. By default the spacing is 0.8 of the usual one, and the SCF's tolerance is 1e-5.
 
     Parameters
     ----------
@@ -147,8 +146,8 @@ def perform(
     choices = dict(job.task_options) if task == job.task else {}
     choices |= {name: value for name, value in (flags or {}).items() if value is not None}
     notes = [f"{path} asks for {job.task}, but the command is {task}."] if job.task not in ("run", task) else []
-    job = replace(job, settings=with_tolerance(task, choices, job.settings), notes=(*job.notes, *notes))
-    problem, doubts = plan(job, path, physics, output)
+    settings = task_settings(task, job.atoms, choices, physics.over(job.settings))
+    problem, doubts = plan(replace(job, settings=settings, notes=(*job.notes, *notes)), path, Physics(), output)
     fixed = moving.fixed(job.atoms.get_chemical_symbols())
     name = re.sub(r"\.(relax|md|vibrations)(\.\d+)?$", "", path.stem)
     problem, progress = plan_task(task, job.atoms, problem, choices, fixed, moving.trajectory,

@@ -44,7 +44,7 @@ class Physics:
     tolerance: float | None = None
     """Of the SCF's relative residual. Default: 1e-6."""
     max_iterations: int | None = None
-    """Of each SCF. Default: 100."""
+    """Of each SCF. Default: 200."""
     states: int | None = None
     """Orbitals for each spin; more are added if the highest is occupied."""
     order: int | None = None

@@ -9,7 +9,7 @@ from dasksparc.physics.defaults import multipole_reach
 from dasksparc.physics.problem import Problem
 
 EDGE_LAYER = 1.0  # Bohr
-EDGE_ELECTRONS = 1e-4  # in that layer, per atom^(2/3); about where the box costs 1e-4 Ha
+EDGE_ELECTRONS = 3e-4  # in that layer, per atom^(2/3); the box raises the energy by about 1 Ha for each
 NEAR_FACE = 4.0  # Bohr
 
 

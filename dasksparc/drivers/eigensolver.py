@@ -5,7 +5,6 @@ or when a pass went wrong.
 """
 
 import math
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,8 +17,8 @@ from dasksparc.physics.chebyshev import Filter, design_filter, no_filter
 from dasksparc.physics.occupations import Filling
 from dasksparc.physics.problem import Problem
 
-GAIN = float(os.environ.get("T_GAIN", 10))  # by which a pass lifts each occupied orbital over the damped interval
-MARGIN = float(os.environ.get("T_MARGIN", 0.15))  # Ha: the least distance from the highest occupied level to the filter's cutoff
+GAIN = 10.0  # by which a pass lifts each occupied orbital over the damped interval
+MARGIN = 0.15  # Ha: the least distance from the highest occupied level to the filter's cutoff
 OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
 MOST_PASSES = 40
@@ -40,7 +39,7 @@ def first_subspace(problem: Problem) -> Subspace:
 
 
 def improve(
-    engine: Engine, potential: Held, subspace: Subspace, residual: float, dtype: np.dtype
+    engine: Engine, potential: Held, subspace: Subspace, residual: float, dtype: np.dtype, aim: float = GAIN
 ) -> tuple[Subspace, np.ndarray]:
     """Better orbitals and their density. `residual` is the SCF's, which tells how good they must be."""
     problem = engine.problem
@@ -49,10 +48,8 @@ def improve(
     rounding = 3 * float(np.finfo(dtype).eps)
     previous, doubt, lift = None, residual if subspace.settled else 1.0, 1.0
     for attempt in range(MOST_PASSES):
-        orbitals, plan, gain = _plan(problem, subspace, doubt, dtype, attempt)
+        orbitals, plan, gain = _plan(problem, subspace, doubt, dtype, aim, attempt)
         orbitals, ritz, density = engine.sweep(potential, orbitals, plan)
-        if os.environ.get("T_DEBUG"):
-            print("   pass", plan.filter.degrees.min(), plan.filter.degrees.mean().round(1), plan.filter.degrees.max(), f"gain {gain:.1f} err {ritz.error:.1e} ind {ritz.independent}/{plan.states} ub {subspace.upper_bound:.1f} top {ritz.levels.max():.3f} mu {ritz.filling.fermi_levels} over {ritz.overshoot:.2f}")
         if gain > 1 and ritz.overshoot > (plan.filter.cutoffs.max() + plan.filter.upper_bound) / 4:
             subspace = replace(subspace, upper_bound=1.01 * engine.upper_bound(potential, rigorous=True))
             continue
@@ -63,7 +60,7 @@ def improve(
             subspace = replace(subspace, restraint=max(subspace.restraint / 10, 1e-4) if gain > 1 else subspace.restraint)
         elif more := _more_states(problem, ritz.filling) if gain > 1 else 0:
             subspace, lift = replace(subspace, orbitals=replace(orbitals, count=orbitals.count + more)), 1.0
-        elif subspace.settled and (lift >= math.sqrt(GAIN) or gain > 1 and problem.settings.degree):
+        elif subspace.settled and (lift >= math.sqrt(aim) or gain > 1 and problem.settings.degree):
             return replace(subspace, restraint=min(2 * subspace.restraint, 1.0)), density
         elif not subspace.settled and previous is not None:
             doubt = float(np.linalg.norm(density - previous) / np.linalg.norm(density))
@@ -77,7 +74,7 @@ def improve(
 
 
 def _plan(
-    problem: Problem, subspace: Subspace, doubt: float, dtype: np.dtype, seed: int
+    problem: Problem, subspace: Subspace, doubt: float, dtype: np.dtype, aim: float, seed: int
 ) -> tuple[Orbitals, Plan, float]:
     """The orbitals to start from, what to do with them, and the gain that the highest occupied one will get."""
     orbitals, states = subspace.orbitals, subspace.orbitals.count
@@ -85,11 +82,11 @@ def _plan(
         orbitals = replace(orbitals, count=max(problem.guesses, states))
     if orbitals.missing:  # guesses must be orthogonal to the deep levels before a filter lifts those
         return orbitals, Plan(no_filter(orbitals.spins, orbitals.count), states, problem.smearing, dtype, seed), 1.0
-    chebyshev, gain = _filter(problem, subspace, doubt, dtype)
+    chebyshev, gain = _filter(problem, subspace, doubt, dtype, aim)
     return orbitals, Plan(chebyshev, states, problem.smearing, dtype, seed), gain
 
 
-def _filter(problem: Problem, subspace: Subspace, doubt: float, dtype: np.dtype) -> tuple[Filter, float]:
+def _filter(problem: Problem, subspace: Subspace, doubt: float, dtype: np.dtype, aim: float) -> tuple[Filter, float]:
     levels, filling, settings = subspace.levels, subspace.filling, problem.settings
     assert levels is not None and filling is not None and subspace.upper_bound is not None
     frontier = np.where(filling.occupations > OCCUPIED, levels, levels[:, :1]).max(axis=1)
@@ -99,7 +96,7 @@ def _filter(problem: Problem, subspace: Subspace, doubt: float, dtype: np.dtype)
     cutoffs = np.minimum(cutoffs, (frontier + subspace.upper_bound) / 2)
     # A change of potential mixes each orbital with the deep ones in proportion to `doubt`.
     spread = subspace.restraint * min(max(300 / doubt, 3e3), 1e6) * (1e4 if dtype == np.float64 else 1)
-    chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, GAIN, max(spread, 30), settings.degree)
+    chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree)
     return chebyshev, chebyshev.gain(frontier)
 
 

@@ -9,18 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dasksparc.drivers.eigensolver import Subspace, improve
+from dasksparc.drivers import strategy
+from dasksparc.drivers.eigensolver import GAIN, Subspace, improve
+from dasksparc.drivers.strategy import Record
 from dasksparc.parallel.engine import Engine, Held
 from dasksparc.physics.mixing import History
 from dasksparc.physics.problem import Problem
 
 SINGLE_PRECISION_REACH = 1e-5  # the residual at which a run that needs double precision changes over
-
-
-@dataclass(frozen=True)
-class Record:
-    free_energy: float
-    residual: float
+STUBBORN_GAIN = 100.0
+SHARP = 1e-4  # the relative error of a density whose levels tell which shells are degenerate
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +32,8 @@ class State:
     energies: dict[str, float] | None = None  # they add up to the free energy
     records: tuple[Record, ...] = ()  # one for each iteration at this geometry
     forces: np.ndarray | None = None
+    foothold: History | None = None  # where the last leap began
+    lesson: History | None = None  # the last geometry's: how the electrons respond changes little as atoms move
 
     @property
     def residual(self) -> float:
@@ -47,25 +47,42 @@ class State:
 
 
 def iterate(engine: Engine, state: State) -> State:
-    problem = engine.problem
+    problem, from_atoms = engine.problem, state.density is None
     field = _first_input(engine, state) if state.input is None else state.input
-    potential = _potential(engine, field)
-    subspace, density = improve(engine, potential, state.subspace, state.residual, _precision(problem, state))
+    potential, dtype = _potential(engine, field), _precision(problem, state)
+    gain = STUBBORN_GAIN if strategy.stubborn(state.records) else GAIN
+    subspace, density = improve(engine, potential, state.subspace, state.residual, dtype, gain)
+    if from_atoms and strategy.choose_treatment(problem, state.records, subspace, from_atoms) != "plain":
+        subspace, density = improve(engine, potential, replace(subspace, settled=False), SHARP, dtype, STUBBORN_GAIN)
 
+    output, energies = _output(engine, field, potential, subspace, density)
+    residual = output - field
+    treatment = strategy.choose_treatment(problem, state.records, subspace, from_atoms)
+    size = float(np.linalg.norm(residual) / np.linalg.norm(output))
+    records: strategy.Records = (*state.records, Record(sum(energies.values()), size, treatment))
+
+    field, residual = strategy.treated(engine, treatment, subspace, field, residual)
+    history = strategy.remember(problem, records, state.history, field, residual)
+    if state.lesson and treatment == "plain":
+        history = replace(state.lesson, input=field, residual=residual)
+    following, records, foothold = strategy.step(problem, records, history, state.foothold)
+    return State(subspace, density, following, history, energies, records, None, foothold)
+
+
+def _output(
+    engine: Engine, field: np.ndarray, potential: Held, subspace: Subspace, density: np.ndarray
+) -> tuple[np.ndarray, dict[str, float]]:
+    """What the map makes of `field`, and the terms of the free energy."""
+    problem, filling = engine.problem, subspace.filling
+    assert filling and subspace.levels is not None
     if problem.settings.mixing_variable == "density":
         output, energies = density, engine.fetch(potential.energies)
     else:
         made = engine.fetch(engine.effective_potential(density).potential)
         output = made.values
         energies = made.energies | {"double_counting": -float(np.vdot(field, density)) * problem.grid.node_volume}
-    assert subspace.filling and subspace.levels is not None
-    band = float(np.vdot(subspace.filling.occupations, subspace.levels))
-    energies = {"band": band, **energies, "entropy": subspace.filling.entropy_term}
-
-    history = problem.mixer.remember(state.history, field, output - field)
-    record = Record(sum(energies.values()), float(np.linalg.norm(history.residual) / np.linalg.norm(output)))
-    records = *state.records, record
-    return State(subspace, density, problem.mixer.next_input(history, _caution(records)), history, energies, records)
+    band = float(np.vdot(filling.occupations, subspace.levels))
+    return output, {"band": band, **energies, "entropy": filling.entropy_term}
 
 
 def with_orbitals(engine: Engine, state: State) -> State:
@@ -98,14 +115,7 @@ def _potential(engine: Engine, field: np.ndarray) -> Held:
 
 
 def _precision(problem: Problem, state: State) -> np.dtype:
-    settings = problem.settings
-    close = any(record.residual < SINGLE_PRECISION_REACH for record in state.records)
-    return np.dtype(np.float64 if settings.precision == "double" or (settings.needs_double and close) else np.float32)
-
-
-def _caution(records: tuple[Record, ...]) -> float:
-    """The share of the mixing weight to use: it halves when the residual grows, and recovers as it falls."""
-    caution = 1.0
-    for before, after in zip(records, records[1:], strict=False):
-        caution = max(caution / 2, 0.125) if after.residual > 1.2 * before.residual else min(1.3 * caution, 1.0)
-    return caution
+    settings, least = problem.settings, min((record.residual for record in state.records), default=1.0)
+    double = (settings.precision == "double" or settings.needs_double and least < SINGLE_PRECISION_REACH
+              or strategy.stubborn(state.records))
+    return np.dtype(np.float64 if double else np.float32)

@@ -24,7 +24,7 @@ from dasksparc.parallel.layout import Layout
 from dasksparc.parallel.memory import check_fits
 from dasksparc.parallel.orbitals import Orbitals
 from dasksparc.parallel.tasks import one_blas_thread
-from dasksparc.physics.extrapolation import MEMORY, Footprint, extrapolated_bonding, prime_mixer
+from dasksparc.physics.extrapolation import MEMORY, Footprint, extrapolated_bonding
 from dasksparc.physics.problem import Problem
 
 T = TypeVar("T")
@@ -153,11 +153,10 @@ class Solver:
         density = None
         if trail:
             density = self.on_workers(Engine.atomic_density, moved) + extrapolated_bonding(trail, positions)
-            if state.history and self.converged:
-                prime_mixer(moved, density, state.history)
+        lesson = state.history if self.converged and state.records[-1].treatment == "plain" else None
         # The orbitals lag further than the density does, which a small residual would hide and the forces would show.
         subspace = replace(self.state.subspace, upper_bound=None, settled=not trail)
-        self.problem, self.state, self.trail = moved, scf.State(subspace, density), trail
+        self.problem, self.state, self.trail = moved, scf.State(subspace, density, lesson=lesson), trail
         self.warn(diagnosis.doubts_about_positions(moved))
 
     def on_workers(self, step: Callable[[Engine], T], problem: Problem | None = None) -> T:

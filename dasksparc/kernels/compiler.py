@@ -17,9 +17,10 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
+from numba.extending import intrinsic
 
 # Reordered sums, but still IEEE infinities and NaNs: a fault must stay visible.
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
 
 
 @cache
@@ -68,4 +69,9 @@ def kernel(function: Callable) -> Any:
 
 def part(function: Callable) -> Any:
     """A function that only kernels call."""
-    return numba.njit(**OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return numba.njit(**OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})(function)
+
+
+def instructions(function: Callable) -> Any:
+    """A function that writes its own LLVM code."""
+    return intrinsic(function)

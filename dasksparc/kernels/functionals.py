@@ -12,6 +12,7 @@ from dasksparc.kernels.compiler import kernel, part
 
 PW92, PZ81, PBE = range(3)
 EMPTY = 1e-14  # a density below this contributes nothing
+NEARLY_EMPTY = 1e-5 ** (1 / 3)
 
 SLATER = -0.75 * (3 / math.pi) ** (1 / 3)
 SEITZ = (3 / (4 * math.pi)) ** (1 / 3)
@@ -85,6 +86,16 @@ def _polarised_gas(kind: int, rs: float, zeta: float, plus: float, minus: float)
 
 
 @part
+def _two_thirds(root: float) -> tuple[float, float]:
+    """x^(2/3) and its slope, from the cube root of x. Below x = 1e-5 it is a parabola through zero, since the infinite
+    slope there would give an empty spin a potential of hundreds of Hartree, and the filter a degree to match."""
+    if root >= NEARLY_EMPTY:
+        return root * root, 2 / (3 * root)
+    t = (root / NEARLY_EMPTY) ** 3
+    return NEARLY_EMPTY**2 * t * (4 - t) / 3, (4 - 2 * t) / (3 * NEARLY_EMPTY)
+
+
+@part
 def _gradient_term(n: float, root: float, sigma: float, gas: float, phi: float) -> tuple[float, ...]:
     """PBE's H, then n ∂H/∂n and the derivatives by σ, by the gas's correlation energy and by φ."""
     scale = GAMMA * phi**3
@@ -134,11 +145,12 @@ def polarised(kind: int, density: np.ndarray, sigma: np.ndarray, e: np.ndarray, 
         root, roots = _cube_root(n), (_cube_root(2 * up), _cube_root(2 * down))
         rs, zeta, plus, minus = SEITZ / root, (up - down) / n, roots[0] / root, roots[1] / root
         gas, by_rs, by_zeta = _polarised_gas(kind, rs, zeta, plus, minus)
+        (more, more_slope), (less, less_slope) = _two_thirds(plus), _two_thirds(minus)
         h, h_n, h_sigma, h_gas, h_phi = 0.0, 0.0, 0.0, 0.0, 0.0
         if kind == PBE:
-            h, h_n, h_sigma, h_gas, h_phi = _gradient_term(n, root, sigma[2, i], gas, (plus**2 + minus**2) / 2)
+            h, h_n, h_sigma, h_gas, h_phi = _gradient_term(n, root, sigma[2, i], gas, (more + less) / 2)
         common = gas + h + h_n - (1 + h_gas) * rs / 3 * by_rs
-        by_zeta = (1 + h_gas) * by_zeta + h_phi * (1 / plus - 1 / minus) / 3
+        by_zeta = (1 + h_gas) * by_zeta + h_phi * (more_slope - less_slope) / 2
         e[i] = n * (gas + h)
         by_n[0, i], by_n[1, i] = common + 2 * down / n * by_zeta, common - 2 * up / n * by_zeta
         by_sigma[2, i] = n * h_sigma

@@ -8,15 +8,14 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
 
-from dasksparc.kernels.compiler import kernel, part
+from dasksparc.kernels.compiler import instructions, kernel, part
 from dasksparc.kernels.simd import Vectors
 
 GROUP = 32
 
 
-@intrinsic
+@instructions
 def _dot(_: Any, a: Any, a_start: Any, b: Any, b_start: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         simd = Vectors(context, builder, a.dtype)
@@ -31,7 +30,7 @@ def _dot(_: Any, a: Any, a_start: Any, b: Any, b_start: Any, count: Any) -> Any:
     return a.dtype(a, a_start, b, b_start, count), generate
 
 
-@intrinsic
+@instructions
 def _combine(_: Any, out: Any, factors: Any, matrix: Any, start: Any, rows: Any, count: Any) -> Any:
     """out[:count] = factors[:rows] @ matrix[start:].reshape(rows, count)"""
 
@@ -70,7 +69,8 @@ def nonlocal_step(x: np.ndarray, out: np.ndarray, tables: tuple, a: float, near:
 
 @kernel
 def add_nonlocal_forces(
-    x: np.ndarray, tables: tuple, strides: tuple, weights: np.ndarray, factor: float, near: np.ndarray, forces: np.ndarray
+    x: np.ndarray, tables: tuple, strides: tuple, weights: np.ndarray, factor: float, near: np.ndarray,
+    forces: np.ndarray,
 ) -> None:
     """forces[J] += factor Σ γ ⟨χ|x⟩⟨χ|∇x⟩. `weights[axis, q - 1]` is the gradient's weight q nodes ahead."""
     atoms, points, values, energies = tables

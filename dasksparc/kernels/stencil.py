@@ -8,9 +8,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
 
-from dasksparc.kernels.compiler import part
+from dasksparc.kernels.compiler import instructions, part
 from dasksparc.kernels.simd import Vectors
 
 PLANES = 4  # neighbouring planes share most of their loads along x, which come from beyond the first-level cache
@@ -47,7 +46,7 @@ def _rows(planes: int) -> Any:
                 simd.store(simd.fma(scale, totals[p], simd.multiply(minus_b, simd.load(out[p]))), out[p])
         return context.get_dummy_value()
 
-    return intrinsic(typed)
+    return instructions(typed)
 
 
 def _neighbour(simd: Vectors, pointer: Any, step: int) -> Any:
@@ -55,7 +54,8 @@ def _neighbour(simd: Vectors, pointer: Any, step: int) -> Any:
     if not simd.wide:
         return simd.load(simd.shifted(pointer, step))
     whole, rest = divmod(step, simd.lanes)
-    return simd.window(*(simd.load(simd.shifted(pointer, simd.lanes, whole + i)) for i in (0, 1)), rest)
+    low, high = (simd.load(simd.shifted(pointer, simd.lanes, whole + i)) for i in (0, 1))
+    return simd.window(low, high, rest)
 
 
 _several_rows, _one_row = _rows(PLANES), _rows(1)

@@ -10,9 +10,8 @@ from distributed import Client
 from dasksparc.api import prepare, running, warn
 from dasksparc.drivers.solver import WORKER_TIMEOUT
 from dasksparc.events import Listener
-from dasksparc.motion.options import with_tolerance
 from dasksparc.motion.results import Dynamics, Relaxation, Vibrations
-from dasksparc.motion.tasks import continue_task, plan_task
+from dasksparc.motion.tasks import continue_task, plan_task, task_settings
 
 FileName = str | os.PathLike[str]
 
@@ -89,7 +88,7 @@ def _perform(
     worker_timeout: float = WORKER_TIMEOUT,
     **settings: Any,
 ) -> Any:
-    problem, doubts = prepare(atoms, with_tolerance(task, choices, settings))
+    problem, doubts = prepare(atoms, task_settings(task, atoms, choices, settings))
     problem, progress = plan_task(task, atoms, problem, choices, fix, trajectory)
     listeners: list[Listener] = [warn, callback] if callback else [warn]
     with running(problem, doubts, client, listeners, worker_timeout,

@@ -48,13 +48,3 @@ def options_of(task: str, choices: dict[str, Any]) -> RelaxOptions | DynamicsOpt
     """A choice of None takes its default."""
     model: Any = {"relax": RelaxOptions, "md": DynamicsOptions, "vibrations": VibrationOptions}[task]
     return model.of(**{name: value for name, value in choices.items() if value is not None})
-
-
-def with_tolerance(task: str, choices: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings with the task's SCF tolerance, unless they have one. Forces err by up to twice the tolerance."""
-    options = options_of(task, choices)
-    if settings.get("tolerance") is not None:
-        return settings
-    if isinstance(options, RelaxOptions):
-        return settings | {"tolerance": min(max(options.fmax / 10, 1e-8), 1e-4)}
-    return settings | {"tolerance": 1e-5 if task == "md" else 1e-6}

@@ -14,11 +14,12 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 from ase.units import Bohr, fs
 
+from dasksparc.api import prepare
 from dasksparc.drivers.outcome import result_of
 from dasksparc.drivers.solver import Progress, Solver
 from dasksparc.errors import InputError
 from dasksparc.motion import dynamics, normal_modes, relaxation, trajectory
-from dasksparc.motion.options import DynamicsOptions, VibrationOptions, options_of
+from dasksparc.motion.options import DynamicsOptions, RelaxOptions, VibrationOptions, options_of
 from dasksparc.motion.results import Dynamics, Motion, Relaxation, Vibrations
 from dasksparc.motion.surface import Halt, Surface, degrees_of_freedom
 from dasksparc.physics.problem import Problem
@@ -31,6 +32,20 @@ DRIVERS: dict[str, Callable[[Surface, Any], None]] = {
 }
 # They say where a calculation ends, not which one it is.
 LIMITS = {"steps", "fmax", "tolerance", "max_iterations", "min_iterations"}
+# The energy ripples as atoms cross the mesh, and the forces do not follow. This cuts water's ripple twentyfold.
+DYNAMICS_SPACING = 0.8  # of the usual default
+
+
+def task_settings(task: str, atoms: Atoms, choices: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, with the task's own defaults where they leave the choice open."""
+    options, defaults = options_of(task, choices), {}
+    if isinstance(options, RelaxOptions):
+        defaults["tolerance"] = min(max(options.fmax / 10, 1e-8), 1e-4)  # forces err by a few times the tolerance
+    if isinstance(options, DynamicsOptions):
+        defaults["tolerance"] = 1e-5
+        if settings.get("spacing") is None and settings.get("intervals") is None:
+            defaults["spacing"] = DYNAMICS_SPACING * max(prepare(atoms, settings)[0].grid.spacing)
+    return settings | {name: value for name, value in defaults.items() if settings.get(name) is None}
 
 
 def plan_task(

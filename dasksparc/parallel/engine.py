@@ -11,9 +11,10 @@ from dasksparc.parallel import fields, potential
 from dasksparc.parallel.crew import Crew
 from dasksparc.parallel.graph import Graph, add
 from dasksparc.parallel.layout import Layout
-from dasksparc.parallel.orbitals import Orbitals, block_forces, read_block, visit_block
+from dasksparc.parallel.orbitals import Orbitals, block_forces, frontier_change, read_block, visit_block
 from dasksparc.parallel.potential import Geometry, Potential
 from dasksparc.parallel.sweep import Plan, sweep
+from dasksparc.physics.frontier import Frontier
 from dasksparc.physics.guess import atomic_density
 from dasksparc.physics.hamiltonian import analytic_upper_bound, lanczos_upper_bound
 from dasksparc.physics.problem import Problem
@@ -46,10 +47,12 @@ class Engine:
 
     def atomic_density(self) -> np.ndarray:
         """Overlapping atoms, with the right number of electrons."""
-        graph, shares = Graph(self.crew.run), self.problem.atom_shares
-        calls = [(slab.worker, (self.geometry.ions, slab.items, shares)) for slab in self.layout.slabs]
-        density = fields.joined(self._compute(graph, graph.stage("ions", atomic_density, calls)))
-        return density * (self.problem.electrons / (density.sum() * self.problem.grid.node_volume))
+        graph, problem = Graph(self.crew.run), self.problem
+        calls = [(slab.worker, (self.geometry.ions, slab.items, problem.moments)) for slab in self.layout.slabs]
+        total, spin = fields.joined(self._compute(graph, graph.stage("ions", atomic_density, calls)))
+        total *= problem.electrons / (total.sum() * problem.grid.node_volume)
+        spin = spin.clip(-total, total)
+        return total[None] if problem.spins == 1 else np.stack([total + spin, total - spin]) / 2
 
     def effective_potential(self, density: np.ndarray) -> Held:
         """Returns at once."""
@@ -90,6 +93,14 @@ class Engine:
         terms = potential.local_force_terms(graph, self.geometry, self.problem.settings, density)
         terms += self._on_blocks(graph, "forces", block_forces, orbitals, self.geometry.projectors, occupations)
         return add(self._compute(graph, graph.reduce("forces", terms)))
+
+    def frontier_change(
+        self, shell: Frontier, orbitals: Orbitals, residual: np.ndarray, split: str | None
+    ) -> np.ndarray:
+        graph = Graph(self.crew.run)
+        blocks = {block.key: block for states in shell.states for block in orbitals.covering(states)[1]}
+        call = None, (self.problem.grid, shell, residual, split, list(blocks.values()))
+        return self._compute(graph, graph.stage("eigenproblem", frontier_change, [call]))[0]
 
     def visit_orbitals(self, orbitals: Orbitals, visit: Callable[[int, np.ndarray], Any]) -> list[Any]:
         """The results of visit(state, ψ of shape (spins, nx, ny, nz)), called on the workers for each state."""

@@ -10,8 +10,10 @@ from typing import Any, Self
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import Task
+from distributed import Future
 
+from dasksparc.physics.frontier import Frontier, damp
 from dasksparc.physics.grid import Grid, common
 from dasksparc.physics.padding import Padding
 from dasksparc.physics.projectors import Projectors, nonlocal_forces
@@ -47,7 +49,7 @@ class Orbitals:
     spins: int
     count: int
     dtype: np.dtype
-    blocks: tuple[tuple[range, TaskRef], ...] = ()
+    blocks: tuple[tuple[range, Future], ...] = ()
 
     @property
     def missing(self) -> list[int]:
@@ -58,7 +60,7 @@ class Orbitals:
         kept = ((common(states, range(first)), block) for states, block in self.blocks)
         return replace(self, blocks=tuple((states, block) for states, block in kept if states))
 
-    def covering(self, states: range) -> tuple[tuple[range, ...], list[TaskRef]]:
+    def covering(self, states: range) -> tuple[tuple[range, ...], list[Future]]:
         """The parts of a run of states that blocks hold, and those blocks."""
         found = [(part, block) for held, block in self.blocks if (part := common(held, states))]
         return tuple(part for part, _ in found), [block for _, block in found]
@@ -82,6 +84,18 @@ def read_block(read: Callable[[int], np.ndarray], grid: Grid, spins: int, states
 
 def visit_block(visit: Callable[[int, np.ndarray], Any], grid: Grid, states: range, block: Block) -> list[Any]:
     return [visit(state, block.normalised(grid, range(state, state + 1))[:, 0]) for state in states]
+
+
+def frontier_change(
+    grid: Grid, shell: Frontier, residual: np.ndarray, split: str | None, blocks: list[Block]
+) -> np.ndarray:
+    """Calls `damp` on the few orbitals that it needs."""
+    orbitals = [np.empty((len(states), *grid.shape)) for states in shell.states]
+    for spin, states in enumerate(shell.states):
+        for block in blocks:
+            for state in common(states, block.states):
+                block.copy_to(orbitals[spin][state - states.start], spin, state)
+    return damp(grid, shell, [rows.reshape(-1, grid.size) for rows in orbitals], residual, split)
 
 
 def block_forces(projectors: Projectors, occupations: np.ndarray, states: range, block: Block) -> np.ndarray:

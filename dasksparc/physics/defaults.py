@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from ase.data import atomic_numbers, ground_state_magnetic_moments
 
 from dasksparc.errors import InputError
 from dasksparc.physics.grid import Grid
@@ -30,7 +31,7 @@ def resolve(
     valences = np.array([potential.valence for potential in potentials])
     electrons = valences.sum() - (settings.charge or 0)
     _check_electrons(valences, electrons, moments, settings)
-    polarized, moments = _spin(valences, electrons, moments, settings)
+    polarized, moments = _spin(symbols, valences, electrons, moments, settings)
     grid, vacuum = _grid(positions, potentials, settings)
     check_inside(symbols, positions, grid)
 
@@ -75,12 +76,16 @@ def _check_electrons(valences: np.ndarray, electrons: float, moments: np.ndarray
                          "electrons. Give it a smaller moment.")
 
 
-def _spin(valences: np.ndarray, electrons: float, moments: np.ndarray, settings: Settings) -> tuple[bool, np.ndarray]:
+def _spin(
+    symbols: Sequence[str], valences: np.ndarray, electrons: float, moments: np.ndarray, settings: Settings
+) -> tuple[bool, np.ndarray]:
     """Whether the spins may differ, and the moments to start from."""
     odd = round(electrons) % 2 == 1
     polarized = bool(settings.spin or moments.any() or odd) if settings.polarized is None else settings.polarized
     if not polarized:
         return False, np.zeros(len(valences))
+    if len(symbols) == 1 and not moments.any() and not settings.charge:  # Hund's rule
+        moments = ground_state_magnetic_moments[[atomic_numbers[symbols[0]]]]
     total = settings.spin if settings.spin is not None else moments.sum() if moments.any() else min(odd, electrons)
     if settings.spin and moments.sum() < 0:
         moments = -moments  # a fixed moment points up
@@ -119,10 +124,10 @@ def _grid(
 
 
 def _vacuum(potentials: tuple[Pseudopotential, ...], charge: float) -> float:
-    """Five decay lengths of the most loosely bound atomic orbital; an anion's tail is longer."""
+    """Five and a half decay lengths of the most loosely bound atomic orbital; an anion's tail is longer."""
     highest = max(shell.level for p in set(potentials) for shell in pseudo_atom(p).shells if shell.occupation)
     decay = 1 / math.sqrt(max(-2 * highest, 0.1))
-    return round(2 * min(max(5 * decay, 6.0), 12.0)) / 2 + (2.0 if charge < 0 else 0.0)
+    return round(2 * min(max(5.5 * decay, 6.5), 13.0)) / 2 + (2.0 if charge < 0 else 0.0)
 
 
 def _states(electrons: float, unpaired: float, grid: Grid, settings: Settings) -> int:
@@ -142,4 +147,4 @@ def _states(electrons: float, unpaired: float, grid: Grid, settings: Settings) -
 def _mixing(settings: Settings) -> dict[str, Any]:
     if settings.mixing_variable == "potential":
         return {"mixing_weight": 0.3, "mixing_history": 7, "screening": 0.0}
-    return {"mixing_variable": "density", "mixing_weight": 0.8, "mixing_history": 7, "screening": 1.0}
+    return {"mixing_variable": "density", "mixing_weight": 0.9, "mixing_history": 7, "screening": 1.3}

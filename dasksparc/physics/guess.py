@@ -9,13 +9,15 @@ NOISE = 0.01  # of each guess, so that no symmetry is missing from the subspace
 NOISE_WAVELENGTH = 2.0  # Bohr
 
 
-def atomic_density(ions: Ions, planes: range, shares: np.ndarray) -> np.ndarray:
-    """On a slab. Each spin holds `shares[spin, J]` of the neutral atom J."""
+def atomic_density(ions: Ions, planes: range, moments: np.ndarray) -> np.ndarray:
+    """The density of neutral atoms on a slab, and their spin density."""
     box = ions.grid.slab(planes)
-    density = np.zeros((len(shares), *map(len, box)))
+    density = np.zeros((2, *map(len, box)))
     for atom, kind in enumerate(ions.species):
         for place, values in ions.spread(atom, kind.atom_density, box):
-            density[place] += shares[:, atom, None, None, None] * values
+            density[0][place] += values
+        for place, values in ions.spread(atom, kind.open_shell if moments[atom] else None, box):
+            density[1][place] += moments[atom] * values
     return density
 
 

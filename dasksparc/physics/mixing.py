@@ -12,6 +12,9 @@ import numpy as np
 from dasksparc.physics.grid import Grid
 from dasksparc.physics.screening import screened
 
+FIRST_LEAP = 200.0  # residuals
+LONGEST_LEAP = 0.03  # relative to the field: about 15° for a p electron
+
 
 @dataclass(frozen=True, eq=False)
 class History:
@@ -39,16 +42,49 @@ class Anderson:
 
     def next_input(self, history: History, caution: float = 1.0) -> np.ndarray:
         """`caution` scales the weight down."""
-        residual = history.residual.astype(np.float32)
-        move = np.zeros_like(residual)
-        gammas = _least_squares(history.residual_steps, residual)
-        for gamma, input_step, residual_step in zip(gammas, history.input_steps, history.residual_steps, strict=True):
-            move -= gamma * input_step
-            residual -= gamma * residual_step
+        best = best_point(history)
+        residual = best.residual
         if self.screening:  # of the charge only: the magnetisation does not slosh
-            residual -= screened(self.grid, history.input.sum(axis=0), residual.mean(axis=0), self.screening)
-        move += np.float32(caution * self.weight) * residual
-        return history.input + move
+            residual = residual - screened(self.grid, best.input.sum(axis=0), residual.mean(axis=0), self.screening)
+        return best.input + np.float32(caution * self.weight) * residual
+
+
+def best_point(history: History) -> History:
+    """The combination of past inputs with the least residual."""
+    residual = history.residual.astype(np.float32)
+    move = np.zeros_like(residual)
+    gammas = _least_squares(history.residual_steps, residual)
+    for gamma, input_step, residual_step in zip(gammas, history.input_steps, history.residual_steps, strict=True):
+        move -= gamma * input_step
+        residual -= gamma * residual_step
+    return History(history.input + move, residual)
+
+
+def downhill(history: History, proposal: np.ndarray) -> np.ndarray:
+    """Anderson's proposal, unless it leads against the residual, towards a saddle point: then along the residual."""
+    step, slope = proposal - history.input, np.linalg.norm(history.residual)
+    length = np.linalg.norm(step)
+    allowed = min(length, LONGEST_LEAP * np.linalg.norm(history.input) + slope)
+    if np.vdot(step, history.residual) >= 0:
+        return history.input + allowed / length * step
+    return history.input + np.clip(allowed / slope, 1, 3) * history.residual
+
+
+def leap(here: History, before: History | None) -> np.ndarray:
+    """A long step down a flat, curved valley, such as the turning of an open shell against the grid.
+
+    Anderson's method stalls there, since any step along the valley first raises the residual. Once it has stalled,
+    the residual points downhill. The secant through the last two such points says how far to go.
+    """
+    slope = np.linalg.norm(here.residual)
+    length = FIRST_LEAP
+    if before is not None:
+        step, change = here.input - before.input, here.residual - before.residual
+        length = max(length, 4 * np.linalg.norm(step) / slope)
+        if (curvature := -np.vdot(step, change)) > 0:
+            length = min(length, np.vdot(step, step) / curvature)
+    length = min(length, LONGEST_LEAP * np.linalg.norm(here.input) / slope)
+    return here.input + length * here.residual
 
 
 def _least_squares(steps: tuple[np.ndarray, ...], residual: np.ndarray) -> np.ndarray:

@@ -75,15 +75,6 @@ class Problem:
         """How many orbitals the first Rayleigh-Ritz step chooses from; more would set the peak of memory."""
         return min(max(atomic_orbital_count(self.ions), self.states), math.ceil(1.9 * self.states), self.grid.size // 2)
 
-    @property
-    def atom_shares(self) -> np.ndarray:
-        """How much of each neutral atom's density the first guess gives to each spin."""
-        charged = np.full(len(self.symbols), self.electrons / self.valences.sum())
-        if self.spins == 1:
-            return charged[None]
-        polarisation = np.clip(self.moments / self.valences, -charged, charged)
-        return np.stack([charged + polarisation, charged - polarisation]) / 2
-
     def moved(self, positions: np.ndarray) -> Self:
         """The same atoms elsewhere on the same grid."""
         check_inside(self.symbols, positions, self.grid)

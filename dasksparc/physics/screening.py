@@ -7,7 +7,6 @@ left unscreened and gains no charge. A finite dielectric constant 1/floor stands
 smooth, so it is found on a coarse grid.
 """
 
-import os
 from functools import lru_cache
 
 import numpy as np
@@ -15,8 +14,8 @@ import numpy as np
 from dasksparc.physics.grid import Grid, transform
 
 COARSE_SPACING = 1.0  # Bohr
-FLOOR = float(os.environ.get("T_FLOOR", 0.1))
-TAIL_DENSITY = float(os.environ.get("T_TAIL", 0.01))  # below it, the states thin out faster than an electron gas's
+FLOOR = 0.1
+TAIL_DENSITY = 0.01  # below it, the states thin out faster than an electron gas's
 ACCURACY = 0.02
 MOST_STEPS = 50
 

@@ -21,6 +21,7 @@ class Species:
     charge_radius: float  # half the side of the cube that holds b_J and b̃_J
     core_density: Radial | None
     atom_density: Radial
+    open_shell: Radial  # the density of one unpaired electron
     projectors: tuple[tuple[float, Multiplet], ...]  # with γ
     orbitals: tuple[tuple[float, Multiplet], ...]  # with the atom's level
 
@@ -38,6 +39,7 @@ def species(potential: Pseudopotential, grid: Grid, charge_tolerance: float, ref
         charge_radius=max(pseudocharge_radius(v, grid, charge_tolerance) for v in (local, reference)),
         core_density=None if core is None else Radial.through(core[: nodes_needed(core, 1e-13)], step),
         atom_density=Radial.through(atom.density[: nodes_needed(atom.density, 1e-8)], atom.step),
+        open_shell=_open_shell(atom),
         projectors=tuple(
             (p.energy, Multiplet.through(p.l, p.values[: round(p.radius / step) + 2], step))
             for p in potential.projectors
@@ -67,6 +69,15 @@ def pseudocharge_radius(potential: Radial, grid: Grid, tolerance: float) -> floa
                             for h, n in zip(grid.spacing, charge.shape, strict=True))]
     error = abs(enclosed * grid.node_volume / (-4 * np.pi * potential.tail) - 1)
     return float(radii[min(np.flatnonzero(error > tolerance).max(initial=0) + 2, len(radii) - 1)])
+
+
+def _open_shell(atom: PseudoAtom) -> Radial:
+    """Each shell counts as far as Hund's rule would polarise it; in a closed-shell atom, the highest one does."""
+    shells = [shell for shell in atom.shells if shell.occupation]
+    weights = np.array([min(shell.occupation, 4 * shell.l + 2 - shell.occupation) for shell in shells], float)
+    weights[-1] += 0.01
+    density = weights @ np.square([shell.values for shell in shells]) / (4 * np.pi * weights.sum())
+    return Radial.through(density[: nodes_needed(density, 1e-8)], atom.step)
 
 
 def _confined(shell: Shell, atom: PseudoAtom) -> Multiplet:
