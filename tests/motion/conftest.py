@@ -1,0 +1,92 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.calculators.morse import MorsePotential
+from ase.units import Bohr, Hartree
+
+from dasksparc.api import prepare
+from dasksparc.motion import surface as surfaces
+from dasksparc.motion.options import options_of
+from dasksparc.motion.surface import Halt, Surface
+from dasksparc.motion.tasks import DRIVERS, plan_task
+from dasksparc.motion.trajectory import Trajectory
+
+
+@pytest.fixture
+def hydrogen():
+    """Stretched by a tenth, and along no axis."""
+    return Atoms("H2", [(0, 0, 0), (0.56, 0.48, 0.38)])
+
+
+@pytest.fixture
+def soft():
+    """A potential soft enough for a grid of 25³ nodes."""
+    return {"xc": "lda", "spacing": 0.4, "vacuum": 4.5}
+
+
+@pytest.fixture
+def tetramer():
+    return Atoms("H4", [(0, 0, 0), (1.1, 0.1, 0), (0.4, 0.9, 0.1), (0.5, 0.2, 0.9)], masses=[1, 2, 3, 12])
+
+
+@pytest.fixture
+def morse():
+    return lambda: MorsePotential(epsilon=3.0, r0=1.0, rho0=2.0, rcut1=8, rcut2=9)
+
+
+class MorseSolver:
+    """Stands in for the SCF, so that the drivers can take hundreds of steps on a surface whose answers are known."""
+
+    converged = True
+
+    def __init__(self, problem, progress, calculator, pull, budget):
+        self.problem, self.progress, self.calculator = problem, progress, calculator
+        self.pull, self.budget, self.solved, self.warnings = pull, budget, 0, []
+        self.state = SimpleNamespace(records=())
+
+    @property
+    def stop_requested(self):
+        return self.solved >= self.budget
+
+    def move(self, positions):
+        self.problem = self.problem.moved(positions)
+
+    def solve(self):
+        atoms = Atoms(self.problem.symbols, self.problem.positions * Bohr, calculator=self.calculator)
+        energy, forces = atoms.get_potential_energy() / Hartree, atoms.get_forces() * Bohr / Hartree
+        energy -= self.pull * self.problem.positions[0, 0]
+        forces[0, 0] += self.pull
+        self.state = SimpleNamespace(records=[SimpleNamespace(free_energy=energy)], forces=forces, density=np.zeros(1))
+        self.solved += 1
+
+    def tell(self, event):
+        pass
+
+    def warn(self, texts):
+        self.warnings += texts
+
+
+@pytest.fixture
+def drive(morse, soft, monkeypatch):
+    """Runs a driver on the Morse surface, for at most `budget` geometries, from the start or `after` an earlier run.
+
+    `pull` is a force on the first atom, like the grid's.
+    """
+    monkeypatch.setattr(surfaces, "dipole", lambda problem, density: np.zeros(3))
+
+    def run(task, atoms, after=None, budget=np.inf, pull=0.0, fix=(), file=None, **choices):
+        problem, progress = plan_task(task, atoms, prepare(atoms, soft | {"vacuum": 12})[0], choices, fix, file)
+        if after:
+            problem, progress = after.solver.problem, after.solver.progress
+        solver = MorseSolver(problem, progress, morse(), pull, budget)
+        surface = Surface(solver, Trajectory(solver))
+        surface.halted = False
+        try:
+            DRIVERS[task](surface, options_of(task, choices))
+        except Halt:
+            surface.halted = True
+        return surface
+
+    return run
