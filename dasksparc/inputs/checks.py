@@ -19,6 +19,7 @@ MAX_COORDINATE = 1e5  # Å
 # (F₂, metals); a wrong unit multiplies them by 1.89 or 0.53.
 SQUEEZED = 0.68
 STRETCHED = (1.5, 2.5)
+HYDROGEN_ALONE = 0.37  # Å, half of H₂'s bond; the tables' 0.31 is for bonds to other elements
 # These form clusters with no covalent bond, at 1.5 to 5 times their radii.
 _WEAKLY_BOUND = [2, 10, 18, 36, 54, 86, 12, 30, 48, 80]
 
@@ -101,7 +102,7 @@ def _check_apart(atoms: Atoms) -> None:
 
 
 def _doubts_about_lengths(atoms: Atoms) -> list[str]:
-    radii = covalent_radii[atoms.numbers]
+    radii = covalent_radii[atoms.numbers] if atoms.numbers.max() > 1 else np.full(len(atoms), HYDROGEN_ALONE)
     ratio = np.full(len(atoms), np.inf)
     partner = np.zeros(len(atoms), dtype=int)
     for i, j, distance in _close_pairs(atoms.positions, 2 * radii.max() * STRETCHED[1]):

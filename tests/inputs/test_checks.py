@@ -50,6 +50,7 @@ def test_real_structures_raise_no_alarm():
     lattices = {"Au": 4.08, "Al": 4.05, "Fe": 3.5, "Na": 5.3, "Cs": 7.4, "Hg": 4.9, "He": 4.2, "Ar": 5.3, "Xe": 6.2}
     clusters = [Icosahedron(symbol, 2, latticeconstant=a) for symbol, a in lattices.items()]
     others = [molecule("H2O") + far, Atoms("H2", [[0, 0, 0], [0, 0, 6]]), Atoms("H2", BOND, magmoms=[[0, 0, 1]] * 2)]
+    others.append(Atoms("H2", [[0, 0, 0], [0, 0, 1.06]]))  # H₂⁺
     assert [atoms.symbols for atoms in [*g2, *clusters, *others] if check_atoms(atoms)] == []
 
 
