@@ -1,6 +1,8 @@
 import json
 import os
 import re
+from fractions import Fraction
+from math import prod
 from pathlib import Path
 
 import pytest
@@ -50,3 +52,52 @@ def water():
 def coarse():
     """Settings under which a small molecule takes about a second."""
     return {"spacing": 0.4, "vacuum": 5.0}
+
+
+@pytest.fixture(scope="session")
+def sparse_laplacian():
+    """(shape, spacing, order) -> ∇² with zeros beyond the nodes, from Lagrange's polynomials."""
+    from scipy import sparse
+
+    def curvature(node, nodes):
+        """At 0, of the polynomial that is 1 at `node` and 0 at the other nodes."""
+        others = [other for other in nodes if other != node]
+        constant, linear, quadratic = 1, 0, 0
+        for other in others:
+            constant, linear, quadratic = -other * constant, constant - other * linear, linear - other * quadratic
+        return float(Fraction(2 * quadratic, prod(node - other for other in others)))
+
+    def laplacian(shape, spacing, order):
+        nodes = range(-order // 2, order // 2 + 1)
+        x, y, z = (
+            sum(curvature(node, nodes) / h**2 * sparse.eye_array(n, k=node) for node in nodes if abs(node) < n)
+            for n, h in zip(shape, spacing, strict=True)
+        )
+        return sparse.kronsum(sparse.kronsum(z, y), x).tocsr()
+
+    return laplacian
+
+
+@pytest.fixture(scope="session")
+def nodes_of():
+    """(grid, margin) -> the positions (nx, ny, nz, 3) of the nodes, and of `margin` more beyond each face."""
+    import numpy as np
+
+    def nodes(grid, margin=0):
+        indices = np.moveaxis(np.indices(np.add(grid.shape, 2 * margin)), 0, -1) - margin
+        return grid.origin + indices * grid.spacing
+
+    return nodes
+
+
+@pytest.fixture(scope="session")
+def complex_harmonics():
+    """(l, vectors) -> SciPy's Y_lm in their directions, with a row for each m."""
+    import numpy as np
+    from scipy.special import sph_harm_y
+
+    def harmonics(l, vectors):
+        x, y, z = vectors.reshape(-1, 3).T
+        return sph_harm_y(l, np.arange(-l, l + 1)[:, None], np.arctan2(np.hypot(x, y), z), np.arctan2(y, x))
+
+    return harmonics

@@ -1,0 +1,127 @@
+"""The compiled Hamiltonian against sparse matrices, with projectors that are known in closed form."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.polynomial.chebyshev import Chebyshev
+from scipy.sparse import diags_array
+
+from dasksparc.physics.chebyshev import design_filter
+from dasksparc.physics.defaults import resolve
+from dasksparc.physics.grid import Grid
+from dasksparc.physics.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
+from dasksparc.physics.ions import Ions
+from dasksparc.physics.projectors import place_projectors
+from dasksparc.physics.radial import Multiplet
+from dasksparc.settings import Settings
+
+SPACING = 0.31, 0.27, 0.36
+RADIUS = 1.4
+# (l, γ, a power of r² that tells a channel's projectors apart), for an atom with s to f, one with none and one with p.
+CHANNELS = [
+    [(0, 9.0, 0), (0, -40.0, 1), (1, -30.0, 0), (1, 200.0, 1), (2, 150.0, 0), (3, -400.0, 0)],
+    [],
+    [(1, 80.0, 0)],
+]
+PLACES = (0.45, 0.52, 0.41), (0.6, 0.3, 0.7), (0.9, 0.08, 0.63)  # shares of the box; its faces cut the last atom
+PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64], ids=["single", "double"])
+
+
+def radial(r, l, power):
+    return r ** (l + 2 * power) * np.maximum(1 - (r / RADIUS) ** 2, 0) ** 6
+
+
+@pytest.fixture(scope="module")
+def kinds():
+    """Tabulated so finely that interpolation is exact to rounding."""
+    [hydrogen] = resolve(["H"], np.zeros((1, 3)), np.zeros(1), Settings.of(spacing=0.5)).ions.species
+    r, step = np.linspace(0, RADIUS, 20001, retstep=True)
+    return tuple(
+        replace(hydrogen, projectors=tuple((g, Multiplet.through(l, radial(r, l, p), step)) for l, g, p in channels))
+        for channels in CHANNELS
+    )
+
+
+@pytest.fixture
+def system(kinds, sparse_laplacian, nodes_of, complex_harmonics):
+    """(shape, order) -> a random potential, the package's projectors, and the same H as a function of plain vectors."""
+
+    def build(shape, order=12, strength=1.0):
+        grid = Grid((-1.0, 0.5, 2.0), SPACING, shape, order)
+        positions = grid.origin + np.array(PLACES) * grid.lengths
+        potential = np.random.default_rng(1).uniform(-3, 1, shape)
+        local = -0.5 * sparse_laplacian(shape, SPACING, order) + diags_array(potential.ravel())
+        rows, energies = [], []
+        for position, channels in zip(positions, CHANNELS, strict=True):
+            offsets = nodes_of(grid).reshape(-1, 3) - position
+            for l, energy, power in channels:
+                rows += list(radial(np.linalg.norm(offsets, axis=1), l, power) * complex_harmonics(l, offsets))
+                energies += [strength * energy * np.prod(SPACING)] * (2 * l + 1)
+        chi = np.array(rows)
+        scaled = tuple(replace(k, projectors=tuple((strength * g, m) for g, m in k.projectors)) for k in kinds)
+        projectors = place_projectors(Ions(grid, positions, scaled))
+        return potential, projectors, lambda x: local @ x + ((chi.T * energies) @ (chi.conj() @ x)).real
+
+    return build
+
+
+def padded(hamiltonian, values):
+    array = hamiltonian.padding.zeros(hamiltonian.dtype)
+    hamiltonian.padding.nodes(array)[:] = values
+    return array
+
+
+def assert_equal_to_rounding(actual, expected, dtype, steps):
+    assert actual.dtype == dtype
+    tolerance = 30 * steps * np.finfo(dtype).eps * abs(expected).max()
+    np.testing.assert_allclose(actual.ravel(), expected.ravel(), rtol=0, atol=tolerance)
+
+
+@PRECISIONS
+@pytest.mark.parametrize("order", [2, 6, 12, 18], ids="order{}".format)
+def test_the_recurrence_equals_plain_numpy_on_odd_shapes(system, order, dtype):
+    """Rows end before, on and after a vector's end, and some axes are shorter than the stencil."""
+    steps = np.array([(0.03125, 0.0, 20.0), (0.0625, 0.75, 24.0), (-0.015625, 0.5, -3.0)])
+    for shape in (5, 5, 5), (8, 9, 16), (7, 12, 17), (6, 5, 31), (13, 6, 10), (9, 7, 42):
+        potential, projectors, apply = system(shape, order)
+        hamiltonian = Hamiltonian(potential, projectors, dtype)
+        start = np.random.default_rng(2).standard_normal((2, *shape)).astype(dtype)
+        x, y = start.reshape(2, -1).astype(float)
+        for a, b, c in steps:
+            x, y = a * (apply(x) - c * x) - b * y, x
+
+        results = hamiltonian.recur(*(padded(hamiltonian, values) for values in start), steps)
+
+        for result, expected in zip(results, (x, y), strict=True):
+            nodes = hamiltonian.padding.nodes(result)
+            assert_equal_to_rounding(nodes, expected, dtype, len(steps))
+            assert np.count_nonzero(result) == np.count_nonzero(nodes), "the zeros around the nodes were overwritten"
+
+
+@PRECISIONS
+def test_the_filter_is_a_chebyshev_polynomial_of_the_hamiltonian(system, dtype):
+    potential, projectors, apply = system((6, 7, 9))
+    matrix = apply(np.eye(potential.size))
+    values, vectors = np.linalg.eigh(matrix)
+    level, cutoff, top, degree = np.floor(values[0]), values[8], values[-1] + 1, 9
+    chebyshev = design_filter(np.array([[level]]), np.array([level]), np.array([cutoff]), top, 10.0, 1e6, degree)
+    polynomial = Chebyshev.basis(degree, domain=[cutoff, top])
+    start = np.random.default_rng(3).standard_normal(potential.shape).astype(dtype)
+    expected = vectors @ (polynomial(values) / polynomial(level) * (start.ravel() @ vectors))
+
+    hamiltonian = Hamiltonian(potential, projectors, dtype)
+    filtered, residual = chebyshev.apply(hamiltonian, 0, 0, padded(hamiltonian, start), padded(hamiltonian, 0))
+
+    nodes = hamiltonian.padding.nodes
+    assert_equal_to_rounding(nodes(filtered), expected, dtype, degree)
+    assert_equal_to_rounding(nodes(residual), matrix @ expected - level * expected, dtype, degree)
+
+
+@pytest.mark.parametrize("strength", [0.0, 1.0, 300.0, -300.0])
+def test_both_upper_bounds_lie_above_the_spectrum(system, strength):
+    """Strong projectors push a state far above the kinetic energy's ceiling."""
+    potential, projectors, apply = system((9, 8, 10), strength=strength)
+    highest = np.linalg.eigvalsh(apply(np.eye(potential.size)))[-1]
+    assert highest <= analytic_upper_bound(potential, projectors)
+    assert highest <= lanczos_upper_bound(potential, projectors) < 1.15 * highest
