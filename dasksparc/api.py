@@ -1,5 +1,6 @@
 """The calculations that Python users call."""
 
+import logging
 import os
 import signal
 import sys
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from dasksparc.drivers.snapshot import Snapshot
 
 StorePath = str | os.PathLike[str]
+logger = logging.getLogger("dasksparc")
 
 
 class Workers(NamedTuple):
@@ -129,7 +131,7 @@ def running(
     `found` is the store's content, if the caller has read it already.
     """
     workers, progress, keeper = _workers(problem, client), progress or Progress(), None
-    _check_interval(checkpoint, checkpoint_every)
+    _check_seconds(checkpoint, checkpoint_every, worker_timeout)
     if checkpoint is not None:
         from dasksparc.drivers.keeping import StoreKeeper
 
@@ -147,6 +149,7 @@ def running(
     with _holding(keeper), ExitStack() as cluster, _advising(keeper):
         solver = Solver(problem, connect if finished else connect(), listeners, keeper, worker_timeout)
         solver.progress = progress
+        cluster.callback(solver.release)
         publisher = None if finished else Publisher(solver.crew.client)
         if publisher:
             solver.listeners.insert(0, publisher)
@@ -172,7 +175,9 @@ def _workers(problem: Problem, client: Client | Workers | None) -> Workers:
                    lambda: local_client(dashboard_address=listening_address()))
 
 
-def _check_interval(checkpoint: StorePath | None, every: float | None) -> None:
+def _check_seconds(checkpoint: StorePath | None, every: float | None, worker_timeout: float) -> None:
+    if not (isinstance(worker_timeout, Real) and float(worker_timeout) >= 0):
+        raise InputError(f"A run cannot wait {worker_timeout!r} seconds for workers. Give a timeout of 0 or more.")
     if every is not None and checkpoint is None:
         raise InputError("An interval between checkpoints needs a store. Give --checkpoint STORE too.")
     if every is not None and not (isinstance(every, Real) and float(every) >= 0):
@@ -214,5 +219,11 @@ def _say(listeners: Sequence[Listener], text: str) -> None:
 
 
 def warn(event: Event) -> None:
-    if isinstance(event, Notice) and event.kind in ("warning", "waiting"):
-        warnings.warn(event.text, DaskSparcWarning, stacklevel=2)
+    """Only doubts are Python warnings. Waiting is normal on a cluster, and must not fail under `-W error`."""
+    match event:
+        case Notice(kind="warning"):
+            warnings.warn(event.text, DaskSparcWarning, stacklevel=2)
+        case Notice(kind="waiting"):
+            logger.warning(event.text)  # the level that shows without any set-up of logging
+        case Notice(kind="recovery"):
+            logger.info(event.text)

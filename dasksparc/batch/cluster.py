@@ -107,6 +107,11 @@ class BatchCluster(SpecCluster):
         return self.supervisor.failure
 
     @property
+    def most_workers(self) -> int:
+        """How many there are at full size."""
+        return self.supervisor.limits[1] * self.config.processes
+
+    @property
     def dashboard_link(self) -> str:
         """Dask's own link names the scheduler's host, where a dashboard on loopback does not listen."""
         server = self.scheduler.http_server

@@ -1,5 +1,6 @@
 """Runs the SCF at one geometry after another, outlives its workers, and tells listeners what happens."""
 
+import gc
 import math
 import time
 from collections import Counter
@@ -18,7 +19,7 @@ from dasksparc import events
 from dasksparc.drivers import diagnosis, scf
 from dasksparc.drivers.eigensolver import first_subspace
 from dasksparc.errors import ClusterError
-from dasksparc.parallel.crew import Crew, WorkersLostError
+from dasksparc.parallel.crew import Crew, WorkersLostError, one_span
 from dasksparc.parallel.engine import Engine
 from dasksparc.parallel.layout import Layout
 from dasksparc.parallel.memory import check_fits
@@ -101,15 +102,21 @@ class Solver:
         else:
             self.outcome = "converged" if succeeded else "not converged"
         try:
-            if self.keeper and error is None:
-                self.keeper.save(self)
-            elif self.keeper:
+            if error is None:
+                self._save()
+            else:
                 with suppress(Exception):  # the first fault is the one to report
-                    self.keeper.save(self)
+                    self._save()
         finally:
             if "crew" in vars(self):
                 self.crew.want(0)
             self.tell(events.Finished(self.outcome))
+
+    def release(self) -> None:
+        """Frees what the workers hold, but for a result's orbitals. The collector may not come by for a long time."""
+        subspace = self.state.subspace
+        self.state = replace(self.state, subspace=replace(subspace, orbitals=replace(subspace.orbitals, blocks=())))
+        self._engine = None
 
     @cached_property
     def crew(self) -> Crew:
@@ -132,7 +139,7 @@ class Solver:
 
     def solve(self) -> None:
         """Iterates until the SCF converges, runs out of iterations or is stopped; then finds the forces."""
-        with one_blas_thread():
+        with one_blas_thread(), one_span():
             while not self.state.finished(self.problem) and not (self.stop_requested and self.state.records):
                 self.state = self.on_workers(lambda engine: scf.iterate(engine, self.state))
                 self.iterations += 1
@@ -163,10 +170,12 @@ class Solver:
         """Takes a step with the workers there are now, and again if it is lost with one."""
         for _ in range(MOST_LOSSES):
             try:
-                return step(self._ready_engine(problem or self.problem))
+                with one_span():
+                    return step(self._ready_engine(problem or self.problem))
             except WorkersLostError:
                 self._engine = None
                 self.tell(events.Notice("recovery", "A worker was lost. Taking the step again from the density."))
+            gc.collect()  # Dask's exceptions hold the step's futures in cycles, and those hold the workers' memory
         raise ClusterError(
             f"Workers died {MOST_LOSSES} times within one step, most likely because a block is too large for their "
             "memory. Use more workers or more memory each (--dry-run estimates the need), and look at their logs."
@@ -180,7 +189,7 @@ class Solver:
     def _ready_engine(self, problem: Problem) -> Engine:
         if self._engine is None:
             self.crew.want(min(problem.states, problem.grid.shape[0]))
-        threads = self.crew.muster(partial(check_fits, problem), lambda: self.keeper.save(self) if self.keeper else None)
+        threads = self.crew.muster(partial(check_fits, problem), self._save)
         layout = self.layout(problem, threads)
         if self._engine is None or self._engine.layout != layout or self._engine.problem is not problem:
             self._engine = None  # until the orbitals are accounted for
@@ -188,6 +197,10 @@ class Solver:
             self._take_stock(engine)
             self._engine = engine
         return self._engine
+
+    def _save(self) -> None:
+        if self.keeper:
+            self.keeper.save(self)
 
     def layout(self, problem: Problem, threads: dict[str, int]) -> Layout:
         return Layout(problem.grid, tuple(threads.items()))

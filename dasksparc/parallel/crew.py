@@ -1,28 +1,42 @@
 """The workers of one run as they come and go: waiting for them, for their results, and cutting their lineage."""
 
+import asyncio
+import concurrent.futures
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
+from types import MethodType
 from typing import Any
 
+import dask
 from dask.sizeof import sizeof
-from distributed import Client, Future, KilledWorker, Worker
+from distributed import Client, Future, KilledWorker, Scheduler, Worker
+from distributed.batched import BatchedSend
 from distributed.client import _wait
+from distributed.comm import CommClosedError
+from distributed.protocol.pickle import dumps
+from distributed.scheduler import TaskGroup, WorkerState
 from distributed.system import MEMORY_LIMIT
 
 from dasksparc.errors import ClusterError, InputError
 from dasksparc.events import Notice, WorkerLoad
-from dasksparc.parallel.installation import check_installations
+from dasksparc.parallel.installation import Installation
 from dasksparc.parallel.tasks import collect_seconds
 
 POLL_SECONDS = 1.0
+NAME = "dasksparc"
+Check = Callable[[int, int, int], None]  # raises InputError unless (workers, threads each, bytes each) suffice
 
 
 class WorkersLostError(Exception):
     """The step under way went with a worker. What the client holds is intact, so the step can be taken again."""
+
+
+def one_span() -> AbstractContextManager[None]:
+    """For graphs submitted inside. Dask otherwise opens a span after each pause, and keeps its metrics for ever."""
+    return dask.annotate(span={"name": (NAME,), "ids": (NAME,)})
 
 
 class Crew:
@@ -30,27 +44,31 @@ class Crew:
         self.client, self.tell, self.patience = client, tell, patience
         self.run = uuid.uuid4().hex
         self.loads: tuple[WorkerLoad, ...] = ()
+        self._installation = Installation(client)
         self._threads: dict[str, int] = {}
         self._seconds: Counter = Counter()
 
     def want(self, threads: int) -> None:
         """Tells an adaptive cluster how many threads this run can use."""
-        with suppress(OSError, CancelledError):
+        with suppress(OSError, concurrent.futures.CancelledError):
             if self.client.status == "running":
-                self.client.set_metadata(["dasksparc", "threads", self.run], threads)
+                self.client.set_metadata([NAME, "threads", self.run], threads)
 
-    def muster(self, check: Callable[[int, int, int], None], before_waiting: Callable[[], None]) -> dict[str, int]:
-        """Each worker's thread count, once there are workers that pass check(workers, threads each, bytes each)."""
-        deadline, told = time.monotonic() + self.patience, None
+    def muster(self, check: Check, before_waiting: Callable[[], None]) -> dict[str, int]:
+        """Each worker's thread count, once there are workers that pass the check."""
+        deadline, told, demand = time.monotonic() + self.patience, None, None
         while (threads := self._running()) != self._threads or not threads:
             if not (lack := self._lack(threads, check)):
                 self._welcome(threads)
                 break
             if lack != told:
-                self.tell(Notice("waiting", f"{lack} Waiting for up to {deadline - time.monotonic():.0f} s."))
+                left = max(deadline - time.monotonic(), 0)
+                self.tell(Notice("waiting", f"{lack} Waiting for up to {left:.0f} s."))
                 if told is None:
                     before_waiting()
                 told = lack
+            if not threads and demand is None:  # Dask's adaptive clusters start a worker only for a task
+                demand = self.client.submit(int, key=f"demand-{uuid.uuid4().hex}")
             if failure := getattr(self.client.cluster, "failure", None):
                 raise ClusterError(failure)
             if time.monotonic() > deadline:
@@ -59,82 +77,81 @@ class Crew:
             time.sleep(POLL_SECONDS / 5)
         return threads
 
-    def _lack(self, threads: dict[str, int], check: Callable[[int, int, int], None]) -> str | None:
-        """Why the run must wait for more workers. With too little memory and no hope of more, it is refused."""
-        workers = self._ask_scheduler("identity", n_workers=-1)["workers"]
+    def _lack(self, threads: dict[str, int], check: Check) -> str | None:
+        """Why the run must wait for more workers. With too little memory and no hope of enough, it is refused."""
+        workers = self._ask_scheduler("identity", n_workers=-1)["workers"] if threads else {}
         limits = [workers[worker]["memory_limit"] or MEMORY_LIMIT for worker in threads if worker in workers]
         if not limits:
-            return "There are no workers."
+            return "There are no workers." if self._threads else "There are no workers yet."
+        each = max(threads.values()), min(limits)
         try:
-            check(len(threads), max(threads.values()), min(limits))
+            check(len(threads), *each)
         except InputError:
-            coming = max(len(getattr(self.client.cluster, "worker_spec", ())), getattr(self.client.cluster, "most", 0))
-            if not self._threads and coming <= len(threads):
-                raise
+            most = max(_most_workers(self.client.cluster), len(threads))
+            if not self._threads:  # else there have been enough, and may be again
+                check(most, *each)
+            self.want(most * each[0])
             return f"The {len(threads)} worker(s) have too little memory, so the run needs more."
         return None
 
     def _welcome(self, threads: dict[str, int]) -> None:
-        if new := [worker for worker in threads if worker not in self._threads]:
-            check_installations(self.client, new, scheduler=not self._threads)
-            if self._threads:
-                self.tell(Notice("recovery", f"{len(new)} worker(s) joined; there are now {len(threads)}."))
+        new, gone = threads.keys() - self._threads, self._threads.keys() - threads
+        if new:
+            try:
+                self._installation.check(sorted(new))
+                self.client.run_on_scheduler(_equip_scheduler)
+            except OSError as error:
+                raise _no_scheduler(error) from None
+        if self._threads and (new or gone):
+            news = [f"{len(workers)} worker(s) {did}" for workers, did in ((gone, "left"), (new, "joined")) if workers]
+            self.tell(Notice("recovery", f"{' and '.join(news)}; the run goes on with {len(threads)}."))
         self._threads = threads
 
     def _running(self) -> dict[str, int]:
         """Not those that are retiring."""
-        try:
-            return dict(sorted(self._ask_scheduler("ncores_running").items()))
-        except OSError as error:
-            raise ClusterError(f"The scheduler no longer answers ({error}). Start it again, and resume.") from None
+        return dict(sorted(self._ask_scheduler("ncores_running").items()))
 
     def _ask_scheduler(self, operation: str, **arguments: Any) -> Any:
-        if self.client.scheduler is None:
-            raise OSError("the client is closed")
-        return self.client.sync(getattr(self.client.scheduler, operation), **arguments)
+        self._check_connection()
+        try:
+            return self.client.sync(getattr(self.client.scheduler, operation), **arguments)
+        except OSError as error:
+            raise _no_scheduler(error) from None
+
+    def _check_connection(self) -> None:
+        while self.client.status == "connecting":  # Dask tries again until the client's timeout, and then closes it
+            time.sleep(POLL_SECONDS / 20)
+        if self.client.status != "running":
+            raise _no_scheduler("the connection is closed")
 
     def held(self, futures: Sequence[Future]) -> list[bool]:
         """Whether a worker still has each result."""
-        holders = self._ask_scheduler("who_has", keys=[future.key for future in futures])
+        holders = self._ask_scheduler("who_has", keys=[future.key for future in futures]) if futures else {}
         return [bool(holders.get(future.key)) for future in futures]
 
     def gather(self, wanted: Sequence[Future], also: Sequence[Future] = ()) -> list[Any]:
         """The values of `wanted`, once `also` is done too."""
         futures = [*wanted, *also]
+        work = asyncio.run_coroutine_threadsafe(self._collect(wanted, futures), self.client.loop.asyncio_loop)
         try:
-            while not self._done(futures):
-                if not self._running():
-                    raise WorkersLostError
-            for future in futures:
-                if future.status == "error":
-                    future.result()
-            return self._fetch(wanted)
-        except (CancelledError, KilledWorker, ConnectionError) as error:
+            while not concurrent.futures.wait([work], POLL_SECONDS).done:
+                # Dask computes again what it can of a lost worker's results, but that takes a worker.
+                if any(future.cancelled() for future in futures) or not self._running():
+                    raise concurrent.futures.CancelledError
+            return work.result()
+        except (concurrent.futures.CancelledError, KilledWorker, ConnectionError, CommClosedError) as error:
+            self._check_connection()
             raise WorkersLostError from error
         except MemoryError as error:
             raise ClusterError(f"A worker ran out of memory ({error}). Use more workers, or workers with more "
                                "memory, or a coarser grid; --dry-run estimates the need.") from error
+        finally:
+            work.cancel()
 
-    def _fetch(self, futures: Sequence[Future]) -> list[Any]:
-        """A result that is lost on its way is computed again, which takes a worker."""
-        while True:
-            try:
-                return self.client.sync(self._fetching, futures, callback_timeout=30 * POLL_SECONDS)
-            except TimeoutError:
-                if not self._running():
-                    raise WorkersLostError from None
-
-    async def _fetching(self, futures: Sequence[Future]) -> list[Any]:
-        return await self.client.gather(list(futures), asynchronous=True)
-
-    def _done(self, futures: Sequence[Future]) -> bool:
-        try:
-            self.client.sync(_wait, futures, timeout=POLL_SECONDS)  # `wait` itself insists on a default client
-        except TimeoutError:
-            if any(future.cancelled() for future in futures):
-                raise WorkersLostError from None
-            return False
-        return True
+    async def _collect(self, wanted: Sequence[Future], futures: Sequence[Future]) -> list[Any]:
+        await _wait(futures)  # `wait` itself insists on a default client
+        failed = [future for future in futures if future.status == "error"]
+        return await self.client.gather(failed or list(wanted), asynchronous=True) if failed or wanted else []
 
     def detach(self, futures: Sequence[Future]) -> list[Future]:
         """The same values under new keys with no ancestry, as if scattered to the workers that hold them.
@@ -142,43 +159,100 @@ class Crew:
         The scheduler can then forget the iteration, and a loss cannot make it replay the run. Nothing is copied.
         """
         name = f"block-{uuid.uuid4().hex}"
-        keys = {future.key: (name, index) for index, future in enumerate(futures)}
-        reports = self._reports(list(keys.items()))
-        holders: dict[Any, list[str]] = {}
-        sizes = {}
-        for worker, (renamed, *_) in reports.items():
-            for index, size in renamed:
-                holders.setdefault((name, index), []).append(worker)
-                sizes[name, index] = size
-        detached = [Future(key, self.client) for key in keys.values()]
-        try:
-            self._ask_scheduler("update_data", who_has=holders, nbytes=sizes, client=self.client.id)
-        except KeyError as error:
-            raise WorkersLostError from error
-        if len(holders) < len(keys):
+        renames = [(future.key, (name, index)) for index, future in enumerate(futures)]
+        detached = [Future(key, self.client) for _, key in renames]
+        found, reports = self._ask_scheduler("dasksparc_detach", run=self.run, renames=renames, client=self.client.id)
+        _forget_messages([self.client.scheduler_comm])
+        width = max(sum(self._threads.values()), 1)
+        for seconds, _ in reports:
+            self._seconds.update({phase: spent / width for phase, spent in seconds.items()})
+        self.loads = tuple(WorkerLoad(*load) for _, load in reports)
+        if found < len(futures):
             raise WorkersLostError
         return detached
-
-    def _reports(self, renames: list) -> dict[str, tuple]:
-        reports = self.client.run(_report, self.run, renames, workers=list(self._threads), on_error="ignore")
-        width = max(sum(self._threads.values()), 1)
-        for _, seconds, _ in reports.values():
-            self._seconds.update({phase: spent / width for phase, spent in seconds.items()})
-        self.loads = tuple(WorkerLoad(*load) for _, _, load in reports.values())
-        return reports
 
     def seconds(self, refresh: bool = False) -> Counter:
         """By phase, the time in tasks since the last call, averaged over the threads."""
         if refresh:
-            self._reports([])
+            self.detach([])
         seconds, self._seconds = self._seconds, Counter()
         return seconds
 
 
-def _report(run: str, renames: list, dask_worker: Worker) -> tuple:
-    values = {tuple(new): dask_worker.data[tuple(old)] for old, new in renames if tuple(old) in dask_worker.data}
+def _most_workers(cluster: Any) -> int:
+    """How many a cluster means to have; 0 for a scheduler that we know only by its address."""
+    return getattr(cluster, "most_workers", None) or len(getattr(cluster, "plan", ()))
+
+
+def _no_scheduler(cause: object) -> ClusterError:
+    return ClusterError(f"The scheduler no longer answers ({cause}). Start it again, and then resume or rerun.")
+
+
+def _forget_messages(streams: Iterable[BatchedSend | None]) -> None:
+    """For debugging, Dask keeps each stream's last 1,000 messages, and ours carry densities."""
+    for stream in streams:
+        if stream is not None:
+            stream.recent_message_log.clear()
+
+
+# The rest runs on the scheduler and the workers. Unlike `Client.run`, a handler does not log each call.
+
+
+def _equip_scheduler(dask_scheduler: Scheduler) -> None:
+    dask_scheduler.handlers["dasksparc_detach"] = MethodType(_detach, dask_scheduler)
+
+
+def _equip_worker(dask_worker: Worker) -> None:
+    dask_worker.handlers["dasksparc_rename"] = MethodType(_rename, dask_worker)
+
+
+async def _detach(scheduler: Scheduler, run: str, renames: list, client: str) -> tuple[int, list]:
+    """How many of the keys were found, and each worker's seconds and load."""
+
+    async def ask(worker: WorkerState) -> tuple | None:
+        line = scheduler.rpc(worker.address)
+        with suppress(OSError):  # it has just died
+            if NAME not in worker.extra:
+                worker.extra[NAME] = (await line.run(function=dumps(_equip_worker)))["status"] == "OK"
+            if worker.extra[NAME] and worker.address in scheduler.workers:
+                return await line.dasksparc_rename(run=run, renames=renames)
+        return None
+
+    workers = list(scheduler.workers.values())
+    answers = zip(workers, await asyncio.gather(*map(ask, workers)), strict=True)
+    holders: dict[Any, list[str]] = {}
+    sizes, reports = {}, []
+    for worker, answer in answers:
+        if answer and worker.address in scheduler.workers:
+            renamed, *report = answer
+            reports.append(report)
+            for key, size in renamed:
+                holders.setdefault(key, []).append(worker.address)
+                sizes[key] = size
+    scheduler.update_data(who_has=holders, nbytes=sizes, client=client)
+    _forget_history(scheduler, {scheduler.tasks[key].group for key in holders})
+    return len(holders), reports
+
+
+def _forget_history(scheduler: Scheduler, detached: set[TaskGroup]) -> None:
+    """A span, and the computation of a scheduler that is never idle, would keep every task group there has been."""
+    _forget_messages(scheduler.stream_comms.values())
+    if (spans := scheduler.extensions.get("spans")) and (span := spans.spans.get(NAME)):
+        for group in detached:  # else each would open a span of its own
+            group.span_id = NAME
+        forgotten = {group for group in span.groups if group.name not in scheduler.task_groups}
+        if forgotten < span.groups:  # Dask's pages expect a span to have some
+            span.groups -= forgotten
+        if scheduler.computations:
+            scheduler.computations[-1].groups -= forgotten
+        if span.metadata:
+            del span.metadata["collections"][:-1]
+
+
+def _rename(worker: Worker, run: str, renames: list) -> tuple:
+    values = {new: worker.data[old] for old, new in renames if old in worker.data}
     if values:
-        dask_worker.update_data(values)
-    memory = dask_worker.monitor.get_process_memory(), dask_worker.memory_manager.memory_limit or 0
-    load = str(dask_worker.name), dask_worker.state.nthreads, *memory
-    return [(key[1], sizeof(value)) for key, value in values.items()], collect_seconds(run), load
+        worker.update_data(values)
+    memory = worker.monitor.get_process_memory(), worker.memory_manager.memory_limit or 0
+    load = str(worker.name), worker.state.nthreads, *memory
+    return [(key, sizeof(value)) for key, value in values.items()], collect_seconds(run), load

@@ -1,13 +1,18 @@
 """Whether the scheduler and the workers have the same dasksparc as the client."""
 
 from collections.abc import Callable
+from typing import Any
 
 from distributed import Client
 
 from dasksparc.errors import ClusterError
 
+# Every module that a worker loads, to run a task or to unpickle its arguments.
+ON_WORKERS = ("__init__.py", "errors.py", "events.py", "settings.py", "text.py", "version.py", "checkpoint/*.py",
+              "kernels/*.py", "parallel/*.py", "physics/*.py", "pseudo/*.py")
 
-def _fingerprinter() -> Callable[[], str | None]:
+
+def _fingerprinter(patterns: tuple[str, ...]) -> Callable[[], str | None]:
     def fingerprint() -> str | None:
         """Nested, so that it is pickled by value and runs where dasksparc is missing."""
         import hashlib
@@ -18,25 +23,36 @@ def _fingerprinter() -> Callable[[], str | None]:
         if spec is None or spec.origin is None:
             return None
         root = Path(spec.origin).parent
-        shared = ("version.py", "settings.py", "kernels/*.py", "physics/*.py", "parallel/*.py")
-        sources = (path.read_text("utf-8") for pattern in shared for path in sorted(root.glob(pattern)))
+        sources = (path.read_text("utf-8") for pattern in patterns for path in sorted(root.glob(pattern)))
         return hashlib.sha256("".join(sources).encode()).hexdigest()
 
     return fingerprint
 
 
-def check_installations(client: Client, workers: list[str], scheduler: bool) -> None:
-    if all(worker.startswith("inproc://") for worker in workers):
-        return
-    fingerprint = _fingerprinter()
-    found = {f"Worker {name}": value
-             for name, value in client.run(fingerprint, workers=workers, on_error="ignore").items()}
-    if scheduler:
-        found["The scheduler"] = client.run_on_scheduler(fingerprint)
-    own = fingerprint()
-    for who, value in found.items():
-        if value != own:
-            raise ClusterError(
-                f"{who} has {'another version of' if value else 'no'} dasksparc. Install the same dasksparc as the "
-                "client's wherever the scheduler and the workers run, and start them from that environment."
-            )
+class Installation:
+    """The client's, as it is when the run starts: an upgrade on disk must not vouch for the workers that come later."""
+
+    def __init__(self, client: Client) -> None:
+        self.client, self._fingerprint = client, _fingerprinter(ON_WORKERS)
+        in_process = client.scheduler is not None and client.scheduler.address.startswith("inproc://")
+        self._own = None if in_process else self._fingerprint()
+        self._scheduler_checked = False
+
+    def check(self, workers: list[str]) -> None:
+        if self._own is None:
+            return
+        for worker, found in self.client.run(self._fingerprint, workers=workers, on_error="return").items():
+            if not isinstance(found, OSError):  # else it has just died
+                self._compare(f"Worker {worker}", found)
+        if not self._scheduler_checked:
+            self._compare("The scheduler", self.client.run_on_scheduler(self._fingerprint))
+            self._scheduler_checked = True
+
+    def _compare(self, who: str, found: Any) -> None:
+        if found == self._own:
+            return
+        fault = "has another version of dasksparc" if found else "has no dasksparc"
+        if isinstance(found, Exception):
+            fault = f"cannot run the client's code ({found!r})"
+        raise ClusterError(f"{who} {fault}. Install the same Python and dasksparc as the client's wherever the "
+                           "scheduler and the workers run, and start them from that environment.")
