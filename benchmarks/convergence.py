@@ -1,7 +1,8 @@
 """Does the SCF converge with default settings? Runs ASE's G2 collection, hard cases, and an atom of each element.
 
-    python -m benchmarks.convergence [g2 | hard | atoms | CASE]... [--json FILE]
+    python -m benchmarks.convergence [g2 | hard | atoms | CASE]... [--log FILE]
 
+Cases that the log already has are not repeated, and several processes may share it.
 Exits with 1 if a hard case or an atom fails, or more than 2% of G2.
 """
 
@@ -11,6 +12,7 @@ import statistics
 import sys
 import time
 import warnings
+from collections import ChainMap
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,7 @@ from ase import Atoms
 from ase.cluster import Icosahedron
 from ase.collections import g2
 from ase.data import chemical_symbols
+from distributed import Client
 
 import dasksparc
 from dasksparc.parallel.connection import local_client
@@ -76,34 +79,44 @@ def collections() -> dict[str, dict[str, Case]]:
     }
 
 
+def logged(log: Path) -> dict[str, dict]:
+    return {entry["name"]: entry for entry in map(json.loads, log.read_text().splitlines())}
+
+
+def attempt(name: str, case: Case, client: Client) -> dict:
+    start = time.perf_counter()
+    result = dasksparc.ground_state(case[0], client=client, **case[1])
+    print(f"{name:24} {'ok    ' if result.converged else 'FAILED'} {result.scf_iterations:4} iterations"
+          f"{result.free_energy:16.6f} Ha  moment {result.magnetic_moment:5.2f}"
+          f"{time.perf_counter() - start:7.1f} s  {len(result.warnings)} warnings", flush=True)
+    kept = "converged", "scf_iterations", "scf_history", "free_energy_ha", "magnetic_moment_bohr_magneton", "warnings"
+    return {"name": name} | {key: value for key, value in result.to_dict().items() if key in kept}
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", default=["hard", "atoms", "g2"])
-    parser.add_argument("--json", type=Path, help="write each case's outcome here")
-    parser.add_argument("--threads", type=int)
+    parser.add_argument("--log", type=Path, default=Path("convergence.jsonl"), help="default: %(default)s")
+    parser.add_argument("--threads", type=int, help="default: all cores")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", dasksparc.DaskSparcWarning)
-    outcomes, holds = {}, True
-    with local_client(threads=arguments.threads) as client:
-        for group, cases in collections().items():
-            chosen = {name: case for name, case in cases.items() if {name, group} & set(arguments.names)}
-            for name, (atoms, settings) in chosen.items():
-                start = time.perf_counter()
-                result = dasksparc.ground_state(atoms, client=client, **settings)
-                outcomes[name] = result.to_dict()
-                print(f"{name:24} {'ok    ' if result.converged else 'FAILED'} {result.scf_iterations:4} iterations"
-                      f"{result.free_energy:16.6f} Ha  moment {result.magnetic_moment:5.2f}"
-                      f"{time.perf_counter() - start:7.1f} s  {len(result.warnings)} warnings", flush=True)
-            if chosen:
-                failed = [name for name in chosen if not outcomes[name]["converged"]]
-                counts = [outcomes[name]["scf_iterations"] for name in chosen]
-                print(f"{group}: {len(chosen) - len(failed)} of {len(chosen)} converge; iterations: median "
-                      f"{statistics.median(counts):g}, most {max(counts)}; failed: {', '.join(failed) or 'none'}\n")
-                holds &= len(failed) <= (0.02 * len(chosen) if group == "g2" else 0)
-    if not outcomes:
+    groups = {group: {name: case for name, case in cases.items() if {name, group} & set(arguments.names)}
+              for group, cases in collections().items()}
+    if not any(groups.values()):
         parser.error(f"no case is called {' or '.join(arguments.names)}")
-    if arguments.json:
-        arguments.json.write_text(json.dumps(outcomes))
+    warnings.simplefilter("ignore", dasksparc.DaskSparcWarning)
+    with local_client(threads=arguments.threads) as client, arguments.log.open("a") as log:
+        for name, case in ChainMap(*reversed(groups.values())).items():
+            if name not in logged(arguments.log):
+                print(json.dumps(attempt(name, case, client)), file=log, flush=True)
+
+    outcomes, holds = logged(arguments.log), True
+    for group, chosen in groups.items():
+        if chosen:
+            failed = [name for name in chosen if not outcomes[name]["converged"]]
+            counts = [outcomes[name]["scf_iterations"] for name in chosen]
+            print(f"{group}: {len(chosen) - len(failed)} of {len(chosen)} converge; iterations: median "
+                  f"{statistics.median(counts):g}, most {max(counts)}; failed: {', '.join(failed) or 'none'}")
+            holds &= len(failed) <= (0.02 * len(chosen) if group == "g2" else 0)
     return not holds
 
 

@@ -47,7 +47,7 @@ def doubts_after(problem: Problem, state: State) -> Iterator[str]:
     if levels[share > 0.01].max(initial=-1) > 0:
         yield ("The highest occupied level is above zero: only the box binds those electrons, and the result depends "
                "on its size. LDA and PBE often fail to bind anions.")
-    if problem.spins == 1 and ((share > 0.1) & (share < 0.9)).any() and problem.settings.smearing <= 0.002:
+    if problem.spins == 1 and filling.partly_filled(0.1) and problem.settings.smearing <= 0.002:
         yield ("Levels at the Fermi energy are partly filled, as in an open shell, but spin is off. "
                "Try --spin, or initial moments.")
 

@@ -2,6 +2,7 @@
 
 import shlex
 import time
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -65,7 +66,7 @@ class StoreKeeper:
         self._journal: JournalWriter | None = None
         self._tell: Callable[[Event], object] = lambda event: None
         self._told: set[str] = set()
-        self._saved: tuple = ()  # the state, progress and outcome of the last checkpoint
+        self._saved: tuple = ()  # the last checkpoint's state (weakly: it holds orbitals), progress and outcome
         self._last, self._cost, self._timed = time.monotonic(), 0.0, False
         if found:
             _check_same(self.store, found, problem, progress)
@@ -112,7 +113,7 @@ class StoreKeeper:
             except OSError as error:
                 if found is None:  # a store that has work in it is worth resuming even on a full disk
                     raise self.store.unwritable(error) from None
-        self._saved = self.state, self.progress, None
+        self._saved = weakref.ref(self.state), self.progress, None
         self._last, self._cost = time.monotonic(), time.monotonic() - started
 
     def hand_over(self, solver: Solver) -> None:
@@ -158,8 +159,8 @@ class StoreKeeper:
         return max(WORK_PER_SAVE * cost, SHORTEST_INTERVAL)
 
     def save(self, solver: Solver) -> None:
-        now = solver.state, solver.progress, solver.outcome
-        if not self._saved or any(a is not b for a, b in zip(now, self._saved, strict=True)):
+        now = weakref.ref(solver.state), solver.progress, solver.outcome
+        if now != self._saved:
             self._save(solver, time.monotonic())
 
     def store_orbitals(self, solver: Solver) -> None:
@@ -213,7 +214,7 @@ class StoreKeeper:
             self._warn(f"A checkpoint could not be written to {self.store.name}: {error.strerror or error}. Nothing "
                        "stored is lost and the run goes on. Once the store has room, saving will go on too.")
             return
-        self._saved = state, progress, solver.outcome
+        self._saved = weakref.ref(state), progress, solver.outcome
         self._tell(Notice("checkpoint", f"Saved {self.store.name} after {self._iterations + solver.iterations} "
                                         f"iteration(s), in {time.monotonic() - started:.2f} s."))
 

@@ -17,7 +17,8 @@ from dasksparc.physics.mixing import History
 from dasksparc.physics.problem import Problem
 
 SINGLE_PRECISION_REACH = 1e-5  # the residual at which a run that needs double precision changes over
-STUBBORN_GAIN = 100.0
+DELICATE_REACH = 1e-4  # the same for a delicate one, whose occupations amplify rounding
+DELICATE_GAIN = 100.0
 SHARP = 1e-4  # the relative error of a density whose levels tell which shells are degenerate
 
 
@@ -50,10 +51,10 @@ def iterate(engine: Engine, state: State) -> State:
     problem, from_atoms = engine.problem, state.density is None
     field = _first_input(engine, state) if state.input is None else state.input
     potential, dtype = _potential(engine, field), _precision(problem, state)
-    gain = STUBBORN_GAIN if strategy.stubborn(state.records) else GAIN
+    gain = DELICATE_GAIN if strategy.delicate(state.records, state.subspace) else GAIN
     subspace, density = improve(engine, potential, state.subspace, state.residual, dtype, gain)
     if from_atoms and strategy.choose_treatment(problem, state.records, subspace, from_atoms) != "plain":
-        subspace, density = improve(engine, potential, replace(subspace, settled=False), SHARP, dtype, STUBBORN_GAIN)
+        subspace, density = improve(engine, potential, replace(subspace, settled=False), SHARP, dtype, DELICATE_GAIN)
 
     output, energies = _output(engine, field, potential, subspace, density)
     residual = output - field
@@ -117,5 +118,5 @@ def _potential(engine: Engine, field: np.ndarray) -> Held:
 def _precision(problem: Problem, state: State) -> np.dtype:
     settings, least = problem.settings, min((record.residual for record in state.records), default=1.0)
     double = (settings.precision == "double" or settings.needs_double and least < SINGLE_PRECISION_REACH
-              or strategy.stubborn(state.records))
+              or least < DELICATE_REACH and strategy.delicate(state.records, state.subspace))
     return np.dtype(np.float64 if double else np.float32)

@@ -1,7 +1,7 @@
 """How the SCF gets from one input to the next.
 
 Closed shells need only Anderson's method. An SCF is stubborn if it has an open shell, or stalls. It then gets
-sharper orbitals, damped occupations (`physics.frontier`), and steps that lead downhill.
+damped occupations (`physics.frontier`), and steps that lead downhill.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +20,7 @@ Treatment = Literal["plain", "split", "damped", "leapt"]
 SMALL_MOLECULE = 12  # atoms; in a larger cluster, degenerate levels may well stay equally filled
 LINEAR = 2e-3  # the residual below which a long history still describes the present
 LONG_HISTORY = 24
+QUICK = 12  # iterations
 PATIENCE = 40  # iterations of looking for a minimum, after which any self-consistent state will do
 
 
@@ -39,6 +40,12 @@ def stubborn(records: Records) -> bool:
         return True
     residuals = [record.residual for record in records]
     return len(residuals) > 4 and min(residuals[-4:]) > min(residuals[:-4]) / 2
+
+
+def delicate(records: Records, subspace: Subspace) -> bool:
+    """Whether a stubborn SCF needs sharper orbitals: its levels are partly filled, or it has taken long."""
+    filling = subspace.filling
+    return stubborn(records) and (len(records) > QUICK or filling is not None and filling.partly_filled(0.01))
 
 
 def choose_treatment(problem: Problem, records: Records, subspace: Subspace, from_atoms: bool) -> Treatment:

@@ -12,6 +12,7 @@ def recur(
     x: np.ndarray,
     y: np.ndarray,
     steps: np.ndarray,
+    source: np.ndarray,
     v: np.ndarray,
     frame: tuple,
     weights: tuple,
@@ -19,9 +20,16 @@ def recur(
     near: np.ndarray,
     dots: np.ndarray,
 ) -> None:
-    """For each row (a, b, c) of `steps`: y = a (H - c) x - b y, and then x and y change roles."""
+    """For each row (a, b, c, d) of `steps`: y = a (H - c) x - b y + d source, and then x and y change roles.
+
+    With an empty source, the rows need no d.
+    """
     for step in range(len(steps)):
         a = steps[step, 0]
         local_step(x, y, v, frame, weights, (a, -steps[step, 1], -steps[step, 2]))
         nonlocal_step(x, y, tables, a, near, dots)
+        if len(source):
+            d = steps[step, 3]
+            for k in range(np.uint64(len(source))):
+                y[k] += d * source[k]
         x, y = y, x

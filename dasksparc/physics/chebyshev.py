@@ -3,6 +3,9 @@
     σ' = 1 / (2/σ₁ - σ)        Y' = (2σ'/e) (H - c) Y - σ σ' X
 
 It damps the interval from the cutoff to the upper bound, and is scaled to be 1 at the orbital's own level.
+
+An orbital x in double precision is filtered through its residual r = (H - λ) x: p(H) x = p(λ) x + Z, where Z obeys the
+same recurrence with r as a source. Z is as small as r, so single precision suffices for it (arXiv 2503.22652).
 """
 
 from dataclasses import dataclass
@@ -46,8 +49,27 @@ class Filter:
         self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray, y: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The filtered orbital and its residual, which overwrite the padded orbital x and the scratch space y."""
-        residual, filtered = hamiltonian.recur(x, y, self.steps(spin, state))
+        steps = self.steps(spin, state)
+        if hamiltonian.dtype == np.float64 and len(steps) > 1:
+            _filter_through_residual(hamiltonian, steps, x, y)
+            steps = steps[-1:]
+        residual, filtered = hamiltonian.recur(x, y, steps)
         return filtered, residual
+
+
+def _filter_through_residual(hamiltonian: Hamiltonian, steps: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Applies all steps but the last to x, in place."""
+    residual, _ = hamiltonian.recur(x, y, steps[-1:])
+    shift = (x @ residual) / (x @ x)
+    single = hamiltonian.single
+    source, *start = (single.padding.zeros(single.dtype) for _ in range(3))
+    np.subtract(residual, shift * x, out=source, casting="same_kind")
+    level, values = steps[-1, 2] + shift, [0.0, 1.0]  # of the polynomials at that level
+    for a, b, c in steps[:-1]:
+        values.append(a * (level - c) * values[-1] - b * values[-2])
+    correction, _ = single.recur(start[0], start[1], np.c_[steps[:-1], steps[:-1, 0] * values[1:-1]], source)
+    x *= values[-1]
+    x += correction
 
 
 def no_filter(spins: int, states: int) -> Filter:

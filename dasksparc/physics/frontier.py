@@ -107,9 +107,10 @@ def damp(
     pairs = [np.triu_indices(len(psi)) for psi in orbitals]
     weights = np.concatenate([np.where(i == j, 1, np.sqrt(2)) for i, j in pairs])  # make the packing orthonormal
     coulomb = _coulomb_root(grid)
-    charges = np.array([coulomb((psi[i] * psi[j]).reshape(grid.shape) / grid.node_volume)
-                        for psi, pair in zip(orbitals, pairs, strict=True) for i, j in zip(*pair, strict=True)])
-    charges *= weights[:, None]
+    single = [psi.astype(np.float32).reshape(-1, *grid.shape) for psi in orbitals]
+    charges = np.array([coulomb(psi[i] * psi[j])
+                        for psi, pair in zip(single, pairs, strict=True) for i, j in zip(*pair, strict=True)])
+    charges *= weights[:, None] / grid.node_volume
     values, vectors = np.linalg.eigh(charges @ charges.T)
     root, start = vectors * np.sqrt(values.clip(0)), charges @ coulomb(residual.sum(axis=0))
 
@@ -170,7 +171,7 @@ def _coulomb_root(grid: Grid) -> Callable[[np.ndarray], np.ndarray]:
         sines.append((np.sqrt(2 / (nodes + 1)) * np.sin(np.outer(waves, np.arange(1, nodes + 1)))).astype(np.float32))
         squares.append((waves / spacing) ** 2)
     scale = np.sqrt(4 * np.pi * grid.node_volume / (squares[0][:, None, None] + squares[1][:, None] + squares[2]))
-    return lambda charge: (scale * transform(sines, charge.astype(np.float32))).ravel()
+    return lambda charge: (scale * transform(sines, charge.astype(np.float32, copy=False))).ravel()
 
 
 def _density(grid: Grid, changes: Sequence[np.ndarray], orbitals: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,9 +1,13 @@
 """First guesses: a density of overlapping atoms, and orbitals made of atomic ones."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dasksparc.physics.grid import transform, within
 from dasksparc.physics.ions import Ions
+from dasksparc.pseudo.potential import Pseudopotential
+from dasksparc.pseudo.pseudo_atom import pseudo_atom
 
 NOISE = 0.01  # of each guess, so that no symmetry is missing from the subspace
 NOISE_WAVELENGTH = 2.0  # Bohr
@@ -21,8 +25,8 @@ def atomic_density(ions: Ions, planes: range, moments: np.ndarray) -> np.ndarray
     return density
 
 
-def atomic_orbital_count(ions: Ions) -> int:
-    return sum(2 * multiplet.l + 1 for kind in ions.species for _, multiplet in kind.orbitals)
+def atomic_orbital_count(potentials: Sequence[Pseudopotential]) -> int:
+    return sum(2 * shell.l + 1 for potential in potentials for shell in pseudo_atom(potential).shells)
 
 
 class Guesses:

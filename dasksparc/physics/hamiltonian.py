@@ -1,5 +1,7 @@
 """H = -½∇² + V + V_nl for one spin, applied to padded orbitals, and the top of its spectrum."""
 
+from functools import cached_property
+
 import numpy as np
 
 from dasksparc.kernels.recurrence import recur
@@ -14,7 +16,7 @@ class Hamiltonian:
     """It owns scratch space, so each thread makes its own."""
 
     def __init__(self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype) -> None:
-        grid = projectors.grid
+        grid, self._made_from = projectors.grid, (potential, projectors)
         self.dtype, self.padding = np.dtype(dtype), Padding.of(grid)
         weights = (-0.5 * stencil(grid.order, 2)[1:] / np.square(grid.spacing)[:, None]).astype(dtype)
         self._diagonal = self.padding.zeros(self.dtype)
@@ -23,9 +25,20 @@ class Hamiltonian:
         scratch = [aligned_zeros(count, self.dtype) for count in projectors.largest()]
         self._arguments = self.padding.frame, tuple(weights.ravel()), projectors.tables(self.dtype), *scratch
 
-    def recur(self, x: np.ndarray, y: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row (a, b, c): x, y = a (H - c) x - b y, x. Overwrites both, and returns the last such pair."""
-        recur(x, y, np.ascontiguousarray(steps, self.dtype), self._diagonal, *self._arguments)
+    @cached_property
+    def single(self) -> "Hamiltonian":
+        """The same in single precision."""
+        return Hamiltonian(*self._made_from, np.dtype(np.float32))
+
+    def recur(
+        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each row (a, b, c): x, y = a (H - c) x - b y, x. Overwrites both, and returns the last such pair.
+
+        With a source, each row has a fourth number, and that much of the source is added.
+        """
+        source = x[:0] if source is None else source
+        recur(x, y, np.ascontiguousarray(steps, self.dtype), source, self._diagonal, *self._arguments)
         return (y, x) if len(steps) % 2 else (x, y)
 
 

@@ -22,6 +22,10 @@ class Filling:
     def moment(self) -> float:
         return float(self.occupations[0].sum() - self.occupations[-1].sum())
 
+    def partly_filled(self, margin: float) -> bool:
+        """Whether any level is further than `margin` from both empty and full."""
+        return bool((abs(self.occupations * len(self.occupations) / 2 - 0.5) < 0.5 - margin).any())
+
     @property
     def fermi_level(self) -> float:
         """The higher of the two, among the spins that hold electrons."""
