@@ -30,7 +30,7 @@ class Physics:
     spacing: float | None = None
     """Between grid nodes, in Bohr. Default: what the potentials need for 1e-4 Ha/atom."""
     vacuum: float | None = None
-    """From the outermost atoms to the box, in Bohr. Default: 6 to 12, by element."""
+    """From the outermost atoms to the box, in Bohr. Default: 6.5 to 13, by element."""
     charge: float | None = None
     """Net charge: 1 for a cation."""
     spin: float | None = None

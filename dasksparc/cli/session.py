@@ -13,8 +13,10 @@ from distributed import Client
 from dasksparc.api import Workers, prepare, running
 from dasksparc.cli.options import Output, Physics, Where
 from dasksparc.cli.terminal import Terminal, describe_plan
+from dasksparc.drivers.diagnosis import doubts_before
 from dasksparc.drivers.solver import Progress, Solver
 from dasksparc.errors import InputError
+from dasksparc.events import Notice
 from dasksparc.inputs import Job
 from dasksparc.parallel.connection import local_client, local_shape, remote_client
 from dasksparc.parallel.memory import check_fits, estimate
@@ -28,9 +30,16 @@ if TYPE_CHECKING:
 def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Problem, list[str]]:
     """Everything that can be checked before workers start."""
     check_writable(output.json)
+    if output.json and output.json.exists() and path.exists() and output.json.samefile(path):
+        raise InputError(f"--json would overwrite the input, {path}. Give it another name.")
+    terminal = Terminal(output.quiet)
     for note in job.notes:
-        Terminal(output.quiet).say(f"Note: {note}")
-    return prepare(job.atoms, physics.over(job.settings), path.stem)
+        terminal.say(f"Note: {note}")
+    problem, doubts = prepare(job.atoms, physics.over(job.settings), path.stem)
+    if output.dry_run:  # else the solver tells them, and keeps them for the result
+        for doubt in *doubts, *doubts_before(problem):
+            terminal(Notice("warning", doubt))
+    return problem, doubts
 
 
 def dry_run(problem: Problem, where: Where) -> None:
@@ -41,8 +50,13 @@ def dry_run(problem: Problem, where: Where) -> None:
         if not workers:
             raise InputError(f"The scheduler at {where.scheduler} has no workers to plan for. Start some first.")
         shape = len(workers), max(w["nthreads"] for w in workers), min(w["memory_limit"] for w in workers)
-    print(describe_plan(problem, shape, estimate(problem, *shape[:2])))
-    check_fits(problem, *shape)
+    say = Terminal().say
+    say(describe_plan(problem, shape, estimate(problem, *shape[:2])))
+    if where.cluster:
+        from dasksparc.batch import job_script
+
+        say(f"\nEach job's script, with capitals for what is only known at the start:\n{job_script(where.cluster)}")
+    check_fits(problem, *shape, with_client=not (where.cluster or where.scheduler))
 
 
 @contextmanager

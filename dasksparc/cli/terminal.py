@@ -103,5 +103,6 @@ def describe_plan(problem: Problem, shape: tuple[int, int, int], needs: Estimate
         f"States      {problem.states}{' for each spin' * (problem.spins == 2)}",
         f"Workers     {workers} with {threads} thread(s) and {format_bytes(memory) if memory else 'no memory limit'}",
         f"Chunks      {needs.slabs} slabs of the grid, {needs.blocks} blocks of orbitals",
-        f"Memory      about {format_bytes(needs.per_worker)} for each worker, {format_bytes(needs.client)} for the client",
+        f"Memory      about {format_bytes(needs.per_worker)} for each worker, "
+        f"{format_bytes(needs.client)} for the client",
     ])
