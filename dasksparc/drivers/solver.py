@@ -230,7 +230,7 @@ class Solver:
         elapsed, self._clock = now - self._clock, now
         phases["other"] = max(elapsed - math.fsum(phases.values()), 0.0)
         self.seconds.update(phases)
-        return elapsed, dict(phases)
+        return elapsed, phases
 
     def _report(self) -> None:
         state, problem = self.state, self.problem

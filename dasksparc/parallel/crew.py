@@ -132,7 +132,8 @@ class Crew:
     def gather(self, wanted: Sequence[Future], also: Sequence[Future] = ()) -> list[Any]:
         """The values of `wanted`, once `also` is done too."""
         futures = [*wanted, *also]
-        work = asyncio.run_coroutine_threadsafe(self._collect(wanted, futures), self.client.loop.asyncio_loop)
+        loop: Any = self.client.loop
+        work = asyncio.run_coroutine_threadsafe(self._collect(wanted, futures), loop.asyncio_loop)
         try:
             while not concurrent.futures.wait([work], POLL_SECONDS).done:
                 # Dask computes again what it can of a lost worker's results, but that takes a worker.
@@ -160,7 +161,7 @@ class Crew:
         """
         name = f"block-{uuid.uuid4().hex}"
         renames = [(future.key, (name, index)) for index, future in enumerate(futures)]
-        detached = [Future(key, self.client) for _, key in renames]
+        detached: list[Future] = [Future(key, self.client) for _, key in renames]
         found, reports = self._ask_scheduler("dasksparc_detach", run=self.run, renames=renames, client=self.client.id)
         _forget_messages([self.client.scheduler_comm])
         width = max(sum(self._threads.values()), 1)
@@ -171,12 +172,12 @@ class Crew:
             raise WorkersLostError
         return detached
 
-    def seconds(self, refresh: bool = False) -> Counter:
+    def seconds(self, refresh: bool = False) -> dict[str, float]:
         """By phase, the time in tasks since the last call, averaged over the threads."""
         if refresh:
             self.detach([])
         seconds, self._seconds = self._seconds, Counter()
-        return seconds
+        return dict(seconds)
 
 
 def _most_workers(cluster: Any) -> int:

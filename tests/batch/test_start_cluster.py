@@ -4,14 +4,16 @@ import socket
 import stat
 import subprocess
 import sys
+import warnings
 
 import dask
 import psutil
 import pytest
 from distributed import Client
 
+from dasksparc import ground_state
 from dasksparc.batch import start_cluster
-from dasksparc.errors import InputError
+from dasksparc.errors import ClusterError, DaskSparcWarning, InputError
 
 
 @pytest.fixture
@@ -58,6 +60,14 @@ def test_a_refused_submission_becomes_the_clusters_failure(waiting, commands, un
     commands(sbatch="echo 'invalid partition specified' >&2; exit 1")
     with start_cluster(waiting) as client:
         assert "invalid partition specified" in until(lambda: client.cluster.failure)
+
+
+def test_a_run_that_waits_for_its_first_job_is_no_cause_for_a_warning(waiting, water):
+    with start_cluster(waiting | {"cores": 4, "processes": 2, "maximum_jobs": 3}) as client, warnings.catch_warnings():
+        warnings.simplefilter("error", DaskSparcWarning)
+        assert client.cluster.most_workers == 6
+        with pytest.raises(ClusterError, match="no workers yet. None came"):
+            ground_state(water, client=client, worker_timeout=0)
 
 
 def test_an_exception_cancels_the_jobs(waiting, tmp_path, until):
