@@ -57,7 +57,7 @@ def improve(
         subspace = replace(subspace, filling=ritz.filling)
         lift *= gain
         if ritz.independent < plan.states or ritz.error > max(0.03 * doubt, 3 * rounding):
-            subspace = replace(subspace, restraint=max(subspace.restraint / 10, 1e-4) if gain > 1 else subspace.restraint)
+            subspace = replace(subspace, restraint=max(subspace.restraint / (10 if gain > 1 else 1), 1e-4))
         elif more := _more_states(problem, ritz.filling) if gain > 1 else 0:
             subspace, lift = replace(subspace, orbitals=replace(orbitals, count=orbitals.count + more)), 1.0
         elif subspace.settled and (lift >= math.sqrt(aim) or gain > 1 and problem.settings.degree):

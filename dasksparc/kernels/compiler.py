@@ -21,6 +21,7 @@ from numba.extending import intrinsic
 
 # Reordered sums, but still IEEE infinities and NaNs: a fault must stay visible.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @cache
@@ -69,7 +70,7 @@ def kernel(function: Callable) -> Any:
 
 def part(function: Callable) -> Any:
     """A function that only kernels call."""
-    return numba.njit(**OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})(function)
+    return numba.njit(**OPTIONS, **NO_WRAPPERS)(function)
 
 
 def instructions(function: Callable) -> Any:

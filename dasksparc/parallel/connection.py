@@ -55,9 +55,10 @@ def local_client(
         worker = {"cls": Nanny, "options": options | network | {"memory_limit": memory, "silence_logs": logging.ERROR}}
     scheduler = {"cls": Scheduler,
                  "options": network | {"port": 0, "dashboard": False, "dashboard_address": dashboard_address}}
+    members = dict.fromkeys(range(count), worker)
     with (
         dask.config.set(OWN_CLUSTER),
-        SpecCluster(dict.fromkeys(range(count), worker), scheduler, worker=worker, silence_logs=logging.CRITICAL) as own,
+        SpecCluster(members, scheduler, worker=worker, silence_logs=logging.CRITICAL) as own,
         Client(own, set_as_default=False) as client,
     ):
         yield client

@@ -5,7 +5,7 @@ slab instead of six, and lets a halo be deeper than its neighbours are thick.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -21,7 +21,8 @@ def as_field(layout: Layout, rows: int, chunks: Sequence[TaskRef], graph: Graph 
     tasks = graph.tasks if graph else {chunk.key: chunk for chunk in chunks}
     _, ny, nz = layout.grid.shape
     sizes = (rows,), tuple(len(slab.items) for slab in layout.slabs), (ny,), (nz,)
-    return da.Array(tasks, chunks[0].key[0], sizes, meta=np.empty((0,) * 4))
+    name, *_ = cast(tuple, chunks[0].key)
+    return da.Array(tasks, name, sizes, meta=np.empty((0,) * 4))
 
 
 def chunks_of(field: da.Array) -> list[TaskRef]:

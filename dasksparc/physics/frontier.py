@@ -49,7 +49,8 @@ class Frontier:
 
 def frontier(levels: np.ndarray, filling: Filling, smearing: Smearing, chosen: np.ndarray) -> Frontier:
     states = tuple(range(found[0], found[-1] + 1) if len(found) else range(0) for found in map(np.flatnonzero, chosen))
-    own = [tuple(row[list(run)] for row, run in zip(rows, states, strict=True)) for rows in (levels, filling.occupations)]
+    own = [tuple(row[list(run)] for row, run in zip(rows, states, strict=True))
+           for rows in (levels, filling.occupations)]
     counts = [float(g.sum()) for g in own[1]]
     moment = None if smearing.moment is None else counts[0] - counts[-1]
     return Frontier(states, own[0], own[1], replace(smearing, electrons=sum(counts), moment=moment))

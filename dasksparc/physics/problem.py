@@ -73,7 +73,8 @@ class Problem:
     @property
     def guesses(self) -> int:
         """How many orbitals the first Rayleigh-Ritz step chooses from; more would set the peak of memory."""
-        return min(max(atomic_orbital_count(self.potentials), self.states), math.ceil(1.9 * self.states), self.grid.size // 2)
+        atomic = atomic_orbital_count(self.potentials)
+        return min(max(atomic, self.states), math.ceil(1.9 * self.states), self.grid.size // 2)
 
     def moved(self, positions: np.ndarray) -> Self:
         """The same atoms elsewhere on the same grid."""

@@ -67,7 +67,7 @@ def _one_atom(ions: Ions, atom: int, padding: Padding) -> tuple[np.ndarray, np.n
     points = np.full(-(-count // GROUP) * GROUP, padding.start, np.uint32)
     points[:count] = padding.start + np.dot(padding.strides, np.add(inside, [[line.start] for line in box]))
     values = np.zeros((len(chi), len(points)))
-    values[:, :count] = chi[:, *inside] * np.sqrt(grid.node_volume)
+    values[:, :count] = chi[:, inside[0], inside[1], inside[2]] * np.sqrt(grid.node_volume)
     return points, values.ravel(), np.concatenate([np.full(2 * m.l + 1, energy) for energy, m in projectors])
 
 

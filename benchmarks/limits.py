@@ -1,0 +1,82 @@
+"""The rate of each heavy phase of a real SCF, beside what this machine can do at best.
+
+    python -m benchmarks.limits INPUT
+
+The filter's limit is the bare stencil on the same grid; that of the subspace steps is a large matrix product.
+"""
+
+import argparse
+import timeit
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+import dasksparc
+from benchmarks.measure import print_table
+from dasksparc.api import prepare
+from dasksparc.parallel.connection import local_client
+from dasksparc.parallel.engine import Engine
+from dasksparc.parallel.orbitals import Orbitals
+from dasksparc.parallel.sweep import Plan
+from dasksparc.parallel.tasks import one_blas_thread
+from dasksparc.physics.hamiltonian import Hamiltonian
+from dasksparc.physics.problem import Problem
+from dasksparc.physics.projectors import place_projectors
+
+SINGLE = np.dtype(np.float32)
+
+
+def work_of(plan: Plan, nodes: int) -> Counter:
+    """Of one pass: nodes times applications of H, and floating-point operations."""
+    spins, count = plan.filter.degrees.shape
+    return Counter(filter=int((plan.filter.degrees + 1).sum()) * nodes,
+                   projection=2 * spins * count**2 * nodes,  # two lower triangles
+                   rotation=2 * spins * count * plan.states * nodes)
+
+
+def stencil_rate(problem: Problem) -> float:
+    """Nodes a second."""
+    projectors = place_projectors(problem.ions)
+    hamiltonian = Hamiltonian(np.zeros(problem.grid.shape), replace(projectors, atoms=0 * projectors.atoms[:2]), SINGLE)
+    x, y = (hamiltonian.padding.zeros(SINGLE) for _ in range(2))
+    hamiltonian.padding.nodes(x)[:] = 1
+    steps = np.array([(1e-3, 1, 0)] * 20)
+    return len(steps) * problem.grid.size / min(timeit.repeat(lambda: hamiltonian.recur(x, y, steps), number=1))
+
+
+def product_rate() -> float:
+    """Operations a second."""
+    matrix = np.ones((2000, 2000), SINGLE)
+    with one_blas_thread():
+        return 2 * len(matrix) ** 3 / min(timeit.repeat(lambda: matrix @ matrix, number=1))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("input", type=Path)
+    job, work, sweep = dasksparc.read_input(parser.parse_args().input), Counter(), Engine.sweep
+
+    def counted(engine: Engine, held: Any, orbitals: Orbitals, plan: Plan) -> Any:
+        work.update(work_of(plan, engine.problem.grid.size) + Counter(passes=1, states=plan.filter.degrees.size))
+        return sweep(engine, held, orbitals, plan)
+
+    with patch.object(Engine, "sweep", counted), local_client() as client:
+        result = dasksparc.ground_state(job.atoms, client=client, **job.settings)
+        threads = sum(client.nthreads().values())
+    stencil, product = stencil_rate(prepare(job.atoms, job.settings)[0]), product_rate()
+    rows, limits = [], {"filter": (stencil, "nodes"), "projection": (product, "flop"), "rotation": (product, "flop")}
+    for phase, (limit, unit) in limits.items():
+        rate = work[phase] / (threads * result.seconds[phase])
+        rows.append([phase, f"{rate / 1e9:.3g} G{unit}/s", f"{limit / 1e9:.3g} G{unit}/s", f"{rate / limit:.0%}"])
+    print_table(["phase", "rate a core", "limit", "share"], rows)
+    print(f"{work['passes']} passes, with {work['filter'] / result.grid.size / work['states']:.1f} applications of H "
+          f"to each orbital. Cores are outside tasks {result.seconds['other'] / sum(result.seconds.values()):.1%} of "
+          "the time.")
+
+
+if __name__ == "__main__":
+    main()
