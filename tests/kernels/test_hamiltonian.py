@@ -73,7 +73,6 @@ def padded(hamiltonian, values):
 
 
 def assert_equal_to_rounding(actual, expected, dtype, steps):
-    assert actual.dtype == dtype
     tolerance = 30 * steps * np.finfo(dtype).eps * abs(expected).max()
     np.testing.assert_allclose(actual.ravel(), expected.ravel(), rtol=0, atol=tolerance)
 
@@ -95,27 +94,36 @@ def test_the_recurrence_equals_plain_numpy_on_odd_shapes(system, order, dtype):
 
         for result, expected in zip(results, (x, y), strict=True):
             nodes = hamiltonian.padding.nodes(result)
+            assert nodes.dtype == dtype
             assert_equal_to_rounding(nodes, expected, dtype, len(steps))
             assert np.count_nonzero(result) == np.count_nonzero(nodes), "the zeros around the nodes were overwritten"
 
 
-@PRECISIONS
-def test_the_filter_is_a_chebyshev_polynomial_of_the_hamiltonian(system, dtype):
+@pytest.mark.parametrize(
+    ("dtype", "distance", "accuracy"),
+    [(np.float32, 1.0, np.float32), (np.float64, 1.0, np.float32), (np.float64, 1e-10, np.float64)],
+    ids=["single", "double, far", "double, near"],
+)
+def test_the_filter_is_a_chebyshev_polynomial_of_the_hamiltonian(system, dtype, distance, accuracy):
+    """A double-precision orbital's change is found in single precision, so its error falls as the orbital converges."""
     potential, projectors, apply = system((6, 7, 9))
     matrix = apply(np.eye(potential.size))
     values, vectors = np.linalg.eigh(matrix)
     level, cutoff, top, degree = np.floor(values[0]), values[8], values[-1] + 1, 9
     chebyshev = design_filter(np.array([[level]]), np.array([level]), np.array([cutoff]), top, 10.0, 1e6, degree)
     polynomial = Chebyshev.basis(degree, domain=[cutoff, top])
-    start = np.random.default_rng(3).standard_normal(potential.shape).astype(dtype)
+    start = vectors[:, 0] + distance * np.random.default_rng(3).standard_normal(potential.size)
+    start = start.reshape(potential.shape).astype(dtype)
     expected = vectors @ (polynomial(values) / polynomial(level) * (start.ravel() @ vectors))
 
     hamiltonian = Hamiltonian(potential, projectors, dtype)
     filtered, residual = chebyshev.apply(hamiltonian, 0, 0, padded(hamiltonian, start), padded(hamiltonian, 0))
 
     nodes = hamiltonian.padding.nodes
-    assert_equal_to_rounding(nodes(filtered), expected, dtype, degree)
-    assert_equal_to_rounding(nodes(residual), matrix @ expected - level * expected, dtype, degree)
+    assert_equal_to_rounding(nodes(filtered), expected, accuracy, degree)
+    # (H - level) / top has a norm of about 1, so adding it to the orbital keeps rounding on the orbital's scale.
+    stepped = expected + (matrix @ expected - level * expected) / top
+    assert_equal_to_rounding(nodes(filtered) + nodes(residual) / top, stepped, accuracy, degree)
 
 
 @pytest.mark.parametrize("strength", [0.0, 1.0, 300.0, -300.0])
