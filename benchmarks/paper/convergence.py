@@ -32,7 +32,7 @@ def mesh(book: Notebook) -> None:
     # The neutral icosahedron has no multipole below l = 6, so its periodic images need no correction.
     cases = [
         ("H2O", water(1.08), 18.0, [0.5, 0.43, 0.36, 0.3, 0.25, 0.2, 0.16], [60, 90], 0.001, "martyna-tuckerman"),
-        ("Au13", gold13(), 22.0, [0.8, 0.7, 0.6, 0.52, 0.46, 0.4], [20, 28], 0.005, "none"),
+        ("Au13", gold13(), 22.0, [0.8, 0.7, 0.6, 0.52, 0.46, 0.4, 0.33], [20, 28], 0.005, "none"),
     ]
     rows, references = [], []
     with panels(book.figure(), "spacing (Bohr)", *ERRORS) as axes:
