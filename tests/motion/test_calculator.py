@@ -39,6 +39,13 @@ def test_ase_relaxes_with_it_on_one_grid_from_warm_starts(client, hydrogen, soft
     assert ase.io.read(tmp_path / "path.traj").get_forces() == pytest.approx(hydrogen.get_forces())
 
 
+def test_the_papers_solver_gives_the_same_energy_and_forces(client, hydrogen, soft):
+    ours, papers = (DaskSparc(client=client, solver=solver, **soft) for solver in ("default", "paper"))
+    assert papers.get_forces(hydrogen) == pytest.approx(ours.get_forces(hydrogen), abs=1e-3)
+    assert papers.result.free_energy == pytest.approx(ours.result.free_energy, abs=1e-6)
+    assert papers.result.eigenvalues.shape == (1, 31)
+
+
 def test_under_constraints_the_net_force_stays(client, hydrogen, soft):
     hydrogen.translate((2.0, 2.3, 2.4))  # off the centre, where it would vanish by symmetry
     hydrogen.calc = DaskSparc(client=client, xc="lda", spacing=0.4, cell=(10, 10, 10), tolerance=1e-4)

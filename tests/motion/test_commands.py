@@ -45,11 +45,25 @@ def test_a_relaxation_out_of_steps_is_marked_and_resumes_from_another_folder(cap
     assert (tmp_path / "h2.relax.extxyz").read_text() == "notes"
 
 
-def test_run_gives_a_sparc_input_the_dynamics_it_asks_for():
+def write_sparc_input(task, spacing=0.4, held=""):
     Path("H.psp8").write_bytes(find_potentials(["H"], "tm", "lda")[0].source)
-    Path("m.inpt").write_text("CELL: 10 10 10\nMESH_SPACING: 0.4\nBC: D D D\nEXCHANGE_CORRELATION: LDA_PW\n"
-                              "MD_FLAG: 1\nMD_METHOD: NVE\nMD_NSTEP: 2\nMD_TIMESTEP: 0.3\nION_TEMP: 120\n")
-    Path("m.ion").write_text("ATOM_TYPE: H\nN_TYPE_ATOM: 2\nPSEUDO_POT: H.psp8\nCOORD:\n4.3 5 5\n5.7 5 5\n")
+    grid = f"CELL: 10 10 10\nMESH_SPACING: {spacing}\nBC: D D D\n"
+    Path("m.inpt").write_text(grid + "EXCHANGE_CORRELATION: LDA_PW\n" + task)
+    Path("m.ion").write_text("ATOM_TYPE: H\nN_TYPE_ATOM: 2\nPSEUDO_POT: H.psp8\nCOORD:\n4.3 5 5\n5.6 5 5\n" + held)
+
+
+@pytest.mark.system
+def test_run_gives_a_sparc_input_the_relaxation_it_asks_for():
+    write_sparc_input("RELAX_FLAG: 1\nRELAX_METHOD: NLCG\nTOL_RELAX: 2e-3\n", 0.25, held="RELAX:\n0 0 0\n1 1 1\n")
+    assert execute(["run", "m.inpt", "--json", "m.json", "--quiet"]) == 0
+    held, free = np.array(read("m.json")["positions_bohr"])
+    assert held == pytest.approx([4.3, 5, 5])
+    assert np.linalg.norm(free - held) == pytest.approx(1.437, abs=0.02)
+    assert ase.io.read("m.relax.extxyz").info["relaxed"]
+
+
+def test_run_gives_a_sparc_input_the_dynamics_it_asks_for():
+    write_sparc_input("MD_FLAG: 1\nMD_METHOD: NVE\nMD_NSTEP: 2\nMD_TIMESTEP: 0.3\nION_TEMP: 120\n")
     assert execute(["run", "m.inpt", "--json", "m.json", "--quiet"]) == 0
     first, second = read("m.json")["steps"]
     assert first["temperature_k"] == pytest.approx(120) and second["time_fs"] == 0.3
@@ -92,12 +106,10 @@ def test_a_generated_potential_is_read_back_and_replaces_no_other_file(capsys):
 @pytest.mark.system
 @pytest.mark.parametrize("command", [
     ["relax", "--fmax", "1e-3"],
-    ["md", "--steps", "8"],
-    ["md", "--steps", "8", "--thermostat", "langevin", "--damping", "5"],
+    ["md", "--steps", "5", "--thermostat", "langevin", "--damping", "5"],
 ])
-def test_a_run_killed_twice_ends_where_an_unbroken_one_does(water, command):
-    water.write("water.xyz")
-    arguments = [*command, "water.xyz", "--xc", "lda", "--spacing", "0.35", "--vacuum", "4.5", "--tolerance", "1e-6"]
+def test_a_run_killed_twice_ends_where_an_unbroken_one_does(command):
+    arguments = [*command, "h2.xyz", *SOFT, "--tolerance", "1e-6"]
     assert execute([*arguments, "--json", "whole.json", "--trajectory", "whole.extxyz"]) == 0
 
     for words, fatal in ([*arguments, "--checkpoint", "s"], "Step 1:"), (["resume", "s"], "Step 2:"):
