@@ -1,7 +1,7 @@
 """How the SCF gets from one input to the next.
 
 Closed shells need only Anderson's method. An SCF is stubborn if it has an open shell, or stalls. It then gets
-damped occupations (`physics.frontier`), and steps that lead downhill.
+damped occupations (`physics.frontier`), and restrained steps.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ import numpy as np
 from dasksparc.drivers.eigensolver import Subspace
 from dasksparc.parallel.engine import Engine
 from dasksparc.physics import frontier
-from dasksparc.physics.mixing import History, best_point, downhill, leap
+from dasksparc.physics.mixing import History, best_point, leap, restrained
 from dasksparc.physics.problem import Problem
 
 Treatment = Literal["plain", "split", "damped", "leapt"]
@@ -21,7 +21,7 @@ SMALL_MOLECULE = 12  # atoms; in a larger cluster, degenerate levels may well st
 LINEAR = 2e-3  # the residual below which a long history still describes the present
 LONG_HISTORY = 24
 QUICK = 12  # iterations
-PATIENCE = 40  # iterations of looking for a minimum, after which any self-consistent state will do
+PATIENCE = 35  # iterations, after which steps must lead downhill; after as many more, they need not
 
 
 @dataclass(frozen=True)
@@ -98,8 +98,8 @@ def step(
         here = best_point(history)
         return leap(here, foothold), (*records[:-1], replace(records[-1], treatment="leapt")), here
     proposal = problem.mixer.next_input(history)
-    choosy = len(records) // PATIENCE % 2 == 0
-    return downhill(history, proposal) if choosy else proposal, records, foothold
+    choosy = len(records) // PATIENCE % 2 == 1
+    return restrained(history, proposal, choosy), records, foothold
 
 
 def _lone_atom(problem: Problem) -> bool:

@@ -60,14 +60,17 @@ def best_point(history: History) -> History:
     return History(history.input + move, residual)
 
 
-def downhill(history: History, proposal: np.ndarray) -> np.ndarray:
-    """Anderson's proposal, unless it leads against the residual, towards a saddle point: then along the residual."""
+def restrained(history: History, proposal: np.ndarray, downhill: bool) -> np.ndarray:
+    """Anderson's proposal, cut to a safe length.
+
+    With `downhill`, a step against the residual, which leads to a saddle point, gives way to one along the residual.
+    """
     step, slope = proposal - history.input, np.linalg.norm(history.residual)
-    length = np.linalg.norm(step)
+    length = np.linalg.norm(step) + 1e-300
     allowed = min(length, LONGEST_LEAP * np.linalg.norm(history.input) + slope)
-    if np.vdot(step, history.residual) >= 0:
+    if not downhill or np.vdot(step, history.residual) >= 0:
         return history.input + allowed / length * step
-    return history.input + np.clip(allowed / slope, 1, 3) * history.residual
+    return history.input + np.clip(allowed / slope, 1, 2) * history.residual
 
 
 def leap(here: History, before: History | None) -> np.ndarray:
