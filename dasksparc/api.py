@@ -19,7 +19,7 @@ from distributed import Client
 from dasksparc.drivers.outcome import result_of
 from dasksparc.drivers.solver import WORKER_TIMEOUT, Progress, Solver
 from dasksparc.errors import DaskSparcWarning, InputError
-from dasksparc.events import Event, Listener, Notice
+from dasksparc.events import Event, Finished, Listener, Notice
 from dasksparc.inputs import check_atoms, stored_charge_and_spin
 from dasksparc.parallel.connection import active_client, local_client, local_shape
 from dasksparc.parallel.memory import check_fits
@@ -223,6 +223,9 @@ def warn(event: Event) -> None:
     match event:
         case Notice(kind="warning"):
             warnings.warn(event.text, DaskSparcWarning, stacklevel=2)
+        case Finished(outcome="not converged"):
+            warnings.warn("The calculation has NOT CONVERGED, so do not rely on its result. If the SCF failed, raise "
+                          "max_iterations or smearing, or lower mixing_weight.", DaskSparcWarning, stacklevel=2)
         case Notice(kind="waiting"):
             logger.warning(event.text)  # the level that shows without any set-up of logging
         case Notice(kind="recovery"):

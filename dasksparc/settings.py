@@ -57,7 +57,7 @@ class Settings(Options):
     order: int = Field(12, ge=2, le=64, multiple_of=2)
     boundary: Literal["multipole", "direct"] | None = None
     charge_tolerance: float = Field(1e-8, gt=0, le=1e-2)
-    reference_radius: float = Field(0.5, gt=0, le=3)
+    reference_radius: float | None = Field(None, gt=0, le=3)
 
     tolerance: float = Field(1e-6, ge=1e-12, le=0.1)
     max_iterations: int = Field(200, ge=1)

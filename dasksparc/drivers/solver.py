@@ -19,9 +19,10 @@ from dasksparc import events
 from dasksparc.drivers import diagnosis, scf
 from dasksparc.drivers.eigensolver import first_subspace
 from dasksparc.errors import ClusterError
-from dasksparc.parallel.crew import Crew, WorkersLostError, one_span
+from dasksparc.parallel.crew import Crew, WorkersLostError
 from dasksparc.parallel.engine import Engine
 from dasksparc.parallel.layout import Layout
+from dasksparc.parallel.lineage import one_span
 from dasksparc.parallel.memory import check_fits
 from dasksparc.parallel.orbitals import Orbitals
 from dasksparc.parallel.tasks import one_blas_thread

@@ -19,6 +19,8 @@ from dasksparc.settings import Settings
 MOST_NODES = 10**9  # the kernels index an orbital with 32 bits
 MOST_STATES = 50_000
 MULTIPOLE_REACH = 0.6  # of the distance from the box's centre to its nearest face
+# Bohr. A reference charge narrower than two spacings makes forces noisy, and one wider than half of H₂'s bond overlaps.
+REFERENCE_RADII = 0.5, 0.7
 
 PAPER = {"mixing_variable": "potential", "mixing_weight": 0.3, "mixing_history": 7, "screening": 0.0, "degree": 20,
          "filter_cutoff": 0.1}
@@ -40,6 +42,7 @@ def resolve(
         "charge": 0.0,
         "polarized": polarized,
         "boundary": "multipole" if multipole_reach(grid, positions) <= MULTIPOLE_REACH else "direct",
+        "reference_radius": min(max(2 * max(grid.spacing), REFERENCE_RADII[0]), REFERENCE_RADII[1]),
         "states": _states(electrons, unpaired, grid, settings),
         **_mixing(settings),
     }
