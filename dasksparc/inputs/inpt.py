@@ -28,7 +28,7 @@ class Inpt:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.entries: dict[str, Entry] = {}
-        self.settings: dict[str, Any] = {"boundary": "multipole"}
+        self.settings: dict[str, Any] = {"boundary": "multipole", "reference_radius": 0.5}  # as in SPARC
         self.notes: list[str] = []
         text = read_text(path)
         words = set(re.findall(r"\w+", text.upper()))

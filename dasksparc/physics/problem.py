@@ -67,6 +67,7 @@ class Problem:
     @cached_property
     def ions(self) -> Ions:
         tolerance, radius = self.settings.charge_tolerance, self.settings.reference_radius
+        assert radius
         kinds = tuple(species(potential, self.grid, tolerance, radius) for potential in self.potentials)
         return Ions(self.grid, self.positions, kinds)
 

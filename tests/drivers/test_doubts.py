@@ -30,7 +30,7 @@ def test_a_box_that_raises_the_energy_draws_a_warning_and_the_default_box_none(w
 
 
 def test_a_potential_made_for_another_functional_draws_a_warning(warnings_of):
-    _, text = warnings_of(HYDROGEN, xc="lda", pseudo="spms", max_iterations=1)
+    _, text = warnings_of(HYDROGEN, xc="lda", pseudo="spms")
     assert "made for pbe, but this run uses lda" in text
 
 
