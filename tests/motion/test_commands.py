@@ -105,7 +105,7 @@ def test_a_generated_potential_is_read_back_and_replaces_no_other_file(capsys):
 
 @pytest.mark.system
 @pytest.mark.parametrize("command", [
-    ["relax", "--fmax", "1e-3"],
+    ["relax", "--fmax", "2.5e-3"],  # below this coarse grid's torque the molecule tumbles, and any two runs part
     ["md", "--steps", "5", "--thermostat", "langevin", "--damping", "5"],
 ])
 def test_a_run_killed_twice_ends_where_an_unbroken_one_does(command):
