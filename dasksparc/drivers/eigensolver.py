@@ -21,6 +21,7 @@ GAIN = 10.0  # by which a pass lifts each occupied orbital over the damped inter
 MARGIN = 0.15  # Ha: the least distance from the highest occupied level to the filter's cutoff
 OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
+WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
 MOST_PASSES = 40
 
 
@@ -94,8 +95,9 @@ def _filter(problem: Problem, subspace: Subspace, doubt: float, dtype: np.dtype,
     if settings.filter_cutoff:
         cutoffs = np.maximum(filling.fermi_levels, frontier) + settings.filter_cutoff
     cutoffs = np.minimum(cutoffs, (frontier + subspace.upper_bound) / 2)
-    # A change of potential mixes each orbital with the deep ones in proportion to `doubt`.
-    spread = subspace.restraint * min(max(300 / doubt, 3e3), 1e6) * (1e4 if dtype == np.float64 else 1)
+    # A change of potential mixes each orbital with the deep ones in proportion to `doubt`, which single-precision
+    # products must then undo. The recurrence itself is always in single precision.
+    spread = subspace.restraint * (WIDEST_SPREAD if dtype == np.float64 else min(max(300 / doubt, 3e3), WIDEST_SPREAD))
     chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree)
     return chebyshev, chebyshev.gain(frontier)
 

@@ -17,7 +17,7 @@ from dasksparc.physics.mixing import History
 from dasksparc.physics.problem import Problem
 
 SINGLE_PRECISION_REACH = 1e-5  # the residual at which a run that needs double precision changes over
-DELICATE_REACH = 1e-4  # the same for a delicate one, whose occupations amplify rounding
+DELICATE_REACH = 1e-2  # the same for a delicate one, whose occupations amplify rounding
 DELICATE_GAIN = 100.0
 SHARP = 1e-4  # the relative error of a density whose levels tell which shells are degenerate
 
@@ -66,7 +66,7 @@ def iterate(engine: Engine, state: State) -> State:
     history = strategy.remember(problem, records, state.history, field, residual)
     if state.lesson and treatment == "plain":
         history = replace(state.lesson, input=field, residual=residual)
-    following, records, foothold = strategy.step(problem, records, history, state.foothold)
+    following, records, foothold = strategy.step(problem, records, subspace, history, state.foothold)
     return State(subspace, density, following, history, energies, records, None, foothold)
 
 

@@ -21,7 +21,7 @@ SMALL_MOLECULE = 12  # atoms; in a larger cluster, degenerate levels may well st
 LINEAR = 2e-3  # the residual below which a long history still describes the present
 LONG_HISTORY = 24
 QUICK = 12  # iterations
-PATIENCE = 35  # iterations, after which steps must lead downhill; after as many more, they need not
+PATIENCE = 20  # iterations without headway, after which steps must lead downhill; after as many more, they need not
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,19 @@ def stubborn(records: Records) -> bool:
 
 def delicate(records: Records, subspace: Subspace) -> bool:
     """Whether a stubborn SCF needs sharper orbitals: its levels are partly filled, or it has taken long."""
-    filling = subspace.filling
-    return stubborn(records) and (len(records) > QUICK or filling is not None and filling.partly_filled(0.01))
+    return stubborn(records) and (len(records) > QUICK or _partly_filled(subspace))
+
+
+def _partly_filled(subspace: Subspace) -> bool:
+    return subspace.filling is not None and subspace.filling.partly_filled(0.01)
 
 
 def choose_treatment(problem: Problem, records: Records, subspace: Subspace, from_atoms: bool) -> Treatment:
     assert subspace.filling and subspace.levels is not None
     if problem.settings.mixing_variable != "density":
         return "plain"
-    small = len(problem.symbols) <= (SMALL_MOLECULE if problem.spins == 2 else 1)
-    if from_atoms and small and frontier.has_shared_shell(subspace.levels, subspace.filling):
+    atoms, shell = len(problem.symbols), frontier.shared_shell_size(subspace.levels, subspace.filling) * from_atoms
+    if shell and atoms == 1 or shell == 2 and problem.spins == 2 and atoms <= SMALL_MOLECULE:
         return "split"
     return "damped" if stubborn(records) or _lone_atom(problem) else "plain"
 
@@ -89,17 +92,25 @@ def remember(
 
 
 def step(
-    problem: Problem, records: Records, history: History, foothold: History | None
+    problem: Problem, records: Records, subspace: Subspace, history: History, foothold: History | None
 ) -> tuple[np.ndarray, Records, History | None]:
     """The next input, the records with a leap marked, and the point from which the last leap began."""
     if records[-1].treatment == "plain":
         return problem.mixer.next_input(history, _caution(records)), records, foothold
-    if _stalled(records):
+    if _stalled(records) and not _partly_filled(subspace):  # partly filled levels make a long step a wild one
         here = best_point(history)
         return leap(here, foothold), (*records[:-1], replace(records[-1], treatment="leapt")), here
     proposal = problem.mixer.next_input(history)
-    choosy = len(records) // PATIENCE % 2 == 1
+    choosy = _without_headway(records) // PATIENCE % 2 == 1
     return restrained(history, proposal, choosy), records, foothold
+
+
+def _without_headway(records: Records) -> int:
+    """The iterations since the residual last fell to half its mark."""
+    mark, count = np.inf, 0
+    for record in records:
+        mark, count = (record.residual, 0) if record.residual < mark / 2 else (mark, count + 1)
+    return count
 
 
 def _lone_atom(problem: Problem) -> bool:

@@ -61,8 +61,10 @@ def near_fermi_level(levels: np.ndarray, filling: Filling) -> np.ndarray:
     return (distance < WINDOW) & (distance.argsort(axis=1).argsort(axis=1) < MOST_LEVELS)
 
 
-def has_shared_shell(levels: np.ndarray, filling: Filling) -> bool:
-    return any(_shared(row, g * len(levels) / 2).any() for row, g in zip(levels, filling.occupations, strict=True))
+def shared_shell_size(levels: np.ndarray, filling: Filling) -> int:
+    """Of the largest degenerate shell that is partly filled; 0 if there is none."""
+    shares = filling.occupations * len(levels) / 2
+    return max(int(_shared(row, share).sum()) for row, share in zip(levels, shares, strict=True))
 
 
 def _shared(levels: np.ndarray, share: np.ndarray) -> np.ndarray:
