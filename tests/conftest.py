@@ -101,3 +101,11 @@ def complex_harmonics():
         return sph_harm_y(l, np.arange(-l, l + 1)[:, None], np.arctan2(np.hypot(x, y), z), np.arctan2(y, x))
 
     return harmonics
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under `--dist loadgroup`, a folder's system tests take turns: they share one Slurm, or one browser."""
+    for item in items:
+        if item.get_closest_marker("system"):
+            item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
