@@ -58,7 +58,8 @@ class Graph:
     def submit(self, client: Client, *outputs: Sequence[TaskRef]) -> list[list[Future]]:
         keys = [[reference.key for reference in group] for group in outputs]
         # Placement is loose, so that tasks outlive a worker that retires. Graphs carry a density on purpose.
-        loose = dask.annotate(workers=self._allowed, allow_other_workers=True)
+        in_order = {key: -key[2] for key in self.tasks}.__getitem__
+        loose = dask.annotate(workers=self._allowed, allow_other_workers=True, priority=in_order)
         with loose, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
             return client.get(self.tasks, keys, sync=False)
 

@@ -10,6 +10,8 @@ import numpy as np
 from dasksparc.physics.grid import Grid
 
 LARGEST_BLOCK = 2**29  # bytes
+TAPER = 0.62, 0.22, 0.1, 0.06  # of each thread's share
+WORTH_TAPERING = 2e8  # filter steps times nodes, for each thread: about a third of a second
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,20 @@ class Layout:
         rounds = math.ceil(len(costs) * bytes_per_state / (self.width * LARGEST_BLOCK))
         return self._deal(costs, self.block_count or max(self.width * rounds, 2))
 
+    def filter_blocks(self, costs: np.ndarray, bytes_per_state: int) -> tuple[Share, ...]:
+        """In one process, ever smaller ones: cores run at unequal speeds, and whichever is ahead takes the next."""
+        blocks = self.blocks(costs, bytes_per_state)
+        one_each = len(self.threads) == 1 and len(blocks) == self.width and not self.block_count
+        if not one_each or costs.sum() * self.grid.size < WORTH_TAPERING * self.width:
+            return blocks
+        return self._cut(costs, np.repeat(TAPER, self.width))
+
     def _deal(self, costs: np.ndarray, count: int) -> tuple[Share, ...]:
-        count = min(count, len(costs))
-        middles = (np.cumsum(costs) - costs / 2) / costs.sum()
-        edges = np.searchsorted(middles, np.linspace(0, 1, count + 1)).tolist()
+        return self._cut(costs, np.ones(min(count, len(costs))))
+
+    def _cut(self, costs: np.ndarray, sizes: np.ndarray) -> tuple[Share, ...]:
+        count, middles = len(sizes), (np.cumsum(costs) - costs / 2) / costs.sum()
+        edges = np.searchsorted(middles, np.cumsum([0, *sizes]) / sizes.sum()).tolist()
         seats = [worker for worker, threads in self.threads for _ in range(threads)]
         runs = enumerate(pairwise(edges))
         return tuple(Share(range(low, high), seats[i * len(seats) // count]) for i, (low, high) in runs if high > low)

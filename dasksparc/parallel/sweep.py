@@ -54,7 +54,8 @@ def sweep(graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbita
     slabs, regions, plane = layout.slabs, layout.regions, layout.grid.size // layout.grid.shape[0]
     costs = plan.filter.degrees.sum(axis=0) + RESIDUAL_COST * orbitals.spins
     size = orbitals.spins * layout.grid.size * plan.dtype.itemsize
-    incoming, outgoing = _as_held(layout.blocks(costs, size), orbitals), layout.blocks(costs[: plan.states], size)
+    incoming = _as_held(layout.filter_blocks(costs, size), orbitals)
+    outgoing = layout.blocks(costs[: plan.states], size)
     missing = tuple(orbitals.missing)
 
     filtered = graph.stage("filter", _filter, [
