@@ -6,7 +6,7 @@ The log must hold `benchmarks.scaling cores SMALL`. Its one-thread run sets the 
 processes checks the model. LARGE gets a spacing of 0.5 Bohr and a vacuum of 5.
 
 Stages follow one another. Each takes as long as its busiest worker computes and its busiest link transfers, and every
-task costs the scheduler a fixed time. Nothing overlaps, so the model errs on the slow side.
+task costs the scheduler a fixed time. Cores are taken to be as fast together as alone.
 """
 
 import argparse
