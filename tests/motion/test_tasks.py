@@ -56,7 +56,7 @@ def test_dynamics_conserves_the_energy_that_the_bond_trades(client, hydrogen, so
 
 
 @pytest.mark.parametrize("task, choices", [
-    (dasksparc.relax, {"fmax": 2e-3}),
+    (dasksparc.relax, {"fmax": 8e-3}),  # near the torque of this coarse grid the molecule tumbles, and two runs part
     pytest.param(dasksparc.md, {"thermostat": "langevin", "steps": 3, "damping": 2}, marks=pytest.mark.system),
 ])
 def test_a_stopped_task_resumes_to_where_an_unbroken_one_ends(client, hydrogen, soft, tmp_path, task, choices):
