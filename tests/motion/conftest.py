@@ -21,6 +21,12 @@ def hydrogen():
 
 
 @pytest.fixture
+def aligned():
+    """Along an axis, where a coarse grid exerts no torque. Else the molecule tumbles, and any two relaxations part."""
+    return Atoms("H2", [(0, 0, 0), (1.05, 0, 0)])
+
+
+@pytest.fixture
 def soft():
     """A potential soft enough for a grid of 25³ nodes."""
     return {"xc": "lda", "spacing": 0.4, "vacuum": 4.5}

@@ -105,11 +105,12 @@ def test_a_generated_potential_is_read_back_and_replaces_no_other_file(capsys):
 
 @pytest.mark.system
 @pytest.mark.parametrize("command", [
-    ["relax", "--fmax", "2.5e-3"],  # below this coarse grid's torque the molecule tumbles, and any two runs part
+    ["relax", "--fmax", "1e-4"],
     ["md", "--steps", "5", "--thermostat", "langevin", "--damping", "5"],
 ])
-def test_a_run_killed_twice_ends_where_an_unbroken_one_does(command):
-    arguments = [*command, "h2.xyz", *SOFT, "--tolerance", "1e-6"]
+def test_a_run_killed_twice_ends_where_an_unbroken_one_does(command, aligned):
+    aligned.write("h2.xyz")
+    arguments = [*command, "h2.xyz", *SOFT, "--tolerance", "1e-7"]  # ends in double: single blurs energies by 5e-7
     assert execute([*arguments, "--json", "whole.json", "--trajectory", "whole.extxyz"]) == 0
 
     for words, fatal in ([*arguments, "--checkpoint", "s"], "Step 1:"), (["resume", "s"], "Step 2:"):

@@ -56,13 +56,13 @@ def test_dynamics_conserves_the_energy_that_the_bond_trades(client, hydrogen, so
 
 
 @pytest.mark.parametrize("task, choices", [
-    (dasksparc.relax, {"fmax": 8e-3}),  # near the torque of this coarse grid the molecule tumbles, and two runs part
+    (dasksparc.relax, {"fmax": 1e-4}),
     pytest.param(dasksparc.md, {"thermostat": "langevin", "steps": 3, "damping": 2}, marks=pytest.mark.system),
 ])
-def test_a_stopped_task_resumes_to_where_an_unbroken_one_ends(client, hydrogen, soft, tmp_path, task, choices):
+def test_a_stopped_task_resumes_to_where_an_unbroken_one_ends(client, aligned, soft, tmp_path, task, choices):
     choices = choices | soft | {"client": client, "tolerance": 1e-5}
-    whole, before, after = task(hydrogen, **choices), [], []
-    stopped = task(hydrogen, checkpoint=tmp_path / "store", callback=stop_in(2, before), **choices)
+    whole, before, after = task(aligned, **choices), [], []
+    stopped = task(aligned, checkpoint=tmp_path / "store", callback=stop_in(2, before), **choices)
     assert not stopped.converged and len(stopped.steps) == 2 and before[-1] == Finished("stopped")
 
     resumed = dasksparc.resume(tmp_path / "store", client=client, callback=after.append)
