@@ -25,6 +25,10 @@ def main() -> None:
     for name in "SIGTERM", "SIGHUP":
         if (number := getattr(signal, name, None)) and signal.getsignal(number) is signal.SIG_DFL:
             signal.signal(number, _unwind)
+    if any(word.partition("=")[0] == "--workers" for word in sys.argv):
+        from dasksparc.parallel.processes import start_template
+
+        start_template()
     gc.set_threshold(50_000, 20, 50)  # the imports make many objects and no garbage
     code = execute(sys.argv[1:])
     gc.freeze()  # spares the interpreter a last search for cycles

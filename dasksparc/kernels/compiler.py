@@ -16,6 +16,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
@@ -58,13 +59,22 @@ class _Files:
         """Nothing to forget: there is no index."""
 
 
+class _Cache(FunctionCache):
+    def __init__(self, function: Callable) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(self.cache_path, function.__name__)
+
+    def load_overload(self, sig: tuple, target_context: Any) -> Any:
+        """Machine code needs only numba's runtime. numba would first load its whole compiler, in half a second."""
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
+
+
 def kernel(function: Callable) -> Any:
     """A compiled entry point, cached on disk wherever numba finds a writable folder."""
     dispatcher = numba.njit(**OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # nowhere to write: compile in each process
-        store = FunctionCache(function)
-        store._cache_file = _Files(store.cache_path, function.__name__)
-        dispatcher._cache = store
+        dispatcher._cache = _Cache(function)
     return dispatcher
 
 

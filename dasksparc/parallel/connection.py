@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import dask
+import distributed.utils
 from dask.system import CPU_COUNT
 from distributed import Client, Nanny, Scheduler, SpecCluster, Worker, default_client
 from distributed.comm import inproc
 from distributed.system import MEMORY_LIMIT
 
 from dasksparc.errors import ClusterError, InputError
+from dasksparc.parallel import processes
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 30
@@ -24,9 +26,7 @@ OWN_CLUSTER = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.work-stealing": False,
     "distributed.scheduler.active-memory-manager.start": False,
-    # Dask's default gives every freed array back to the system, and the next one then faults its pages in anew.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    "distributed.nanny.pre-spawn-environ": processes.ENVIRONMENT,
 }
 
 
@@ -53,15 +53,26 @@ def local_client(
     else:
         network = {"protocol": "tcp://", "host": LOOPBACK}
         worker = {"cls": Nanny, "options": options | network | {"memory_limit": memory, "silence_logs": logging.ERROR}}
+    if processes.start_method() == "forkserver":
+        distributed.utils._forkserver_preload_set = True  # else Dask replaces our imports with its own, and pandas
     scheduler = {"cls": Scheduler,
                  "options": network | {"port": 0, "dashboard": False, "dashboard_address": dashboard_address}}
     members = dict.fromkeys(range(count), worker)
     with (
-        dask.config.set(OWN_CLUSTER),
+        dask.config.set(OWN_CLUSTER | {"distributed.worker.multiprocessing-method": processes.start_method()}),
         SpecCluster(members, scheduler, worker=worker, silence_logs=logging.CRITICAL) as own,
         Client(own, set_as_default=False) as client,
     ):
+        _send_at_once(client, own)
         yield client
+
+
+def _send_at_once(client: Client, own: SpecCluster) -> None:
+    """Dask gathers messages for 2 to 10 ms, which cores here would spend waiting at each of a pass's ten stages."""
+    scheduler: Any = own.scheduler
+    streams = [client.scheduler_comm, *scheduler.stream_comms.values(), *scheduler.client_comms.values()]
+    for stream in *streams, *(worker.batched_stream for worker in own.workers.values() if isinstance(worker, Worker)):
+        stream.interval = 0
 
 
 @contextmanager

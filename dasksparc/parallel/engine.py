@@ -15,6 +15,7 @@ from dasksparc.parallel.orbitals import Orbitals, block_forces, frontier_change,
 from dasksparc.parallel.potential import Geometry, Potential
 from dasksparc.parallel.sweep import Plan, sweep
 from dasksparc.physics.frontier import Frontier
+from dasksparc.physics.grid import common
 from dasksparc.physics.guess import atomic_density
 from dasksparc.physics.hamiltonian import analytic_upper_bound, lanczos_upper_bound
 from dasksparc.physics.problem import Problem
@@ -98,8 +99,8 @@ class Engine:
         self, shell: Frontier, orbitals: Orbitals, residual: np.ndarray, split: str | None
     ) -> np.ndarray:
         graph = Graph(self.crew.run)
-        blocks = {block.key: block for states in shell.states for block in orbitals.covering(states)[1]}
-        call = None, (self.problem.grid, shell, residual, split, list(blocks.values()))
+        blocks = [block for held, block in orbitals.blocks if any(common(held, states) for states in shell.states)]
+        call = None, (self.problem.grid, shell, residual, split, blocks)
         return self._compute(graph, graph.stage("eigenproblem", frontier_change, [call]))[0]
 
     def visit_orbitals(self, orbitals: Orbitals, visit: Callable[[int, np.ndarray], Any]) -> list[Any]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import dask
+from dask._expr import LLGExpr
 from dask.task_spec import DataNode, List, Task, TaskRef
 from distributed import Client, Future
 
@@ -20,6 +21,7 @@ class Graph:
         self.run = run
         self.tasks: dict[Any, Task | DataNode] = {}
         self.places: dict[Any, str | None] = {}
+        self.urgent: set[Any] = set()  # before all others; the rest of a stage runs in its order
 
     def stage(self, phase: str, function: Callable, calls: Iterable[tuple[str | None, tuple]]) -> list[TaskRef]:
         """A task for each pair of a worker and arguments. References, futures and lists of them become values."""
@@ -58,10 +60,11 @@ class Graph:
     def submit(self, client: Client, *outputs: Sequence[TaskRef]) -> list[list[Future]]:
         keys = [[reference.key for reference in group] for group in outputs]
         # Placement is loose, so that tasks outlive a worker that retires. Graphs carry a density on purpose.
-        in_order = {key: -key[2] for key in self.tasks}.__getitem__
+        in_order = {key: 1 if key in self.urgent else -key[2] for key in self.tasks}.__getitem__
         loose = dask.annotate(workers=self._allowed, allow_other_workers=True, priority=in_order)
         with loose, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-            return client.get(self.tasks, keys, sync=False)
+            named = LLGExpr(self.tasks, _determ_token=uuid.uuid4().hex)  # else Dask hashes every argument for a name
+            return client.get(named, keys, sync=False)
 
 
 def add(terms: Sequence[Any]) -> Any:

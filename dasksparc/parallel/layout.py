@@ -12,6 +12,8 @@ from dasksparc.physics.grid import Grid
 LARGEST_BLOCK = 2**29  # bytes
 TAPER = 0.62, 0.22, 0.1, 0.06  # of each thread's share
 WORTH_TAPERING = 2e8  # filter steps times nodes, for each thread: about a third of a second
+SLAB_TAPER = 0.7, 0.2, 0.1
+SLABS_WORTH_TAPERING = 3e9  # states² times nodes, for each thread: about a sixth of a second
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,15 @@ class Layout:
         if not one_each or costs.sum() * self.grid.size < WORTH_TAPERING * self.width:
             return blocks
         return self._cut(costs, np.repeat(TAPER, self.width))
+
+    def subspace_slabs(self, spins: int, states: int) -> tuple[Share, ...]:
+        """The same for the projection and the rotation, where each thread has planes enough."""
+        planes = self.grid.shape[0]
+        one_each = len(self.threads) == 1 and len(self.slabs) == self.width and not self.slab_count
+        little = spins * states**2 * self.grid.size < SLABS_WORTH_TAPERING * self.width
+        if not one_each or little or planes * min(SLAB_TAPER) < self.width:
+            return self.slabs
+        return self._cut(np.ones(planes), np.repeat(SLAB_TAPER, self.width))
 
     def _deal(self, costs: np.ndarray, count: int) -> tuple[Share, ...]:
         return self._cut(costs, np.ones(min(count, len(costs))))

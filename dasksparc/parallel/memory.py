@@ -30,7 +30,8 @@ def estimate(problem: Problem, workers: int, threads: int) -> Estimate:
     copies = max(2 * problem.guesses, 3 * problem.states) + 2 * problem.guesses * (1 - 1 / sharing)
     field = 8 * grid.size
     fields = field * (10 + (4 + 22 * problem.spins) / workers + 3 * threads)
-    matrices = 8 * problem.spins * problem.guesses**2 * (2 * threads + 8)
+    products = max(threads, len(layout.subspace_slabs(problem.spins, problem.guesses)) // workers)
+    matrices = 8 * problem.spins * problem.guesses**2 * (2 * products + 8)
     client = field * problem.spins * (8 + (settings.mixing_history or 0))
     return Estimate(len(layout.slabs), len(blocks), int(PROCESS + copies * state / sharing + fields + matrices), client)
 

@@ -14,7 +14,7 @@ from dask.task_spec import Task
 from distributed import Future
 
 from dasksparc.physics.frontier import Frontier, damp
-from dasksparc.physics.grid import Grid, common
+from dasksparc.physics.grid import Grid, common, part_of
 from dasksparc.physics.padding import Padding
 from dasksparc.physics.projectors import Projectors, nonlocal_forces
 
@@ -34,10 +34,13 @@ class Block:
             nodes[plane : plane + len(slab)] = slab
             plane += len(slab)
 
+    def cut(self, states: range) -> "Block":
+        """Some of the states, without a copy."""
+        return Block(states, [tile[:, part_of(states, self.states)] for tile in self.tiles])
+
     def normalised(self, grid: Grid, states: range) -> np.ndarray:
         """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1."""
-        rows = slice(states.start - self.states.start, states.stop - self.states.start)
-        values = np.concatenate([tile[:, rows] for tile in self.tiles], axis=2)
+        values = np.concatenate(self.cut(states).tiles, axis=2)
         values /= values.dtype.type(np.sqrt(grid.node_volume))
         return values.reshape(*values.shape[:2], *grid.shape)
 
@@ -59,11 +62,6 @@ class Orbitals:
         """With the states from `first` on counted as missing."""
         kept = ((common(states, range(first)), block) for states, block in self.blocks)
         return replace(self, blocks=tuple((states, block) for states, block in kept if states))
-
-    def covering(self, states: range) -> tuple[tuple[range, ...], list[Future]]:
-        """The parts of a run of states that blocks hold, and those blocks."""
-        found = [(part, block) for held, block in self.blocks if (part := common(held, states))]
-        return tuple(part for part, _ in found), [block for _, block in found]
 
     def to_dask(self, grid: Grid, values: Sequence[Block] | None = None) -> da.Array:
         """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1. `values` stands in for the blocks on the workers."""

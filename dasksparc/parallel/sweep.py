@@ -15,11 +15,11 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dasksparc.parallel.graph import Graph, add
-from dasksparc.parallel.layout import Share, merged
+from dasksparc.parallel.layout import Layout, Share, merged
 from dasksparc.parallel.orbitals import Block, Orbitals
 from dasksparc.parallel.potential import Geometry, Potential
 from dasksparc.physics.chebyshev import Filter
-from dasksparc.physics.grid import part_of
+from dasksparc.physics.grid import common, part_of
 from dasksparc.physics.guess import Guesses
 from dasksparc.physics.hamiltonian import Hamiltonian
 from dasksparc.physics.ions import Ions
@@ -51,16 +51,17 @@ class SweepTasks:
 
 def sweep(graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, plan: Plan) -> SweepTasks:
     layout = geometry.layout
-    slabs, regions, plane = layout.slabs, layout.regions, layout.grid.size // layout.grid.shape[0]
+    regions, plane = layout.regions, layout.grid.size // layout.grid.shape[0]
+    slabs = layout.subspace_slabs(orbitals.spins, orbitals.count)
     costs = plan.filter.degrees.sum(axis=0) + RESIDUAL_COST * orbitals.spins
     size = orbitals.spins * layout.grid.size * plan.dtype.itemsize
-    incoming = _as_held(layout.filter_blocks(costs, size), orbitals)
+    incoming = layout.filter_blocks(costs, size)
     outgoing = layout.blocks(costs[: plan.states], size)
     missing = tuple(orbitals.missing)
 
     filtered = graph.stage("filter", _filter, [
-        (share.worker, (share.items, *orbitals.covering(share.items), potential, geometry.projectors, geometry.ions,
-                        plan, missing, regions))
+        (share.worker, (share.items, _sources(graph, layout, orbitals, share.items), potential, geometry.projectors,
+                        geometry.ions, plan, missing, regions))
         for share in incoming
     ])
     y, w = (_exchange(graph, filtered, incoming, list(regions), item) for item in range(2))
@@ -78,11 +79,17 @@ def sweep(graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbita
     return SweepTasks(ritz, density, outgoing, blocks)
 
 
-def _as_held(shares: tuple[Share, ...], orbitals: Orbitals) -> tuple[Share, ...]:
-    """Across workers, a block is filtered as the last rotation cut it: a new balance would move its neighbours."""
-    if orbitals.missing or len(shares) != len(orbitals.blocks) or len({share.worker for share in shares}) == 1:
-        return shares
-    return tuple(Share(states, share.worker) for share, (states, _) in zip(shares, orbitals.blocks, strict=True))
+def _sources(graph: Graph, layout: Layout, orbitals: Orbitals, states: range) -> list[Any]:
+    """The blocks that hold a run of states. Across workers they are cut where they lie, so only those states move."""
+    sources: list[Any] = []
+    for held, block in orbitals.blocks:
+        if (part := common(held, states)) and part != held and len(layout.threads) > 1:
+            [cut] = graph.stage("exchange", Block.cut, [(None, (block, part))])
+            graph.urgent.add(cut.key)  # a neighbour waits for it
+            sources.append(cut)
+        elif part:
+            sources.append(block)
+    return sources
 
 
 def _exchange(
@@ -107,7 +114,6 @@ def _unpacked(parcels: Parcels, points: slice = slice(None)) -> list[np.ndarray]
 
 def _filter(
     states: range,
-    parts: tuple[range, ...],
     blocks: list[Block],
     potential: Potential,
     projectors: Projectors,
@@ -118,7 +124,7 @@ def _filter(
 ) -> tuple[Addressed, Addressed]:
     """The whole recurrence for one block: the filtered orbitals and their residuals, cut for each worker's planes."""
     spins, _, ny, nz = potential.values.shape
-    sources = {state: block for part, block in zip(parts, blocks, strict=True) for state in part}
+    sources = {state: block for block in blocks for state in block.states if state in states and state not in missing}
     guesses = Guesses(ions, len(missing), potential.values[0], plan.seed) if len(sources) < len(states) else None
     y, w = ({worker: np.empty((spins, len(states), len(planes) * ny * nz), plan.dtype)
              for worker, planes in regions.items()} for _ in range(2))
@@ -152,4 +158,4 @@ def _rotate(y: Parcels, points: slice, ritz: Ritz, groups: dict[str, range]) -> 
 
 
 def _block(parcels: Parcels, group: range, states: range) -> Block:
-    return Block(states, [tile[:, part_of(states, group)] for tile in _unpacked(parcels)])
+    return Block(group, _unpacked(parcels)).cut(states)
