@@ -10,8 +10,9 @@ task costs the scheduler a fixed time. Cores are taken to be as fast together as
 """
 
 import argparse
-import math
+import heapq
 from collections import Counter, defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,8 @@ from dasksparc.physics.chebyshev import no_filter
 from dasksparc.physics.problem import Problem
 
 TASK_SECONDS = 2e-3
-NETWORK, LOOPBACK = 3e9, 0.5e9  # bytes a second: 25 Gbit/s, and two processes that share two cores with their work
+DEGREE = 20
+NETWORK, LOOPBACK = 3e9, 1.3e9  # bytes a second: 25 Gbit/s, and two processes that share two cores with their work
 POWERS = {"filter": (1, 1), "projection": (2, 1), "rotation": (2, 1), "eigenproblem": (3, 0), "potential": (0, 1),
           "other": (0, 1)}  # of the states and the nodes in each phase's cost
 
@@ -45,7 +47,8 @@ def iteration_graph(problem: Problem, layout: Layout) -> Graph:
     blocks = graph.data("resident", [(share.worker, 0) for share in shares])
     orbitals = Orbitals(1, problem.states, single, tuple(zip((share.items for share in shares), blocks, strict=True)))
     whole = potential.effective_potential(graph, geometry, problem.settings, np.empty((1, *problem.grid.shape)))
-    plan = Plan(no_filter(1, problem.states), problem.states, problem.smearing, single, 0)
+    chebyshev = replace(no_filter(1, problem.states), degrees=np.full((1, problem.states), DEGREE))
+    plan = Plan(chebyshev, problem.states, problem.smearing, single, 0)
     sweep(graph, geometry, whole, orbitals, plan)
     return graph
 
@@ -74,11 +77,25 @@ def stand_in(name: str, arguments: tuple, problem: Problem) -> tuple[Any, float]
             return ({worker: 4 * len(group) * count for worker, group in groups.items()}, 8 * count), count / nodes
         case "_parcel", (outputs, item, target):
             return sum(output[item][target] for output in outputs), 0
+        case "_bundle", (outputs, item, targets):
+            return {target: sum(output[item][target] for output in outputs) for target in targets}, 0
+        case "_relay", (bundles, target):
+            return sum(bundle[target] for bundle in bundles), 0
+        case "cut", (_, own):
+            return 4 * len(own) * nodes, 0
         case "getitem", (pair, item):
             return pair[item], 0
         case "_block", _:
             return 0, 0
     raise ValueError(f"The model knows no task {name}.")
+
+
+def _makespan(durations: list[float], threads: int) -> float:
+    """Of tasks that are taken in order, each by the first thread that is free."""
+    ends = [0.0] * threads
+    for duration in durations:
+        heapq.heappushpop(ends, ends[0] + duration)
+    return max(ends)
 
 
 def predict(problem: Problem, workers: int, threads: int, costs: dict[str, float], bandwidth: float) -> dict[str, Any]:
@@ -97,16 +114,17 @@ def predict(problem: Problem, workers: int, threads: int, costs: dict[str, float
         filled = tuple(needed[a.key] if isinstance(a, TaskRef) else a(needed) if isinstance(a, List) else a
                        for a in arguments)
         values[key], share = stand_in(function.__name__, filled, problem)
-        here = graph.places[key]
+        here = graph.places[key] = graph.places[key] or graph.places[next(iter(needed))]  # else beside its input
         work[key[0], phase][here].append(share * costs.get(phase, 0))
         for source in needed:
             if graph.places[source] != here and (source, here) not in arrived:
                 arrived.add((source, here))
-                links[key[0]].update({("from", graph.places[source]): values[source], ("to", here): values[source]})
+                size = sum(values[source].values()) if isinstance(values[source], dict) else values[source]
+                links[key[0]].update({("from", graph.places[source]): size, ("to", here): size})
 
     seconds = Counter({"scheduler": TASK_SECONDS * len(graph.tasks), "mixing": costs["other"]})
     for (_, phase), by_worker in work.items():
-        seconds[phase] += max(max(own) * math.ceil(len(own) / threads) for own in by_worker.values())
+        seconds[phase] += max(_makespan(own, threads) for own in by_worker.values())
     seconds["transfers"] = sum(max(stage.values()) for stage in links.values()) / bandwidth
     return {"tasks": len(graph.tasks), "moved": sum(stage.total() for stage in links.values()) / 2, "seconds": seconds,
             "efficiency": sum(costs.values()) / (workers * threads * seconds.total())}

@@ -1,6 +1,6 @@
 """The rate of each heavy phase of a real SCF, beside what this machine can do at best.
 
-    python -m benchmarks.limits INPUT
+    python -m benchmarks.limits INPUT [--probe RATE]
 
 The filter's limit is the bare stencil on the same grid; that of the subspace steps is a large matrix product.
 """
@@ -58,7 +58,10 @@ def product_rate() -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("input", type=Path)
-    job, work, sweep = dasksparc.read_input(parser.parse_args().input), Counter(), Engine.sweep
+    parser.add_argument("--probe", type=float, metavar="RATE",
+                        help="another stencil's rate on this machine, in million nodes a second, as a second limit")
+    arguments = parser.parse_args()
+    job, work, sweep = dasksparc.read_input(arguments.input), Counter(), Engine.sweep
 
     def counted(engine: Engine, held: Any, orbitals: Orbitals, plan: Plan) -> Any:
         work.update(work_of(plan, engine.problem.grid.size) + Counter(passes=1, states=plan.filter.degrees.size))
@@ -68,8 +71,10 @@ def main() -> None:
         result = dasksparc.ground_state(job.atoms, client=client, **job.settings)
         threads = sum(client.nthreads().values())
     stencil, product = stencil_rate(prepare(job.atoms, job.settings)[0]), product_rate()
-    rows, limits = [], {"filter": (stencil, "nodes"), "projection": (product, "flop"), "rotation": (product, "flop")}
-    for phase, (limit, unit) in limits.items():
+    probe = [("filter", 1e6 * arguments.probe, "nodes")] if arguments.probe else []
+    limits = [("filter", stencil, "nodes"), *probe, ("projection", product, "flop"), ("rotation", product, "flop")]
+    rows = []
+    for phase, limit, unit in limits:
         rate = work[phase] / (threads * result.seconds[phase])
         rows.append([phase, f"{rate / 1e9:.3g} G{unit}/s", f"{limit / 1e9:.3g} G{unit}/s", f"{rate / limit:.0%}"])
     print_table(["phase", "rate a core", "limit", "share"], rows)

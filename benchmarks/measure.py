@@ -60,6 +60,10 @@ class Log:
     def median(self, case: str, variant: str, key: str = "seconds") -> float:
         return statistics.median(run[key] for run in self.runs(case, variant))
 
+    def spread(self, case: str, variant: str) -> str:
+        seconds = [run["seconds"] for run in self.runs(case, variant)]
+        return f"{min(seconds):.1f} to {max(seconds):.1f} s"
+
     def add(self, case: str, variant: str, run: dict) -> None:
         print(f"{case}, {variant}: {run['seconds']:.1f} s, {run['bytes'] / 1e9:.2f} GB", file=sys.stderr, flush=True)
         self.entries.append({"case": case, "variant": variant, **run})

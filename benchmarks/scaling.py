@@ -3,11 +3,13 @@
     python -m benchmarks.scaling cores INPUT [--repeats 3] [-- FLAGS FOR dasksparc run]
     python -m benchmarks.scaling atoms INPUT... [-- FLAGS]
 
-Runs that the log already has count.
+Runs that the log already has count. `cores` also starts two one-thread runs at once. What they lose to each other,
+through shared caches, memory and host, no program could win back.
 """
 
 import argparse
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from benchmarks.measure import Log, print_table, run_dasksparc
 
 PLACES = {"1 thread": ["--threads", "1"], "2 threads": ["--threads", "2"],
           "2 processes": ["--workers", "2", "--threads", "1"]}
+PAIR = "1 thread, beside another"
 PHASES = "ions", "potential", "filter", "projection", "eigenproblem", "rotation", "forces", "other"
 
 
@@ -26,6 +29,12 @@ def row(log: Log, case: str, variant: str) -> list[str]:
     seconds = run["result"]["seconds"]
     return [run["result"]["scf_iterations"], f"{run['bytes'] / 1e9:.2f}", f"{run['seconds']:.1f}",
             *(f"{seconds[phase]:.1f}" for phase in PHASES), f"{seconds['other'] / sum(seconds.values()):.1%}"]
+
+
+def run_pair(path: Path, flags: list[str]) -> dict:
+    with ThreadPoolExecutor(2) as pool:
+        runs = list(pool.map(lambda _: run_dasksparc(path, *PLACES["1 thread"], *flags), range(2)))
+    return {"seconds": sum(run["seconds"] for run in runs) / 2, "bytes": runs[0]["bytes"]}
 
 
 def main() -> None:
@@ -42,13 +51,19 @@ def main() -> None:
             for variant, place in variants.items():
                 if len(log.runs(path.name, variant)) <= count:
                     log.add(path.name, variant, run_dasksparc(path, *place, *flags))
+            if arguments.study == "cores" and len(log.runs(path.name, PAIR)) <= count:
+                log.add(path.name, PAIR, run_pair(path, flags))
 
     heading, cases = ["iterations", "GB", "seconds", *PHASES, "other's share"], [path.name for path in arguments.inputs]
     if arguments.study == "cores":
         for case in cases:
             speedups = {variant: log.median(case, "1 thread") / log.median(case, variant) for variant in variants}
-            print_table([case, "speed-up", *heading],
-                        [[variant, f"{speedups[variant]:.2f}", *row(log, case, variant)] for variant in variants])
+            print_table([case, "speed-up", *heading, "fastest to slowest"], [
+                [variant, f"{speedups[variant]:.2f}", *row(log, case, variant), log.spread(case, variant)]
+                for variant in variants
+            ])
+            ceiling = 2 * log.median(case, "1 thread") / log.median(case, PAIR)
+            print(f"Two independent runs at once do {ceiling:.2f} times the work of one.")
         return
     results = [log.runs(case, "all cores")[0]["result"] for case in cases]
     print_table(["case", "grid", "states", *heading],

@@ -50,15 +50,16 @@ class Layout:
         return self._deal(costs, self.block_count or max(self.width * rounds, 2))
 
     def filter_blocks(self, costs: np.ndarray, bytes_per_state: int) -> tuple[Share, ...]:
-        """In one process, ever smaller ones: cores run at unequal speeds, and whichever is ahead takes the next."""
+        """Ever smaller ones: cores run at unequal speeds, and whichever is ahead takes the next, or steals it."""
         blocks = self.blocks(costs, bytes_per_state)
-        one_each = len(self.threads) == 1 and len(blocks) == self.width and not self.block_count
-        if not one_each or costs.sum() * self.grid.size < WORTH_TAPERING * self.width:
+        one_each = len(blocks) == self.width and not self.block_count
+        enough = WORTH_TAPERING * self.width * max(self.width / 8, 1)  # one scheduler handles the tasks of all
+        if not one_each or costs.sum() * self.grid.size < enough:
             return blocks
-        return self._cut(costs, np.repeat(TAPER, self.width))
+        return self._cut(costs, np.concatenate([np.repeat(TAPER, count) for _, count in self.threads]))
 
     def subspace_slabs(self, spins: int, states: int) -> tuple[Share, ...]:
-        """The same for the projection and the rotation, where each thread has planes enough."""
+        """The same for the projection and the rotation, but only in one process: a slab is too large to steal."""
         planes = self.grid.shape[0]
         one_each = len(self.threads) == 1 and len(self.slabs) == self.width and not self.slab_count
         little = spins * states**2 * self.grid.size < SLABS_WORTH_TAPERING * self.width

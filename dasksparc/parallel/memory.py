@@ -6,6 +6,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from dasksparc.errors import InputError
+from dasksparc.parallel.exchange import MOST_DIRECT
 from dasksparc.parallel.layout import Layout
 from dasksparc.physics.problem import Problem
 
@@ -27,7 +28,8 @@ def estimate(problem: Problem, workers: int, threads: int) -> Estimate:
     layout = Layout(grid, tuple((str(worker), threads) for worker in range(workers)))
     blocks = layout.blocks(np.ones(problem.states), state)
     sharing = len({block.worker for block in blocks})
-    copies = max(2 * problem.guesses, 3 * problem.states) + 2 * problem.guesses * (1 - 1 / sharing)
+    hops = 2 if sharing > MOST_DIRECT else 1
+    copies = max(2 * problem.guesses, 3 * problem.states) + 2 * problem.guesses * hops * (1 - 1 / sharing)
     field = 8 * grid.size
     fields = field * (10 + (4 + 22 * problem.spins) / workers + 3 * threads)
     products = max(threads, len(layout.subspace_slabs(problem.spins, problem.guesses)) // workers)

@@ -30,7 +30,7 @@ def start_template() -> None:
     get_context("forkserver").set_forkserver_preload(["dasksparc.parallel.engine"])
     environment = dict(os.environ)
     os.environ.update(ENVIRONMENT, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")  # our modules, no others
-    interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited: Ctrl-C leaves workers to save the orbitals
+    interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited: on Ctrl-C, the command closes its workers
     try:
         forkserver.ensure_running()
         _method = "forkserver"

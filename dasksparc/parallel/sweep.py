@@ -2,11 +2,8 @@
 
     filter each block  →  tiles to slabs  →  partial products  →  tree of sums  →  Rayleigh-Ritz
                                           →  rotate each slab, with its density  →  tiles back to blocks
-
-Tiles cross between two workers in one parcel. Within a worker they are handed over as they are.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import getitem
 from typing import Any
@@ -14,6 +11,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
+from dasksparc.parallel.exchange import Parcels, exchange, unpacked
 from dasksparc.parallel.graph import Graph, add
 from dasksparc.parallel.layout import Layout, Share, merged
 from dasksparc.parallel.orbitals import Block, Orbitals
@@ -28,7 +26,6 @@ from dasksparc.physics.projectors import Projectors
 from dasksparc.physics.subspace import Ritz, partial_products, rayleigh_ritz, rotate
 
 Addressed = dict[str, np.ndarray]  # a tile for each worker
-Parcels = list[list[np.ndarray]]  # from each worker, its tiles in order
 RESIDUAL_COST = 3  # of copying an orbital in and out and taking its residual, in filter steps
 
 
@@ -64,7 +61,7 @@ def sweep(graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbita
                         geometry.ions, plan, missing, regions))
         for share in incoming
     ])
-    y, w = (_exchange(graph, filtered, incoming, list(regions), item) for item in range(2))
+    y, w = (exchange(graph, filtered, incoming, list(regions), item) for item in range(2))
     points = [part_of(slab.items, regions[slab.worker]) for slab in slabs]
     points = [slice(planes.start * plane, planes.stop * plane) for planes in points]
     by_slab = list(zip(slabs, points, strict=True))
@@ -74,7 +71,7 @@ def sweep(graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbita
     groups = merged(outgoing)
     rotated = graph.stage("rotation", _rotate, [(s.worker, (y[s.worker], p, ritz, groups)) for s, p in by_slab])
     density = graph.stage("rotation", getitem, [(s.worker, (r, 1)) for s, r in zip(slabs, rotated, strict=True)])
-    x = _exchange(graph, rotated, slabs, list(groups), 0)
+    x = exchange(graph, rotated, slabs, list(groups), 0)
     blocks = graph.stage("rotation", _block, [(s.worker, (x[s.worker], groups[s.worker], s.items)) for s in outgoing])
     return SweepTasks(ritz, density, outgoing, blocks)
 
@@ -90,26 +87,6 @@ def _sources(graph: Graph, layout: Layout, orbitals: Orbitals, states: range) ->
         elif part:
             sources.append(block)
     return sources
-
-
-def _exchange(
-    graph: Graph, outputs: list[TaskRef], sources: Sequence[Share], targets: list[str], item: int
-) -> dict[str, list[TaskRef]]:
-    """For each target worker, a parcel from each source worker."""
-    held: dict[str, list[TaskRef]] = {}
-    for source, output in zip(sources, outputs, strict=True):
-        held.setdefault(source.worker, []).append(output)
-    calls = [(source, (own, item, target)) for target in targets for source, own in held.items()]
-    parcels = graph.stage("exchange", _parcel, calls)
-    return {target: parcels[i * len(held) : (i + 1) * len(held)] for i, target in enumerate(targets)}
-
-
-def _parcel(outputs: list[Sequence[Any]], item: int, target: str) -> list[np.ndarray]:
-    return [output[item][target] for output in outputs]
-
-
-def _unpacked(parcels: Parcels, points: slice = slice(None)) -> list[np.ndarray]:
-    return [tile[..., points] for parcel in parcels for tile in parcel]
 
 
 def _filter(
@@ -145,7 +122,7 @@ def _filter(
 
 
 def _project(y: Parcels, w: Parcels, points: slice) -> np.ndarray:
-    return partial_products(_unpacked(y, points), _unpacked(w, points))
+    return partial_products(unpacked(y, points), unpacked(w, points))
 
 
 def _solve(products: list[np.ndarray], plan: Plan) -> Ritz:
@@ -153,9 +130,9 @@ def _solve(products: list[np.ndarray], plan: Plan) -> Ritz:
 
 
 def _rotate(y: Parcels, points: slice, ritz: Ritz, groups: dict[str, range]) -> tuple[Addressed, np.ndarray]:
-    tiles, density = rotate(_unpacked(y, points), ritz, list(groups.values()))
+    tiles, density = rotate(unpacked(y, points), ritz, list(groups.values()))
     return dict(zip(groups, tiles, strict=True)), density
 
 
 def _block(parcels: Parcels, group: range, states: range) -> Block:
-    return Block(group, _unpacked(parcels)).cut(states)
+    return Block(group, unpacked(parcels)).cut(states)
