@@ -50,7 +50,7 @@ class State:
 def iterate(engine: Engine, state: State) -> State:
     problem, from_atoms = engine.problem, state.density is None
     field = _first_input(engine, state) if state.input is None else state.input
-    potential, dtype = _potential(engine, field), _precision(problem, state)
+    potential, dtype = _potential(engine, field), _precision(engine, state)
     gain = DELICATE_GAIN if strategy.delicate(state.records, state.subspace) else GAIN
     subspace, density = improve(engine, potential, state.subspace, state.residual, dtype, gain)
     if from_atoms and strategy.choose_treatment(problem, state.records, subspace, from_atoms) != "plain":
@@ -90,7 +90,7 @@ def with_orbitals(engine: Engine, state: State) -> State:
     """The same state, with the orbitals of its last iteration made anew if they were lost."""
     if state.subspace.settled or state.history is None:
         return state
-    potential, dtype = _potential(engine, state.history.input), _precision(engine.problem, state)
+    potential, dtype = _potential(engine, state.history.input), _precision(engine, state)
     remade, _ = improve(engine, potential, state.subspace, state.residual, dtype)
     return replace(state, subspace=remade)
 
@@ -115,8 +115,8 @@ def _potential(engine: Engine, field: np.ndarray) -> Held:
     return engine.effective_potential(field) if mixes_density else engine.given_potential(field)
 
 
-def _precision(problem: Problem, state: State) -> np.dtype:
-    settings, least = problem.settings, min((record.residual for record in state.records), default=1.0)
+def _precision(engine: Engine, state: State) -> np.dtype:
+    settings, least = engine.problem.settings, min((record.residual for record in state.records), default=1.0)
     double = (settings.precision == "double" or settings.needs_double and least < SINGLE_PRECISION_REACH
-              or least < DELICATE_REACH and strategy.delicate(state.records, state.subspace))
+              or least < DELICATE_REACH and strategy.delicate(state.records, state.subspace) and engine.fits_double)
     return np.dtype(np.float64 if double else np.float32)

@@ -32,6 +32,7 @@ class Crew:
         self.client, self.tell, self.patience = client, tell, patience
         self.run = uuid.uuid4().hex
         self.loads: tuple[WorkerLoad, ...] = ()
+        self.room = 0, 0, 0  # the workers, and each one's threads and bytes
         self._installation = Installation(client)
         self._threads: dict[str, int] = {}
         self._seconds: Counter = Counter()
@@ -80,6 +81,7 @@ class Crew:
                 check(most, *each)
             self.want(most * each[0])
             return f"The {len(threads)} worker(s) have too little memory, so the run needs more."
+        self.room = len(threads), *each
         return None
 
     def _welcome(self, threads: dict[str, int]) -> None:

@@ -11,6 +11,7 @@ from dasksparc.parallel import fields, potential
 from dasksparc.parallel.crew import Crew
 from dasksparc.parallel.graph import Graph, add
 from dasksparc.parallel.layout import Layout
+from dasksparc.parallel.memory import estimate
 from dasksparc.parallel.orbitals import Orbitals, block_forces, frontier_change, read_block, visit_block
 from dasksparc.parallel.potential import Geometry, Potential
 from dasksparc.parallel.sweep import Plan, sweep
@@ -42,6 +43,12 @@ class Engine:
         outputs = [lazy.ions, lazy.projectors], fields.chunks_of(lazy.fields), lazy.energies
         (ions, projectors), chunks, energies = graph.submit(crew.client, *outputs)
         self.geometry = Geometry(layout, ions, projectors, fields.as_field(layout, 4, chunks), list(energies))
+
+    @property
+    def fits_double(self) -> bool:
+        """Whether the workers have the memory for orbitals in double precision."""
+        workers, threads, limit = self.crew.room
+        return estimate(self.problem, workers, threads, double=True).per_worker <= limit
 
     def _compute(self, graph: Graph, references: Sequence[TaskRef]) -> list[Any]:
         return self.crew.gather(*graph.submit(self.crew.client, references))

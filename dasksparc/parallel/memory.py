@@ -21,10 +21,10 @@ class Estimate:
     client: int
 
 
-def estimate(problem: Problem, workers: int, threads: int) -> Estimate:
+def estimate(problem: Problem, workers: int, threads: int, double: bool = False) -> Estimate:
     """A pass holds the old orbitals, the filtered ones and their residuals, and the parcels from other workers."""
     grid, settings = problem.grid, problem.settings
-    state = problem.spins * grid.size * (8 if settings.needs_double else 4)
+    state = problem.spins * grid.size * (8 if double or settings.needs_double else 4)
     layout = Layout(grid, tuple((str(worker), threads) for worker in range(workers)))
     blocks = layout.blocks(np.ones(problem.states), state)
     sharing = len({block.worker for block in blocks})

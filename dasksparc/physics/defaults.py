@@ -13,12 +13,13 @@ from dasksparc.physics.grid import Grid
 from dasksparc.physics.problem import Problem, check_inside
 from dasksparc.pseudo.library import find_potentials
 from dasksparc.pseudo.potential import Pseudopotential
-from dasksparc.pseudo.pseudo_atom import pseudo_atom
+from dasksparc.pseudo.pseudo_atom import PseudoAtom, pseudo_atom
 from dasksparc.settings import Settings
 
 MOST_NODES = 10**9  # the kernels index an orbital with 32 bits
 MOST_STATES = 50_000
 MULTIPOLE_REACH = 0.6  # of the distance from the box's centre to its nearest face
+FACE_DENSITY = 8e-5  # electrons/Bohr: a free atom's density, integrated over the plane of a face
 # Bohr. A reference charge narrower than two spacings makes forces noisy, and one wider than half of H₂'s bond overlaps.
 REFERENCE_RADII = 0.5, 0.7
 
@@ -128,10 +129,18 @@ def _grid(
 
 
 def _vacuum(potentials: tuple[Pseudopotential, ...], charge: float) -> float:
-    """Five and a half decay lengths of the most loosely bound atomic orbital; an anion's tail is longer."""
-    highest = max(shell.level for p in set(potentials) for shell in pseudo_atom(p).shells if shell.occupation)
+    """What the widest atom needs, in half Bohrs; an anion's tail is longer."""
+    widest = max(_reach(pseudo_atom(potential)) for potential in set(potentials))
+    return min(max(widest, 6.5), 13.0) + (2.0 if charge < 0 else 0.0)
+
+
+def _reach(atom: PseudoAtom) -> float:
+    """Five and a half decay lengths of the most loosely bound orbital, or more if a large shell is dense there."""
+    highest = max(shell.level for shell in atom.shells if shell.occupation)
     decay = 1 / math.sqrt(max(-2 * highest, 0.1))
-    return round(2 * min(max(5.5 * decay, 6.5), 13.0)) / 2 + (2.0 if charge < 0 else 0.0)
+    on_plane = np.cumsum((2 * np.pi * atom.step * atom.radii * atom.density)[::-1])[::-1]  # at each distance
+    thin = atom.step * np.count_nonzero(on_plane > FACE_DENSITY)
+    return max(round(2 * 5.5 * decay), math.ceil(2 * thin)) / 2
 
 
 def _states(electrons: float, unpaired: float, grid: Grid, settings: Settings) -> int:

@@ -9,6 +9,7 @@ from ase import Atoms
 from dasksparc.api import prepare
 from dasksparc.drivers.outcome import result_of
 from dasksparc.drivers.solver import Solver
+from dasksparc.parallel.memory import estimate
 
 
 @pytest.fixture(scope="module")
@@ -115,3 +116,12 @@ def test_an_unconverged_result_says_so(solve, water, tiny):
     assert not result.converged and result.to_dict()["converged"] is False
     assert result.scf_iterations == 2 and result.residual > result.settings["tolerance"]
     assert "NOT CONVERGED" in repr(result)
+
+
+@pytest.mark.parametrize(("room", "dtype"), [(2, np.float64), (1, np.float32)])
+def test_a_delicate_scf_changes_to_double_precision_only_where_that_fits(room, dtype, solve, water, tiny, monkeypatch):
+    limit = room * estimate(prepare(water, tiny)[0], 1, 2).per_worker
+    monkeypatch.setattr("dasksparc.parallel.crew.MEMORY_LIMIT", limit)
+    monkeypatch.setattr("dasksparc.drivers.strategy.delicate", lambda records, subspace: True)
+    result = solve(water, **tiny)
+    assert result.converged and result.orbitals.dtype == dtype

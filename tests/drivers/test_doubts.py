@@ -29,6 +29,11 @@ def test_a_box_that_raises_the_energy_draws_a_warning_and_the_default_box_none(w
     assert "density reaches the box's edge" in text and not roomy.warnings
 
 
+@pytest.mark.parametrize("element", ["Kr", "Xe"])
+def test_the_default_box_holds_a_large_closed_shell(warnings_of, element):
+    assert not warnings_of(Atoms(element))[0].warnings
+
+
 def test_a_potential_made_for_another_functional_draws_a_warning(warnings_of):
     _, text = warnings_of(HYDROGEN, xc="lda", pseudo="spms")
     assert "made for pbe, but this run uses lda" in text
