@@ -47,9 +47,13 @@ def doubts_after(problem: Problem, state: State) -> Iterator[str]:
     if levels[share > 0.01].max(initial=-1) > 0:
         yield ("The highest occupied level is above zero: only the box binds those electrons, and the result depends "
                "on its size. LDA and PBE often fail to bind anions.")
-    if problem.spins == 1 and filling.partly_filled(0.1) and problem.settings.smearing <= 0.002:
+    open_shell = filling.partly_filled(0.1) and problem.settings.smearing <= 0.002
+    if open_shell and problem.spins == 1:
         yield ("Levels at the Fermi energy are partly filled, as in an open shell, but spin is off. "
                "Try --spin, or initial moments.")
+    elif open_shell and len(problem.symbols) == 1:
+        yield ("This atom's levels share electrons. Such a shell has several self-consistent states, and this one may "
+               "not be the lowest. Compare runs with another --spin, and with another --vacuum.")
 
 
 def edge_electrons(problem: Problem, density: np.ndarray) -> float:

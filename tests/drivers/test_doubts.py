@@ -34,6 +34,11 @@ def test_the_default_box_holds_a_large_closed_shell(warnings_of, element):
     assert not warnings_of(Atoms(element))[0].warnings
 
 
+def test_a_lone_atom_whose_levels_share_electrons_draws_a_warning(warnings_of):
+    assert "several self-consistent states" in warnings_of(Atoms("H"), charge=0.5, spin=0.5)[1]
+    assert not warnings_of(Atoms("H"))[0].warnings
+
+
 def test_a_potential_made_for_another_functional_draws_a_warning(warnings_of):
     _, text = warnings_of(HYDROGEN, xc="lda", pseudo="spms")
     assert "made for pbe, but this run uses lda" in text
