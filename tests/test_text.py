@@ -26,7 +26,7 @@ def test_typeset_spaces_and_signs_become_plain(data):
 
 
 @pytest.mark.parametrize(
-    "data", [gzip.compress(TEXT.encode()), b"\x89PNG\r\n\x1a\n\0\0\0\r", TEXT.encode("utf-16")[:-1]]
+    "data", [gzip.compress(TEXT.encode(), mtime=0), b"\x89PNG\r\n\x1a\n\0\0\0\r", TEXT.encode("utf-16")[:-1]]
 )
 def test_binary_and_half_characters_are_refused_by_name(data):
     with pytest.raises(InputError, match="thing.xyz"):
