@@ -14,6 +14,7 @@ from dasksparc.batch.config import LOOPBACK, NATIVE_KEYS, ClusterConfig
 from dasksparc.batch.reader import ConfigSource, read_config
 from dasksparc.errors import InputError
 from dasksparc.parallel.connection import OWN_CLUSTER
+from dasksparc.parallel.processes import ONE_THREAD
 
 _JOB_CLASSES = {"slurm": "SLURMJob", "pbs": "PBSJob", "sge": "SGEJob", "lsf": "LSFJob", "local": "LocalJob"}
 
@@ -101,7 +102,7 @@ def _job_class(system: str) -> Any:
 
 def _exports() -> list[str]:
     """One BLAS thread in a task, and the settings that the workers of `--workers` have."""
-    lines = ["export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1"]
+    lines = ["export " + " ".join(f"{name}={value}" for name, value in ONE_THREAD.items())]
     for key, value in OWN_CLUSTER.items():
         if key.startswith("distributed.worker."):
             lines.append(f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={value}")

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from types import FrameType
 
 from dasksparc.errors import DaskSparcError, InputError, NotConvergedError
+from dasksparc.parallel.processes import ONE_THREAD, start_template
 
 CONVERGED, BAD_INPUT, NOT_CONVERGED, FAULT = 0, 2, 3, 4
 
@@ -20,14 +21,12 @@ class Signalled(KeyboardInterrupt):
 
 
 def main() -> None:
-    for name in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS":
-        os.environ.setdefault(name, "1")  # before numpy starts threads that no task will use
+    for name, value in ONE_THREAD.items():
+        os.environ.setdefault(name, value)  # before numpy starts threads that no task will use
     for name in "SIGTERM", "SIGHUP":
         if (number := getattr(signal, name, None)) and signal.getsignal(number) is signal.SIG_DFL:
             signal.signal(number, _unwind)
     if any(word.partition("=")[0] == "--workers" for word in sys.argv):
-        from dasksparc.parallel.processes import start_template
-
         start_template()
     gc.set_threshold(50_000, 20, 50)  # the imports make many objects and no garbage
     code = execute(sys.argv[1:])

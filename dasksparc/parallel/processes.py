@@ -3,12 +3,12 @@
 import os
 import signal
 import sys
-from multiprocessing import get_context
+
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}  # Dask supplies the threads
 
 # Each pass frees the orbitals and makes new ones. glibc would give such large arrays back to the system, and the next
 # ones would then fault their pages in anew, which takes longer than receiving them. So it keeps them, in one heap.
-ENVIRONMENT = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40),
-               "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+ENVIRONMENT = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)} | ONE_THREAD
 
 _method = "spawn"
 
@@ -27,7 +27,7 @@ def start_template() -> None:
         return
     from multiprocessing import forkserver
 
-    get_context("forkserver").set_forkserver_preload(["dasksparc.parallel.engine"])
+    forkserver.set_forkserver_preload(["dasksparc.parallel.engine"])
     environment = dict(os.environ)
     os.environ.update(ENVIRONMENT, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")  # our modules, no others
     interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited: on Ctrl-C, the command closes its workers
