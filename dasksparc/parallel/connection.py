@@ -13,7 +13,7 @@ from distributed.comm import inproc
 from distributed.system import MEMORY_LIMIT
 
 from dasksparc.errors import ClusterError, InputError
-from dasksparc.parallel import processes
+from dasksparc.parallel import pace, processes
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 30
@@ -58,21 +58,14 @@ def local_client(
     scheduler = {"cls": Scheduler,
                  "options": network | {"port": 0, "dashboard": False, "dashboard_address": dashboard_address}}
     members = dict.fromkeys(range(count), worker)
+    start = {"distributed.worker.multiprocessing-method": processes.start_method()}
     with (
-        dask.config.set(OWN_CLUSTER | {"distributed.worker.multiprocessing-method": processes.start_method()}),
+        dask.config.set(OWN_CLUSTER | pace.SLOW_TIMERS | start),
         SpecCluster(members, scheduler, worker=worker, silence_logs=logging.CRITICAL) as own,
         Client(own, set_as_default=False) as client,
     ):
-        _send_at_once(client, own)
+        pace.act_on_events(client, own)
         yield client
-
-
-def _send_at_once(client: Client, own: SpecCluster) -> None:
-    """Dask gathers messages for 2 to 10 ms, which cores here would spend waiting at each of a pass's ten stages."""
-    scheduler: Any = own.scheduler
-    streams = [client.scheduler_comm, *scheduler.stream_comms.values(), *scheduler.client_comms.values()]
-    for stream in *streams, *(worker.batched_stream for worker in own.workers.values() if isinstance(worker, Worker)):
-        stream.interval = 0
 
 
 @contextmanager
