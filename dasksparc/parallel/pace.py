@@ -25,8 +25,9 @@ def act_on_events(client: Client, own: SpecCluster) -> None:
 
 
 async def _equip(scheduler: Scheduler) -> None:
-    for timer in "idle-timeout", "no-workers-timeout":  # this scheduler ends with its client
-        scheduler.periodic_callbacks.pop(timer).stop()
+    for name in "idle-timeout", "no-workers-timeout":  # this scheduler ends with its client
+        if timer := scheduler.periodic_callbacks.pop(name, None):
+            timer.stop()
     if len(scheduler.workers) > 1 and "stealing" in scheduler.extensions:
         scheduler.add_plugin(_StealWhenIdle(scheduler))
 
