@@ -27,6 +27,7 @@ from dasksparc.physics.subspace import Ritz, partial_products, rayleigh_ritz, ro
 
 Addressed = dict[str, np.ndarray]  # a tile for each worker
 RESIDUAL_COST = 3  # of copying an orbital in and out and taking its residual, in filter steps
+GUESS_COST = 5  # of making a missing orbital
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +52,10 @@ def sweep(graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbita
     regions, plane = layout.regions, layout.grid.size // layout.grid.shape[0]
     slabs = layout.subspace_slabs(orbitals.spins, orbitals.count)
     costs = plan.filter.degrees.sum(axis=0) + RESIDUAL_COST * orbitals.spins
-    size = orbitals.spins * layout.grid.size * plan.dtype.itemsize
-    incoming = layout.filter_blocks(costs, size)
+    size, missing = orbitals.spins * layout.grid.size * plan.dtype.itemsize, tuple(orbitals.missing)
+    guessing = GUESS_COST * orbitals.spins * np.isin(range(orbitals.count), missing)
+    incoming = layout.filter_blocks(costs + guessing, size)
     outgoing = layout.blocks(costs[: plan.states], size)
-    missing = tuple(orbitals.missing)
 
     filtered = graph.stage("filter", _filter, [
         (share.worker, (share.items, _sources(graph, layout, orbitals, share.items), potential, geometry.projectors,

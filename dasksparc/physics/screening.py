@@ -22,8 +22,8 @@ MOST_STEPS = 50
 
 def screened(grid: Grid, density: np.ndarray, residual: np.ndarray, strength: float) -> np.ndarray:
     """The charge with which the electrons answer a residual f: f - P f."""
-    positive = np.maximum(density, 0, dtype=np.float32)
-    states = np.cbrt(positive) * positive / (positive + np.float32(TAIL_DENSITY))
+    positive = np.maximum(density, 1e-15, dtype=np.float32)
+    states = np.exp(np.log(positive) / 3) * positive / (positive + np.float32(TAIL_DENSITY))  # cbrt is not vectorised
     states *= np.float32(strength * (3 / np.pi**4) ** (1 / 3))
     up, down, sines, kinetic = _coarse_grid(grid)
     potential = transform(up, _solve(transform(down, states), transform(down, residual), sines, kinetic))
