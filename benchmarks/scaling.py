@@ -3,8 +3,8 @@
     python -m benchmarks.scaling cores INPUT [--repeats 3] [-- FLAGS FOR dasksparc run]
     python -m benchmarks.scaling atoms INPUT... [-- FLAGS]
 
-Runs that the log already has count. `cores` also starts two one-thread runs at once. What they lose to each other,
-through shared caches, memory and host, no program could win back.
+Runs that the log already has count. `cores` also starts two one-thread runs at once. What they lose to each other
+shows the cost of shared caches, memory and host, and of Dask's event loop, for which a lone run has the other core.
 """
 
 import argparse

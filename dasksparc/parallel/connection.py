@@ -24,7 +24,7 @@ OWN_CLUSTER = {
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
-    "distributed.scheduler.work-stealing-interval": "30ms",  # for the last, small blocks of the filter
+    "distributed.scheduler.work-stealing-interval": "30ms",  # for the filter's last blocks; but see `pace`
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.nanny.pre-spawn-environ": processes.ENVIRONMENT,
 }
