@@ -20,16 +20,17 @@ import numpy as np
 from dask.task_spec import DataNode, List, TaskRef
 
 from benchmarks.measure import Log, print_table
-from dasksparc.api import prepare
 from dasksparc.inputs import read_input
-from dasksparc.parallel import fields, potential
+from dasksparc.model.prepare import prepare
+from dasksparc.model.problem import Problem
+from dasksparc.orbitals.chebyshev import no_filter
+from dasksparc.parallel import terms
 from dasksparc.parallel.graph import Graph
 from dasksparc.parallel.layout import Layout
 from dasksparc.parallel.memory import estimate
 from dasksparc.parallel.orbitals import Orbitals
 from dasksparc.parallel.sweep import Plan, sweep
-from dasksparc.physics.chebyshev import no_filter
-from dasksparc.physics.problem import Problem
+from dasksparc.terms.catalogue import terms_of
 
 TASK_SECONDS = 2e-3
 DEGREE = 20
@@ -40,13 +41,15 @@ POWERS = {"filter": (1, 1), "projection": (2, 1), "rotation": (2, 1), "eigenprob
 
 def iteration_graph(problem: Problem, layout: Layout) -> Graph:
     graph, first, single = Graph("model"), layout.slabs[0].worker, np.dtype(np.float32)
-    ions, projectors, *energies = graph.data("resident", [(first, 0)] * 3)
-    ionic = fields.as_field(layout, 4, graph.data("resident", [(slab.worker, 0) for slab in layout.slabs]), graph)
-    geometry = potential.Geometry(layout, ions, projectors, ionic, energies)
+    geometry = terms.place_terms(Graph("geometry"), layout, terms_of(problem))
+    remote, ions, projectors = graph.data("resident", [(first, 0)] * 3)
+    placed = tuple(graph.data("resident", [(slab.worker, 0) for slab in layout.slabs[: len(chunks)]])
+                   for chunks in geometry.placed)
+    geometry = replace(geometry, remote_terms=remote, ions=ions, projectors=projectors, placed=placed)
     shares = layout.blocks(np.ones(problem.states), problem.grid.size * single.itemsize)
     blocks = graph.data("resident", [(share.worker, 0) for share in shares])
     orbitals = Orbitals(1, problem.states, single, tuple(zip((share.items for share in shares), blocks, strict=True)))
-    whole = potential.effective_potential(graph, geometry, problem.settings, np.empty((1, *problem.grid.shape)))
+    whole = terms.effective_potential(graph, geometry, np.empty((1, *problem.grid.shape)))
     chebyshev = replace(no_filter(1, problem.states), degrees=np.full((1, problem.states), DEGREE))
     plan = Plan(chebyshev, problem.states, problem.smearing, single, 0)
     sweep(graph, geometry, whole, orbitals, plan)
@@ -57,7 +60,7 @@ def stand_in(name: str, arguments: tuple, problem: Problem) -> tuple[Any, float]
     """A task's result with byte counts in place of arrays, and its share of its phase's work."""
     states, nodes, planes = problem.states, problem.grid.size, problem.grid.shape[0]
     match name, arguments:
-        case "_poisson", _:
+        case "_whole_potential", _:
             return 8 * nodes, 0.3
         case "_with_halo", (_, own, haloed, *_):
             return 8 * nodes * len(own) / planes, 0.7 * (len(own) + len(haloed)) / (2 * planes)

@@ -17,15 +17,15 @@ import numpy as np
 
 import dasksparc
 from benchmarks.measure import print_table
-from dasksparc.api import prepare
+from dasksparc.model.prepare import prepare
+from dasksparc.model.problem import Problem
+from dasksparc.orbitals.hamiltonian import Hamiltonian
 from dasksparc.parallel.connection import local_client
 from dasksparc.parallel.engine import Engine
 from dasksparc.parallel.orbitals import Orbitals
 from dasksparc.parallel.sweep import Plan
 from dasksparc.parallel.tasks import one_blas_thread
-from dasksparc.physics.hamiltonian import Hamiltonian
-from dasksparc.physics.problem import Problem
-from dasksparc.physics.projectors import place_projectors
+from dasksparc.terms.non_local import place_projectors
 
 SINGLE = np.dtype(np.float32)
 

@@ -7,12 +7,12 @@ from dasksparc.version import __version__
 
 # Loaded on first use, so that workers and `--help` import only what they need.
 _HOMES = {
-    "ground_state": "api",
-    "relax": "motion",
-    "md": "motion",
-    "vibrations": "motion",
+    "ground_state": "api.ground_state",
+    "relax": "api.motion",
+    "md": "api.motion",
+    "vibrations": "api.motion",
     "DaskSparc": "calculator",
-    "resume": "api",
+    "resume": "api.ground_state",
     "Result": "result",
     "read_input": "inputs",
     "start_cluster": "batch",

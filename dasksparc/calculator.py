@@ -5,6 +5,7 @@ import warnings
 import weakref
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,16 +15,17 @@ from ase.calculators.calculator import Calculator, CalculatorSetupError, all_cha
 from ase.units import Bohr, Hartree
 from distributed import Client
 
-from dasksparc.api import prepare, running, warn
-from dasksparc.drivers.outcome import result_of
-from dasksparc.drivers.solver import WORKER_TIMEOUT, Solver
+from dasksparc.api.session import RunOptions, running
 from dasksparc.errors import DaskSparcWarning, NotConvergedError
 from dasksparc.events import Listener
 from dasksparc.inputs import check_atoms, stored_charge_and_spin
+from dasksparc.model.prepare import prepare
+from dasksparc.model.problem import Problem
 from dasksparc.parallel.connection import active_client, local_client, local_shape
 from dasksparc.parallel.memory import check_fits
-from dasksparc.physics.problem import Problem
 from dasksparc.result import Result
+from dasksparc.scf.outcome import result_of
+from dasksparc.scf.solver import WORKER_TIMEOUT, Solver
 from dasksparc.settings import Settings
 from dasksparc.views.address import listening_address
 
@@ -51,8 +53,7 @@ class DaskSparc(Calculator, GetOutputsMixin):
         **settings: Any,
     ) -> None:
         self.result: Result | None = None
-        self._client, self._worker_timeout = client, worker_timeout
-        self._listeners: list[Listener] = [warn, callback] if callback else [warn]
+        self._client, self._options = client, RunOptions(callback=callback, worker_timeout=worker_timeout)
         self._system: tuple | None = None  # all but the positions
         self._problem: Problem | None = None
         self._solver: Solver | None = None
@@ -134,12 +135,12 @@ class DaskSparc(Calculator, GetOutputsMixin):
         }
 
     def _solver_at(self, atoms: Atoms) -> Solver:
-        doubts, positions = check_atoms(atoms), atoms.positions / Bohr
+        cautions, positions = check_atoms(atoms), atoms.positions / Bohr
         system = atoms.numbers.tolist(), atoms.get_initial_magnetic_moments().tolist(), stored_charge_and_spin(atoms)
         old = self._problem if system == self._system else None
         distance = np.linalg.norm(positions - old.positions, axis=1).max() if old else np.inf
         if old is None or not _still_fits(old, positions, distance):
-            problem, doubts = prepare(atoms, dict(self.parameters))
+            problem, cautions = prepare(atoms, dict(self.parameters))
             if old:
                 warnings.warn("The atoms have left their box, so they get a new grid, and the energy may jump by the "
                               "grid's error. Give a larger vacuum to keep one grid.", DaskSparcWarning, stacklevel=2)
@@ -151,8 +152,8 @@ class DaskSparc(Calculator, GetOutputsMixin):
         else:
             problem = old.moved(positions)
         self._end_run()
-        client = self._client_for(problem)
-        self._solver = self._run.enter_context(running(problem, doubts, client, self._listeners, self._worker_timeout))
+        options = replace(self._options, client=self._client_for(problem))
+        self._solver = self._run.enter_context(running(problem, cautions, options))
         self._problem, self._system = problem, system
         return self._solver
 

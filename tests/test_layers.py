@@ -11,41 +11,33 @@ import pytest
 import dasksparc
 
 PACKAGE = Path(dasksparc.__file__).parent
+# Each part imports only from those before it, so no two import each other.
 LAYERS = [
-    {"errors", "events", "settings", "text", "version"},  # words that every layer shares
-    {"kernels"},
-    {"physics", "pseudo", "inputs", "result"},  # plain arrays
-    {"parallel", "checkpoint", "batch"},  # who holds which chunk
-    {"drivers", "motion", "api"},
-    {"cli", "calculator", "views", "__init__", "__main__"},  # they talk to people
+    "version", "errors", "text", "events", "settings",  # words that every layer shares
+    "kernels", "pseudo", "inputs", "grid", "ions", "orbitals", "model", "terms",  # physics, on plain arrays
+    "parallel", "batch",  # who holds which chunk
+    "views", "result", "scf", "checkpoint", "export", "motion",
+    "api", "calculator", "cli", "__init__", "__main__",  # they talk to people
 ]
-HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}
+HEIGHT = {part: height for height, part in enumerate(LAYERS)}
+PHYSICS = LAYERS[LAYERS.index("kernels") : LAYERS.index("parallel")]
 DASK = {"dask", "distributed", "dask_jobqueue"}
 
-# The importing file, what it may import from above, and whether that must wait until it is used.
-EXCEPTIONS = [
-    ("api.py", "dasksparc.views", False),  # every run offers a live page
-    ("result.py", "dasksparc.views.notebook", True),  # a result shows itself in a notebook
-    ("checkpoint/__init__.py", "dasksparc.drivers.snapshot", True),  # a snapshot is made of the drivers' types
-]
 
-
-def imports(node, package, lazy=False):
-    """Each module that code imports when it runs, and whether that happens only on use."""
+def imports(node, package):
+    """Each module that code imports, also on first use and for its types alone."""
     match node:
-        case ast.If(test=ast.Name(id="TYPE_CHECKING")):
-            return
         case ast.Import(names=names):
-            yield from ((alias.name, lazy) for alias in names)
+            yield from (alias.name for alias in names)
         case ast.ImportFrom(module=module, names=names, level=level):
             source = resolve_name("." * level + (module or ""), package)
-            yield from ((f"{source}.{alias.name}", lazy) for alias in names)
+            yield from (f"{source}.{alias.name}" for alias in names)
         case ast.Call(func=ast.Name(id="import_module"), args=[ast.Constant(value=name)]):
-            yield name, lazy
+            yield name
         case ast.Assign(targets=[ast.Name(id="_HOMES")], value=table):  # what a package's __getattr__ loads
-            yield from ((f"dasksparc.{home}", True) for home in ast.literal_eval(table).values())
+            yield from (f"dasksparc.{home}" for home in ast.literal_eval(table).values())
     for child in ast.iter_child_nodes(node):
-        yield from imports(child, package, lazy or isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef))
+        yield from imports(child, package)
 
 
 def height_of(name):
@@ -55,13 +47,13 @@ def height_of(name):
 
 @pytest.fixture(scope="module")
 def edges():
-    """(file, its layer, what it imports, whether lazily)"""
+    """(file, its layer, what it imports)"""
     found = []
     for path in sorted(PACKAGE.rglob("*.py")):
         file = path.relative_to(PACKAGE)
         height = HEIGHT[file.parts[0].removesuffix(".py")]
         names = imports(ast.parse(path.read_bytes()), ".".join(("dasksparc", *file.parent.parts)))
-        found += [(file.as_posix(), height, name, lazy) for name, lazy in names]
+        found += [(file.as_posix(), height, name) for name in names]
     return found
 
 
@@ -69,28 +61,30 @@ def test_every_part_of_the_package_has_a_layer():
     assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(HEIGHT)
 
 
-def test_imports_point_downward_but_for_the_known_exceptions(edges):
-    upward = set()
-    for file, height, name, lazy in edges:
-        if name.split(".")[0] == "dasksparc" and height_of(name) > height:
-            excuses = (e for e in EXCEPTIONS if e[0] == file and f"{name}.".startswith(f"{e[1]}.") and lazy >= e[2])
-            upward.add(next(excuses, (file, name, lazy)))
-    assert upward == set(EXCEPTIONS)
+def test_imports_point_downward(edges):
+    assert [(file, name) for file, height, name in edges
+            if name.split(".")[0] == "dasksparc" and height_of(name) > height] == []
+
+
+def test_only_the_list_of_terms_names_one(edges):
+    shared = "dasksparc.terms.interface.", "dasksparc.terms.catalogue."
+    assert [(file, name) for file, _, name in edges
+            if name.startswith("dasksparc.terms.") and not name.startswith(shared) and file[:6] != "terms/"] == []
 
 
 def test_dask_is_imported_only_above_the_physics(edges):
-    assert min(height for _, height, name, _ in edges if name.split(".")[0] in DASK) > HEIGHT["physics"]
+    assert min(height for _, height, name in edges if name.split(".")[0] in DASK) > HEIGHT["terms"]
 
 
 def test_only_kernels_import_numba(edges):
-    users = {file.split("/")[0] for file, _, name, _ in edges if name.split(".")[0] in ("numba", "llvmlite")}
+    users = {file.split("/")[0] for file, _, name in edges if name.split(".")[0] in ("numba", "llvmlite")}
     assert users == {"kernels"}
 
 
 def test_kernels_and_physics_load_without_dask():
-    modules = [f"dasksparc.{part}.{path.stem}" for part in ("kernels", "physics", "pseudo")
+    modules = [f"dasksparc.{part}.{path.stem}" for part in PHYSICS
                for path in (PACKAGE / part).glob("[!_]*.py")]
     code = f"import sys, {', '.join(modules)}; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "dasksparc.physics.hamiltonian" in loaded
+    assert "dasksparc.orbitals.hamiltonian" in loaded
     assert not loaded & DASK

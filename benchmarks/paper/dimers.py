@@ -12,10 +12,10 @@ from benchmarks.paper.display import panels, pretty, table
 from benchmarks.paper.notebook import Notebook
 from benchmarks.paper.plane_waves import plane_waves
 from benchmarks.paper.systems import BONDS, OBLIQUE, PAPER, dimer
-from dasksparc.api import prepare
+from dasksparc.model.prepare import prepare
 from dasksparc.motion import Relaxation
-from dasksparc.physics.ions import ionic_fields
 from dasksparc.pseudo.library import find_potentials
+from dasksparc.terms.ions import PseudochargeRepulsion
 
 FINE = PAPER | {"spacing": 0.2}
 # Energy per atom, bond and frequency, from the paper's tables.
@@ -128,7 +128,8 @@ def _grid_correction(name: str, bonds: np.ndarray) -> dict[str, Any]:
 
     def correction(bond: float) -> float:
         ions = problem.moved(np.outer([-0.5, 0.5], OBLIQUE) * bond).ions
-        return float(ionic_fields(ions, range(problem.grid.shape[0]))[1]["overlap_correction"])
+        energies, _ = PseudochargeRepulsion(ions, problem.settings).evaluate(problem.grid.box[0])
+        return float(energies["overlap_correction"])
 
     return {"bonds": bonds.tolist(), "energies": [correction(bond) for bond in bonds],
             "forces": [(correction(bond - 0.01) - correction(bond + 0.01)) / 0.02 for bond in bonds]}

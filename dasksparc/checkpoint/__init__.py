@@ -8,10 +8,10 @@ generation(path)    a cheap value that changes when either of those would
 from importlib import import_module
 from typing import Any
 
-# Loaded on first use: workers import this package for the orbitals alone, and a Snapshot is made of drivers' types.
+# Loaded on first use: workers import this package for the orbitals alone.
 _HOMES = {
-    "read_store": "drivers.snapshot",
-    "Snapshot": "drivers.snapshot",
+    "read_store": "checkpoint.snapshot",
+    "Snapshot": "checkpoint.snapshot",
     "read_journal": "checkpoint.journal",
     "JournalReader": "checkpoint.journal",
     "generation": "checkpoint.store",

@@ -17,7 +17,7 @@ from dasksparc.checkpoint import nodes
 from dasksparc.checkpoint.nodes import METADATA, DamageError, Variable
 from dasksparc.checkpoint.store import ORBITALS, Store, tagged
 from dasksparc.errors import CheckpointError
-from dasksparc.physics.grid import Grid
+from dasksparc.grid.mesh import Grid
 
 ARRAY = "orbitals"
 Shape = tuple[int, ...]  # (spins, states, nx, ny, nz)

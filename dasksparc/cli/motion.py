@@ -147,7 +147,7 @@ def perform(
     choices |= {name: value for name, value in (flags or {}).items() if value is not None}
     notes = [f"{path} asks for {job.task}, but the command is {task}."] if job.task not in ("run", task) else []
     settings = task_settings(task, job.atoms, choices, physics.over(job.settings))
-    problem, doubts = plan(replace(job, settings=settings, notes=(*job.notes, *notes)), path, Physics(), output)
+    problem, cautions = plan(replace(job, settings=settings, notes=(*job.notes, *notes)), path, Physics(), output)
     fixed = moving.fixed(job.atoms.get_chemical_symbols())
     name = re.sub(r"\.(relax|md|vibrations)(\.\d+)?$", "", path.stem)
     problem, progress = plan_task(task, job.atoms, problem, choices, fixed, moving.trajectory,
@@ -161,7 +161,7 @@ def perform(
         print(f"Task        {task}: {shown}; {progress.arrays['movable'].sum()} free coordinates\n"
               f"Trajectory  {file}")
         return CONVERGED
-    with session(problem, doubts, where, output, progress=progress) as solver:
+    with session(problem, cautions, where, output, progress=progress) as solver:
         return conclude(continue_task(solver, file if moving.trajectory else None), output)
 
 

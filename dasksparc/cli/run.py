@@ -4,9 +4,9 @@ from dasksparc.cli import CONVERGED, NOT_CONVERGED
 from dasksparc.cli.options import Input, Output, Physics, Reading, Where
 from dasksparc.cli.session import dry_run, plan, session, write_json
 from dasksparc.cli.terminal import Terminal, summary
-from dasksparc.drivers.outcome import result_of
 from dasksparc.inputs import read_input
 from dasksparc.result import Result
+from dasksparc.scf.outcome import result_of
 
 
 def run(
@@ -24,11 +24,11 @@ def run(
         from dasksparc.cli.motion import perform
 
         return perform(job, input, physics, where, output)
-    problem, doubts = plan(job, input, physics, output)
+    problem, cautions = plan(job, input, physics, output)
     if output.dry_run:
         dry_run(problem, where)
         return CONVERGED
-    with session(problem, doubts, where, output) as solver:
+    with session(problem, cautions, where, output) as solver:
         solver.solve()
         return conclude(result_of(solver), output)
 

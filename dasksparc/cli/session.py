@@ -10,21 +10,22 @@ from typing import TYPE_CHECKING, Any
 
 from distributed import Client
 
-from dasksparc.api import Workers, prepare, running
+from dasksparc.api.session import RunOptions, Workers, running
 from dasksparc.cli.options import Output, Physics, Where
 from dasksparc.cli.terminal import Terminal, describe_plan
-from dasksparc.drivers.diagnosis import doubts_before
-from dasksparc.drivers.solver import Progress, Solver
 from dasksparc.errors import InputError
 from dasksparc.events import Notice
 from dasksparc.inputs import Job
+from dasksparc.model.prepare import prepare
+from dasksparc.model.problem import Problem
 from dasksparc.parallel.connection import local_client, local_shape, remote_client
 from dasksparc.parallel.memory import check_fits, estimate
-from dasksparc.physics.problem import Problem
+from dasksparc.scf.diagnosis import warnings_before
+from dasksparc.scf.solver import Progress, Solver
 from dasksparc.views.address import listening_address
 
 if TYPE_CHECKING:
-    from dasksparc.drivers.snapshot import Snapshot
+    from dasksparc.checkpoint.snapshot import Snapshot
 
 
 def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Problem, list[str]]:
@@ -35,11 +36,11 @@ def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Proble
     terminal = Terminal(output.quiet)
     for note in job.notes:
         terminal.say(f"Note: {note}")
-    problem, doubts = prepare(job.atoms, physics.over(job.settings), path.stem)
+    problem, cautions = prepare(job.atoms, physics.over(job.settings), path.stem)
     if output.dry_run:  # else the solver tells them, and keeps them for the result
-        for doubt in *doubts, *doubts_before(problem):
-            terminal(Notice("warning", doubt))
-    return problem, doubts
+        for caution in *cautions, *warnings_before(problem):
+            terminal(Notice("warning", caution))
+    return problem, cautions
 
 
 def dry_run(problem: Problem, where: Where) -> None:
@@ -62,7 +63,7 @@ def dry_run(problem: Problem, where: Where) -> None:
 @contextmanager
 def session(
     problem: Problem,
-    doubts: list[str],
+    cautions: list[str],
     where: Where,
     output: Output,
     progress: Progress | None = None,
@@ -74,9 +75,9 @@ def session(
         if shape := _shape(where):
             check_fits(problem, *shape, with_client=not where.cluster)
 
-    workers, listeners = Workers(check, lambda: _client(where)), [Terminal(output.quiet)]
-    with running(problem, doubts, workers, listeners, where.worker_timeout, output.checkpoint, output.checkpoint_every,
-                 progress, found) as solver:
+    options = RunOptions(client=Workers(check, lambda: _client(where)), checkpoint=output.checkpoint,
+                         checkpoint_every=output.checkpoint_every, worker_timeout=where.worker_timeout)
+    with running(problem, cautions, options, progress, found, [Terminal(output.quiet)]) as solver:
         yield solver
 
 

@@ -10,14 +10,14 @@ from typing import Annotated
 from cyclopts import Parameter
 from dask.utils import format_bytes
 
-from dasksparc.api import carry_out
+from dasksparc.api.ground_state import carry_out
+from dasksparc.checkpoint.checkpointer import reopen
 from dasksparc.checkpoint.journal import read_journal
+from dasksparc.checkpoint.snapshot import Snapshot, read_store
 from dasksparc.cli import CONVERGED, run
 from dasksparc.cli.options import Output, Where
 from dasksparc.cli.session import check_writable, dry_run, session
 from dasksparc.cli.terminal import Terminal
-from dasksparc.drivers.keeping import reopen
-from dasksparc.drivers.snapshot import Snapshot, read_store
 from dasksparc.errors import InputError
 from dasksparc.events import Step
 from dasksparc.result import largest_force

@@ -9,8 +9,8 @@ from dask.utils import format_bytes
 from numpy.linalg import norm
 
 from dasksparc.events import Event, Iteration, Notice, Started, Step
+from dasksparc.model.problem import Problem, formula
 from dasksparc.parallel.memory import Estimate
-from dasksparc.physics.problem import Problem, formula
 from dasksparc.result import Result, largest_force
 
 LISTED_ATOMS = 20

@@ -46,7 +46,7 @@ def check_atoms(atoms: Atoms) -> list[str]:
         )
     _check_each_atom(atoms)
     _check_apart(atoms)
-    return _doubts_about_lengths(atoms)
+    return _warnings_about_lengths(atoms)
 
 
 def _name(atoms: Atoms, index: int) -> str:
@@ -101,7 +101,7 @@ def _check_apart(atoms: Atoms) -> None:
             )
 
 
-def _doubts_about_lengths(atoms: Atoms) -> list[str]:
+def _warnings_about_lengths(atoms: Atoms) -> list[str]:
     radii = covalent_radii[atoms.numbers] if atoms.numbers.max() > 1 else np.full(len(atoms), HYDROGEN_ALONE)
     ratio = np.full(len(atoms), np.inf)
     partner = np.zeros(len(atoms), dtype=int)

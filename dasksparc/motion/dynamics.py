@@ -11,9 +11,9 @@ from ase.md.nose_hoover_chain import NoseHooverChainNVT
 from ase.md.verlet import VelocityVerlet
 from ase.units import fs, kB
 
+from dasksparc.model.problem import Problem
 from dasksparc.motion.options import DynamicsOptions
 from dasksparc.motion.surface import Surface, degrees_of_freedom
-from dasksparc.physics.problem import Problem
 
 
 def integrate(surface: Surface, options: DynamicsOptions) -> None:

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.units import Hartree, invcm
 
 from dasksparc.events import Step
-from dasksparc.physics.problem import formula
+from dasksparc.model.problem import formula
 from dasksparc.result import Result, largest_force
 
 UNITS = {"fmax": "_ha_bohr", "timestep": "_fs", "damping": "_fs", "temperature": "_k", "displacement": "_bohr"}

@@ -14,14 +14,14 @@ from ase.calculators.calculator import BaseCalculator
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.units import Bohr, Hartree, kB
 
-from dasksparc.drivers.outcome import dipole
-from dasksparc.drivers.solver import Solver
 from dasksparc.errors import CheckpointError, InputError
 from dasksparc.events import Step
 from dasksparc.inputs.motion import hold_fixed
+from dasksparc.model.problem import check_inside
 from dasksparc.motion.trajectory import Trajectory
-from dasksparc.physics.problem import check_inside
 from dasksparc.result import largest_force
+from dasksparc.scf.outcome import dipole
+from dasksparc.scf.solver import Solver
 
 SAME_PLACE = 1e-5  # Bohr; another machine's rounding moves a replayed geometry by far less
 

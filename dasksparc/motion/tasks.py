@@ -14,15 +14,15 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 from ase.units import Bohr, fs
 
-from dasksparc.api import prepare
-from dasksparc.drivers.outcome import result_of
-from dasksparc.drivers.solver import Progress, Solver
 from dasksparc.errors import InputError
+from dasksparc.model.prepare import prepare
+from dasksparc.model.problem import Problem
 from dasksparc.motion import dynamics, normal_modes, relaxation, trajectory
 from dasksparc.motion.options import DynamicsOptions, RelaxOptions, VibrationOptions, options_of
 from dasksparc.motion.results import Dynamics, Motion, Relaxation, Vibrations
 from dasksparc.motion.surface import Halt, Surface, degrees_of_freedom
-from dasksparc.physics.problem import Problem
+from dasksparc.scf.outcome import result_of
+from dasksparc.scf.solver import Progress, Solver
 from dasksparc.settings import Options
 
 DRIVERS: dict[str, Callable[[Surface, Any], None]] = {

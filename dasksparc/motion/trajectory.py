@@ -9,8 +9,8 @@ from pathlib import Path
 import ase.io
 from ase import Atoms
 
-from dasksparc.drivers.solver import Solver
 from dasksparc.errors import InputError
+from dasksparc.scf.solver import Solver
 
 FORMATS = {".extxyz": "extxyz", ".xyz": "extxyz", ".traj": "traj"}
 MARK = "calculation"

@@ -11,16 +11,16 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
 
+from dasksparc.grid.mesh import common, grown, part_of
 from dasksparc.parallel.graph import Graph
 from dasksparc.parallel.layout import Layout
-from dasksparc.physics.grid import common, grown, part_of
 
 
-def as_field(layout: Layout, rows: int, chunks: Sequence[TaskRef], graph: Graph | None = None) -> da.Array:
-    """From a stage of a graph, or from its futures."""
+def as_field(layout: Layout, chunks: Sequence[TaskRef], graph: Graph | None = None) -> da.Array:
+    """From a stage of a graph, or from its futures. Only the term that makes a field knows how many rows it has."""
     tasks = graph.tasks if graph else {chunk.key: chunk for chunk in chunks}
     _, ny, nz = layout.grid.shape
-    sizes = (rows,), tuple(len(slab.items) for slab in layout.slabs), (ny,), (nz,)
+    sizes = (np.nan,), tuple(len(slab.items) for slab in layout.slabs), (ny,), (nz,)
     name, *_ = cast(tuple, chunks[0].key)
     return da.Array(tasks, name, sizes, meta=np.empty((0,) * 4))
 
@@ -31,7 +31,7 @@ def chunks_of(field: da.Array) -> list[TaskRef]:
 
 def upload(graph: Graph, layout: Layout, name: str, values: np.ndarray) -> da.Array:
     slabs = [(slab.worker, values[:, slab.items.start : slab.items.stop]) for slab in layout.slabs]
-    return as_field(layout, len(values), graph.data(name, slabs), graph)
+    return as_field(layout, graph.data(name, slabs), graph)
 
 
 def joined(chunks: Sequence[np.ndarray]) -> np.ndarray:

@@ -50,7 +50,7 @@ class Graph:
         terms = list(terms)
         while len(terms) > FAN_IN:
             groups = [terms[i : i + FAN_IN] for i in range(0, len(terms), FAN_IN)]
-            terms = self.stage(phase, add, [(self.places[group[0].key], (group,)) for group in groups])
+            terms = self.stage(phase, add, [(self.places.get(group[0].key), (group,)) for group in groups])
         return terms
 
     @property

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dasksparc.physics.grid import Grid
+from dasksparc.grid.mesh import Grid
 
 LARGEST_BLOCK = 2**29  # bytes
 TAPER = 0.62, 0.22, 0.1, 0.06  # of each thread's share

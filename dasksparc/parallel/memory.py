@@ -6,9 +6,9 @@ import numpy as np
 from dask.utils import format_bytes
 
 from dasksparc.errors import InputError
+from dasksparc.model.problem import Problem
 from dasksparc.parallel.exchange import MOST_DIRECT
 from dasksparc.parallel.layout import Layout
-from dasksparc.physics.problem import Problem
 
 PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
 

@@ -13,10 +13,8 @@ import numpy as np
 from dask.task_spec import Task
 from distributed import Future
 
-from dasksparc.physics.frontier import Frontier, damp
-from dasksparc.physics.grid import Grid, common, part_of
-from dasksparc.physics.padding import Padding
-from dasksparc.physics.projectors import Projectors, nonlocal_forces
+from dasksparc.grid.mesh import Grid, common, part_of
+from dasksparc.grid.padding import Padding
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,27 +82,22 @@ def visit_block(visit: Callable[[int, np.ndarray], Any], grid: Grid, states: ran
     return [visit(state, block.normalised(grid, range(state, state + 1))[:, 0]) for state in states]
 
 
-def frontier_change(
-    grid: Grid, shell: Frontier, residual: np.ndarray, split: str | None, blocks: list[Block]
-) -> np.ndarray:
-    """Calls `damp` on the few orbitals that it needs."""
-    orbitals = [np.empty((len(states), *grid.shape)) for states in shell.states]
-    for spin, states in enumerate(shell.states):
+def with_states(grid: Grid, runs: Sequence[range], blocks: list[Block], function: Callable, *arguments: Any) -> Any:
+    """`runs` has the states of each spin."""
+    orbitals = [np.empty((len(states), *grid.shape)) for states in runs]
+    for spin, states in enumerate(runs):
         for block in blocks:
             for state in common(states, block.states):
                 block.copy_to(orbitals[spin][state - states.start], spin, state)
-    return damp(grid, shell, [rows.reshape(-1, grid.size) for rows in orbitals], residual, split)
+    return function([rows.reshape(-1, grid.size) for rows in orbitals], *arguments)
 
 
-def block_forces(projectors: Projectors, occupations: np.ndarray, states: range, block: Block) -> np.ndarray:
-    padding, dtype = Padding.of(projectors.grid), block.tiles[0].dtype
-
-    def occupied() -> Iterator[tuple[float, np.ndarray]]:
-        padded = padding.zeros(dtype)
-        for spin, row in enumerate(occupations):
-            for state in states:
-                if row[state] > 1e-14:
-                    block.copy_to(padding.nodes(padded), spin, state)
-                    yield float(row[state]), padded
-
-    return nonlocal_forces(projectors, occupied(), dtype)
+def occupied(grid: Grid, occupations: np.ndarray, states: range, block: Block) -> Iterator[tuple[float, np.ndarray]]:
+    """Each occupation, and its orbital in one padded array that the next overwrites."""
+    padding = Padding.of(grid)
+    padded = padding.zeros(block.tiles[0].dtype)
+    for spin, row in enumerate(occupations):
+        for state in states:
+            if row[state] > 1e-14:
+                block.copy_to(padding.nodes(padded), spin, state)
+                yield float(row[state]), padded

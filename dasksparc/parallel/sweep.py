@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
+from dasksparc.grid.mesh import common, part_of
+from dasksparc.ions.placement import Ions
+from dasksparc.orbitals.chebyshev import Filter
+from dasksparc.orbitals.guess import Guesses
+from dasksparc.orbitals.hamiltonian import Hamiltonian
+from dasksparc.orbitals.occupations import Smearing
+from dasksparc.orbitals.projectors import Projectors
+from dasksparc.orbitals.subspace import Ritz, partial_products, rayleigh_ritz, rotate
 from dasksparc.parallel.exchange import Parcels, exchange, unpacked
 from dasksparc.parallel.graph import Graph, add
 from dasksparc.parallel.layout import Layout, Share, merged
 from dasksparc.parallel.orbitals import Block, Orbitals
-from dasksparc.parallel.potential import Geometry, Potential
-from dasksparc.physics.chebyshev import Filter
-from dasksparc.physics.grid import common, part_of
-from dasksparc.physics.guess import Guesses
-from dasksparc.physics.hamiltonian import Hamiltonian
-from dasksparc.physics.ions import Ions
-from dasksparc.physics.occupations import Smearing
-from dasksparc.physics.projectors import Projectors
-from dasksparc.physics.subspace import Ritz, partial_products, rayleigh_ritz, rotate
+from dasksparc.parallel.terms import Geometry, Potential
 
 Addressed = dict[str, np.ndarray]  # a tile for each worker
 RESIDUAL_COST = 3  # of copying an orbital in and out and taking its residual, in filter steps

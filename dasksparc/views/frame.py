@@ -12,8 +12,8 @@ from ase.units import Hartree
 from dask.utils import format_bytes
 
 from dasksparc.events import Iteration
-from dasksparc.physics.problem import formula
-from dasksparc.result import gap
+from dasksparc.model.problem import formula
+from dasksparc.orbitals.occupations import gap
 from dasksparc.views.field import richest_plane
 from dasksparc.views.forecast import Forecast, forecast, present_scf
 from dasksparc.views.history import Board, History, Point

@@ -86,8 +86,8 @@ def no_cluster(monkeypatch):
     def refuse(*arguments, **keywords):
         pytest.fail("A cluster was started.")
 
-    monkeypatch.setattr("dasksparc.api.active_client", lambda: None)
-    monkeypatch.setattr("dasksparc.api.local_client", refuse)
+    monkeypatch.setattr("dasksparc.api.session.active_client", lambda: None)
+    monkeypatch.setattr("dasksparc.api.session.local_client", refuse)
     monkeypatch.setattr("dasksparc.cli.session.local_client", refuse)
 
 

@@ -10,13 +10,14 @@ import pytest
 from ase import Atoms
 
 import dasksparc
-from dasksparc.api import prepare, running
+from dasksparc.api.session import RunOptions, running
 from dasksparc.checkpoint import read_journal, read_store
 from dasksparc.cli import execute
-from dasksparc.drivers.solver import Progress
 from dasksparc.errors import CheckpointError, InputError
 from dasksparc.events import Finished, Iteration, Started
+from dasksparc.model.prepare import prepare
 from dasksparc.parallel.connection import local_client
+from dasksparc.scf.solver import Progress
 
 
 def test_a_killed_run_goes_on_with_other_threads_as_if_nothing_had_happened(whole, killed, listener):
@@ -92,8 +93,8 @@ def test_a_run_that_no_worker_came_for_can_be_resumed(whole, run, client, tmp_pa
     def no_cluster(**keywords):
         raise dasksparc.ClusterError("The queue is closed.")
 
-    monkeypatch.setattr("dasksparc.api.local_client", no_cluster)
-    monkeypatch.setattr("dasksparc.api.active_client", lambda: None)
+    monkeypatch.setattr("dasksparc.api.session.local_client", no_cluster)
+    monkeypatch.setattr("dasksparc.api.session.active_client", lambda: None)
     with pytest.raises(dasksparc.ClusterError):
         run(checkpoint=tmp_path / "early.zarr", client=None)
     with pytest.raises(InputError, match="no forces yet"):
@@ -127,7 +128,7 @@ def test_a_drivers_state_comes_back_between_two_geometries(client, tmp_path):
 
     def solver(steps, **options):
         progress = Progress("md", {"steps": steps, "fix": (0,)} | options)
-        return running(problem, [], client, [], 60, store, progress=progress)
+        return running(problem, [], RunOptions(client=client, checkpoint=store), progress, listeners=[])
 
     with pytest.raises(KeyboardInterrupt), solver(5) as first:
         first.solve()
@@ -149,7 +150,7 @@ def test_a_drivers_state_comes_back_between_two_geometries(client, tmp_path):
 
 
 def test_a_resumed_relaxation_takes_new_limits_and_then_needs_no_workers(client, tmp_path, no_cluster):
-    from dasksparc.motion import relax
+    from dasksparc import relax
 
     store, atoms = tmp_path / "relax.zarr", Atoms("H2", [(0, 0, 0), (0, 0, 0.9)])
     relax(atoms, steps=1, spacing=0.5, vacuum=4.0, tolerance=1e-3, client=client, checkpoint=store)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import dasksparc
-from dasksparc.api import carry_out, running
+from dasksparc.api.ground_state import carry_out
+from dasksparc.api.session import RunOptions, running
 from dasksparc.checkpoint import read_journal, read_store
 from dasksparc.checkpoint.nodes import VERSION
 from dasksparc.events import Iteration
@@ -30,7 +31,7 @@ def test_the_first_format_still_reads_as_it_was_written():
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
 def test_a_sample_resumes_to_the_energy_of_a_fresh_run(sample, client, tmp_path):
     resumed = dasksparc.resume(shutil.copytree(sample, tmp_path / sample.name), client=client)
-    with running(read_store(sample).problem, [], client, [], 60) as solver:
+    with running(read_store(sample).problem, [], RunOptions(client=client), listeners=[]) as solver:
         fresh = carry_out(solver)
     assert resumed.converged and resumed.scf_iterations == len(resumed.scf_history) - 3
     assert resumed.free_energy == pytest.approx(fresh.free_energy, abs=2e-6)

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 import dasksparc
+from dasksparc.checkpoint import checkpointer as checkpointing
 from dasksparc.checkpoint import nodes, read_store
 from dasksparc.checkpoint.store import Store
-from dasksparc.drivers import keeping
 from dasksparc.events import Iteration, Notice
 from dasksparc.parallel.connection import local_client
 
@@ -71,17 +71,17 @@ def test_losing_every_worker_saves_and_then_reloads_the_stored_orbitals(whole, k
 @pytest.mark.parametrize("cost", [0.01, 2.0, 50.0])
 def test_the_default_interval_keeps_saving_under_a_twentieth_of_the_run(killed, monkeypatch, cost):
     clock, saves, found = SimpleNamespace(now=0.0), [], read_store(killed)
-    monkeypatch.setattr(keeping, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(checkpointing, "time", SimpleNamespace(monotonic=lambda: clock.now))
 
     def slow_save(solver, started):
         saves.append(clock.now)
         clock.now += cost
 
-    keeper = keeping.StoreKeeper(killed, None, *found.calculation())
-    monkeypatch.setattr(keeper, "_save", slow_save)
+    checkpointer = checkpointing.StoreCheckpointer(killed, None, *found.calculation())
+    monkeypatch.setattr(checkpointer, "_save", slow_save)
     for _ in range(10_000):
         clock.now += 1.0
-        keeper.offer(found)
+        checkpointer.offer(found)
     assert (len(saves) + 1) * cost < 0.05 * clock.now
     assert clock.now - saves[-1] < 60 * cost + 11 and saves[0] < 11
 

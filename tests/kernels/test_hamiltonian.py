@@ -7,14 +7,14 @@ import pytest
 from numpy.polynomial.chebyshev import Chebyshev
 from scipy.sparse import diags_array
 
-from dasksparc.physics.chebyshev import design_filter
-from dasksparc.physics.defaults import resolve
-from dasksparc.physics.grid import Grid
-from dasksparc.physics.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
-from dasksparc.physics.ions import Ions
-from dasksparc.physics.projectors import place_projectors
-from dasksparc.physics.radial import Multiplet
+from dasksparc.grid.mesh import Grid
+from dasksparc.grid.radial import Multiplet
+from dasksparc.ions.placement import Ions
+from dasksparc.model.defaults import resolve
+from dasksparc.orbitals.chebyshev import design_filter
+from dasksparc.orbitals.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
 from dasksparc.settings import Settings
+from dasksparc.terms.non_local import place_projectors
 
 SPACING = 0.31, 0.27, 0.36
 RADIUS = 1.4

@@ -6,7 +6,7 @@ from ase import Atoms
 from ase.calculators.morse import MorsePotential
 from ase.units import Bohr, Hartree
 
-from dasksparc.api import prepare
+from dasksparc.model.prepare import prepare
 from dasksparc.motion import surface as surfaces
 from dasksparc.motion.options import options_of
 from dasksparc.motion.surface import Halt, Surface

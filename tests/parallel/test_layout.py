@@ -1,7 +1,7 @@
 import numpy as np
 
+from dasksparc.grid.mesh import Grid
 from dasksparc.parallel.layout import Layout
-from dasksparc.physics.grid import Grid
 
 GRID = Grid((0.0,) * 3, (0.5,) * 3, (69,) * 3)
 ONE_PROCESS, TWO_PROCESSES = Layout(GRID, (("a", 2),)), Layout(GRID, (("a", 1), ("b", 1)))

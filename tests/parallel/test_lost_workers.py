@@ -12,7 +12,7 @@ from dasksparc.errors import ClusterError
 from dasksparc.events import Finished, Iteration, Notice
 
 # What the atoms alone determine, Dask may make again. Anything else from an earlier iteration is a replay.
-GEOMETRY = {"ions", "ionic_fields", "place_projectors", "getitem"}
+GEOMETRY = {"terms", "ions", "place", "evaluate", "operator"}
 slow = pytest.mark.system
 
 
@@ -121,7 +121,7 @@ def test_a_task_that_kills_every_worker_stops_the_run_with_cause_and_remedy(farm
     def replace_and_doom(event):
         farm.replace(event)
         if isinstance(event, Notice) and event.kind == "waiting":
-            farm.kill_during(1, "ionic_fields", farm.names)
+            farm.kill_during(1, "place", farm.names)
 
     farm.staff(0)
     with pytest.raises(ClusterError, match="Workers died 4 times within one step.*memory.*Use more workers"):

@@ -18,7 +18,7 @@ def listening():
 
 
 def test_ground_state_listens_only_on_loopback_and_only_while_it_runs(water, monkeypatch):
-    monkeypatch.setattr("dasksparc.api.active_client", lambda: None)
+    monkeypatch.setattr("dasksparc.api.session.active_client", lambda: None)
     before, during = listening(), set()
     dasksparc.ground_state(water, spacing=0.5, vacuum=4, max_iterations=1,
                            callback=lambda event: during.update(listening() if isinstance(event, Iteration) else ()))

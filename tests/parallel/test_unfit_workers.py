@@ -14,8 +14,8 @@ import dasksparc
 from dasksparc.errors import ClusterError, InputError
 from dasksparc.events import Iteration, Notice
 from dasksparc.parallel.connection import local_client
-from dasksparc.parallel.crew import Crew
 from dasksparc.parallel.installation import ON_WORKERS
+from dasksparc.parallel.pool import WorkerPool
 
 PACKAGE = Path(dasksparc.__file__).parent
 
@@ -67,7 +67,7 @@ def test_the_fingerprint_covers_every_module_that_a_worker_loads(farm, tmp_path)
 
 def test_a_task_that_runs_out_of_memory_names_the_remedy(client):
     with pytest.raises(ClusterError, match="ran out of memory.*Use more workers"):
-        Crew(client, print, 0).gather([], also=[client.submit(np.empty, 2**56)])
+        WorkerPool(client, print, 0).gather([], also=[client.submit(np.empty, 2**56)])
 
 
 def test_workers_with_too_little_memory_are_refused_before_any_work(farm):
@@ -88,11 +88,11 @@ def test_a_run_waits_for_more_memory_only_if_its_cluster_will_have_enough(client
             raise InputError(f"{workers} are too few")
 
     monkeypatch.setattr(client.cluster, "most_workers", 3, raising=False)
-    crew = Crew(client, print, 0)
+    pool = WorkerPool(client, print, 0)
     with pytest.raises(error, match=message):
-        crew.muster(check, lambda: None)
-    assert client.get_metadata(["dasksparc", "threads", crew.run], 0) == (6 if needed == 3 else 0)
-    crew.want(0)
+        pool.wait_for_workers(check, lambda: None)
+    assert client.get_metadata(["dasksparc", "threads", pool.run], 0) == (6 if needed == 3 else 0)
+    pool.want(0)
 
 
 def test_an_adaptive_dask_cluster_with_no_workers_starts_one(water):

@@ -63,10 +63,13 @@ def cation(client, tmp_path_factory):
 @pytest.fixture(scope="session")
 def unconverged(client, tmp_path_factory):
     """The store and the result of a run with a hostile title that a callback stopped."""
-    from dasksparc.api import carry_out, prepare, running
+    from dasksparc.api.ground_state import carry_out
+    from dasksparc.api.session import RunOptions, running
+    from dasksparc.model.prepare import prepare
 
     store = tmp_path_factory.mktemp("views") / "early.zarr"
     problem, _ = prepare(Atoms("H2", [(0, 0, 0), (0, 0, 0.74)]), {"spacing": 0.5, "vacuum": 5.0}, HOSTILE + "\nmore")
-    with running(problem, [], client, [lambda event: getattr(event, "number", 0) == 2], 60, store) as solver:
+    stop = [lambda event: getattr(event, "number", 0) == 2]
+    with running(problem, [], RunOptions(client=client, checkpoint=store), listeners=stop) as solver:
         result = carry_out(solver)
     return store, result

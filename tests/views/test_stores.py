@@ -11,9 +11,9 @@ from dasksparc.checkpoint.journal import JournalWriter
 from dasksparc.cli import execute
 from dasksparc.errors import InputError
 from dasksparc.events import Step
-from dasksparc.views.cube import chosen_states
+from dasksparc.export.cube import chosen_states
+from dasksparc.export.pages import Follower, open_board
 from dasksparc.views.frame import board_frame
-from dasksparc.views.store import Follower, open_board
 
 
 def export(store, folder, *flags):

@@ -1,0 +1,176 @@
+"""What surrounds every calculation: its workers, its store, its listeners and its signals."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, fields
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from distributed import Client
+
+from dasksparc.errors import DaskSparcWarning, InputError
+from dasksparc.events import Event, Finished, Listener, Notice
+from dasksparc.model.problem import Problem
+from dasksparc.parallel.connection import active_client, local_client, local_shape
+from dasksparc.parallel.memory import check_fits
+from dasksparc.scf.solver import WORKER_TIMEOUT, Progress, Solver
+from dasksparc.views.address import listening_address
+from dasksparc.views.publisher import Publisher
+
+if TYPE_CHECKING:
+    from dasksparc.checkpoint.checkpointer import StoreCheckpointer
+    from dasksparc.checkpoint.snapshot import Snapshot
+
+StorePath = str | os.PathLike[str]
+logger = logging.getLogger("dasksparc")
+
+
+class Workers(NamedTuple):
+    """A cluster that is started only if there is work for it, and only after all that can be refused."""
+
+    check: Callable[[], None]
+    start: Callable[[], AbstractContextManager[Client]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """The keywords that every calculation takes, whatever its task; `ground_state` describes them."""
+
+    client: Client | Workers | None = None
+    callback: Listener | None = None
+    checkpoint: StorePath | None = None
+    checkpoint_every: float | None = None
+    worker_timeout: float = WORKER_TIMEOUT
+
+    @classmethod
+    def split(cls, keywords: dict[str, Any]) -> tuple[Self, dict[str, Any]]:
+        """These options, and the keywords that remain."""
+        own = {field.name for field in fields(cls)} & keywords.keys()
+        return cls(**{name: keywords[name] for name in own}), {k: v for k, v in keywords.items() if k not in own}
+
+    @property
+    def listeners(self) -> list[Listener]:
+        return [warn] if self.callback is None else [warn, self.callback]
+
+    def check(self) -> None:
+        every, timeout = self.checkpoint_every, self.worker_timeout
+        if not (isinstance(timeout, Real) and float(timeout) >= 0):
+            raise InputError(f"A run cannot wait {timeout!r} seconds for workers. Give a timeout of 0 or more.")
+        if every is not None and self.checkpoint is None:
+            raise InputError("An interval between checkpoints needs a store. Give --checkpoint STORE too.")
+        if every is not None and not (isinstance(every, Real) and float(every) >= 0):
+            raise InputError(f"Checkpoints cannot be {every!r} seconds apart. Give 0 for each iteration, or more.")
+
+
+@contextmanager
+def running(
+    problem: Problem,
+    cautions: list[str],
+    options: RunOptions,
+    progress: Progress | None = None,
+    found: "Snapshot | None" = None,
+    listeners: Sequence[Listener] | None = None,
+) -> Iterator[Solver]:
+    """A solver for the calculation that `problem` and `progress` begin, as far on as the store has it.
+
+    `found` is the store's content, if the caller has read it already. `listeners` replace those of the options.
+    """
+    workers, progress, checkpointer = _workers(problem, options.client), progress or Progress(), None
+    listeners = options.listeners if listeners is None else listeners
+    options.check()
+    if options.checkpoint is not None:
+        from dasksparc.checkpoint.checkpointer import StoreCheckpointer
+
+        checkpointer = StoreCheckpointer(options.checkpoint, options.checkpoint_every, problem, progress, found)
+        problem = checkpointer.problem
+    finished = checkpointer is not None and checkpointer.finished
+
+    def connect() -> Client:
+        workers.check()
+        if checkpointer:
+            checkpointer.begin(partial(say_waiting, listeners))
+        return cluster.enter_context(workers.start())
+
+    # The advice comes before the cluster closes, which a batch system may not wait for.
+    with _holding(checkpointer), ExitStack() as cluster, _advising(checkpointer):
+        solver = Solver(problem, connect if finished else connect(), listeners, checkpointer, options.worker_timeout)
+        solver.progress = progress
+        cluster.callback(solver.release)
+        publisher = None if finished else Publisher(solver.pool.client)
+        if publisher:
+            solver.listeners.insert(0, publisher)
+        if checkpointer:
+            checkpointer.hand_over(solver)
+        with solver:
+            if publisher:
+                publisher.announce(listeners)
+            solver.warn(cautions)
+            if checkpointer:
+                checkpointer.announce(solver)
+            yield solver
+            if checkpointer:
+                checkpointer.store_orbitals(solver)  # only here: an interrupt or a fault must not wait for workers
+
+
+def _workers(problem: Problem, client: Client | Workers | None) -> Workers:
+    if isinstance(client, Workers):
+        return client
+    if given := client or active_client():
+        return Workers(lambda: None, lambda: nullcontext(given))
+    return Workers(lambda: check_fits(problem, *local_shape(), with_client=True),
+                   lambda: local_client(dashboard_address=listening_address()))
+
+
+@contextmanager
+def _holding(checkpointer: "StoreCheckpointer | None") -> Iterator[None]:
+    """Frees the store at the end. Till then, a signal that would end the process on the spot raises SystemExit."""
+    trap = checkpointer and threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if trap and hasattr(signal, name)]
+    unhandled = [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, lambda number, frame: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        if checkpointer:
+            checkpointer.close()
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def _advising(checkpointer: "StoreCheckpointer | None") -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        if checkpointer and checkpointer.advice:
+            with suppress(OSError):
+                print(checkpointer.advice, file=sys.stderr, flush=True)
+        raise
+
+
+def say_waiting(listeners: Sequence[Listener], text: str) -> None:
+    """Before there is a solver to tell."""
+    for listener in listeners:
+        listener(Notice("waiting", text))
+
+
+def warn(event: Event) -> None:
+    """Waiting is no Python warning: it is normal on a cluster, and must not fail under `-W error`."""
+    match event:
+        case Notice(kind="warning"):
+            warnings.warn(event.text, DaskSparcWarning, stacklevel=2)
+        case Finished(outcome="not converged"):
+            warnings.warn("The calculation has NOT CONVERGED, so do not rely on its result. If the SCF failed, raise "
+                          "max_iterations or smearing, or lower mixing_weight.", DaskSparcWarning, stacklevel=2)
+        case Notice(kind="waiting"):
+            logger.warning(event.text)  # the level that shows without any set-up of logging
+        case Notice(kind="recovery"):
+            logger.info(event.text)

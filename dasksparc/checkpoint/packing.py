@@ -1,0 +1,151 @@
+"""A solver's state as the attributes and arrays of a checkpoint, and back.
+
+The names here are the format of docs/checkpoints.md. Later releases may add to them, but must go on reading these.
+"""
+
+from dataclasses import fields
+from functools import lru_cache
+from typing import Any
+from urllib.parse import quote, unquote
+
+import numpy as np
+
+from dasksparc.checkpoint.nodes import Variable
+from dasksparc.checkpoint.orbitals import coordinates
+from dasksparc.errors import InputError
+from dasksparc.grid.mesh import Grid
+from dasksparc.model.problem import Problem
+from dasksparc.orbitals.occupations import Filling
+from dasksparc.parallel.orbitals import Orbitals
+from dasksparc.pseudo.library import parse_potential
+from dasksparc.scf.eigensolver import Subspace
+from dasksparc.scf.extrapolation import PastGeometry
+from dasksparc.scf.loop import Record, State
+from dasksparc.scf.mixing import History
+from dasksparc.scf.solver import Progress
+from dasksparc.settings import Settings
+
+Attributes = dict[str, Any]
+Arrays = dict[str, np.ndarray]
+FIELD, VECTORS, LEVELS = ("spin", "x", "y", "z"), ("atom", "axis"), ("spin", "state")
+DENSITY = "bohr-3"
+REMARKS = [field.name for field in fields(Record) if field.name not in ("free_energy", "residual")]
+
+_parse_potential = lru_cache(maxsize=32)(parse_potential)  # a dashboard reads the same ones again and again
+
+
+def pack(
+    problem: Problem, start: np.ndarray, state: State, trail: tuple[PastGeometry, ...], progress: Progress
+) -> tuple[Attributes, dict[str, Variable]]:
+    """`start` holds the positions at which the calculation began."""
+    grid, kinds, subspace = problem.grid, list(dict.fromkeys(problem.potentials)), state.subspace
+    attributes = {
+        "title": problem.title,
+        "symbols": problem.symbols,
+        "grid": {"origin": grid.origin, "spacing": grid.spacing, "shape": grid.shape, "order": grid.order},
+        "settings": problem.settings.model_dump(),
+        "potentials": [{"name": kind.name, "element": kind.element, "sha256": kind.checksum} for kind in kinds],
+        "potential_of_atom": [kinds.index(potential) for potential in problem.potentials],
+        "task": progress.task,
+        "options": progress.options,
+        "progress": progress.values,
+        "energy_terms": state.energies,
+        "scf_remarks": {name: [_stored(getattr(record, name)) for record in state.records] for name in REMARKS},
+        "subspace": {
+            "states": subspace.orbitals.count,
+            "data_type": subspace.orbitals.dtype.name,
+            "upper_bound": subspace.upper_bound,
+            "restraint": subspace.spread_factor,
+            "fermi_levels": subspace.filling and subspace.filling.fermi_levels,
+            "entropy_term": subspace.filling and subspace.filling.entropy_term,
+        },
+    }
+    mixed = DENSITY if problem.settings.mixing_variable == "density" else "hartree"
+    history = state.history
+    table: dict[str, tuple[Any, tuple[str, ...], str | None]] = {
+        "positions": (problem.positions, VECTORS, "bohr"),
+        "initial_positions": (start, VECTORS, "bohr"),
+        "initial_moments": (problem.moments, ("atom",), "bohr_magneton"),
+        "forces": (state.forces, VECTORS, "hartree bohr-1"),
+        "density": (state.density, FIELD, DENSITY),
+        "levels": (subspace.levels, LEVELS, "hartree"),
+        "occupations": (subspace.filling and subspace.filling.occupations, LEVELS, "1"),
+        "scf_free_energy": (np.array([record.free_energy for record in state.records]), ("iteration",), "hartree"),
+        "scf_residual": (np.array([record.residual for record in state.records]), ("iteration",), "1"),
+        "next_input": (state.input, FIELD, mixed),
+        "mixing_input": (history and history.input, FIELD, mixed),
+        "mixing_residual": (history and history.residual, FIELD, mixed),
+        "mixing_input_steps": (history and history.input_steps, ("mixing_step", *FIELD), mixed),
+        "mixing_residual_steps": (history and history.residual_steps, ("mixing_step", *FIELD), mixed),
+        "trail_positions": (np.array([step.positions for step in trail]), ("geometry", *VECTORS), "bohr"),
+        "trail_bonding": ([step.bonding for step in trail], ("geometry", *FIELD), DENSITY),
+    }
+    variables = {name: Variable(*row) for name, row in table.items() if row[0] is not None and len(row[0])}
+    for index, kind in enumerate(kinds):
+        variables[f"potential_{index}"] = Variable(np.frombuffer(kind.source, np.uint8), (f"potential_{index}_byte",))
+    for key, values in progress.arrays.items():
+        name = f"progress_{quote(key, safe='')}"
+        variables[name] = Variable(np.asarray(values), tuple(f"{name}_axis_{axis}" for axis in range(np.ndim(values))))
+    return attributes, coordinates(grid) | variables
+
+
+def _stored(remark: Any) -> Any:
+    return "leapt" if remark == "long step" else remark
+
+
+def _read(remark: Any) -> Any:
+    return "long step" if remark == "leapt" else remark
+
+
+def unpack_problem(attributes: Attributes, arrays: Arrays) -> Problem:
+    kinds = [_parse_potential(arrays[f"potential_{index}"].tobytes(), kind["name"])
+             for index, kind in enumerate(attributes["potentials"])]
+    box = attributes["grid"]
+    try:
+        settings = Settings.of(**attributes["settings"])
+    except InputError as error:
+        raise InputError(f"The store was written by dasksparc {attributes['written_by']}, with settings that this "
+                         f"release does not know. Upgrade dasksparc. {error}") from None
+    return Problem(
+        tuple(attributes["symbols"]),
+        arrays["positions"],
+        arrays["initial_moments"],
+        tuple(kinds[index] for index in attributes["potential_of_atom"]),
+        Grid(tuple(box["origin"]), tuple(box["spacing"]), tuple(box["shape"]), box["order"]),
+        settings,
+        attributes["title"],
+    )
+
+
+def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bool) -> State:
+    """No worker holds its orbitals yet."""
+    stored, filling, history = attributes["subspace"], None, None
+    if "occupations" in arrays:
+        filling = Filling(arrays["occupations"], np.array(stored["fermi_levels"]), stored["entropy_term"])
+    if "mixing_input" in arrays:
+        steps = (tuple(arrays.get(f"mixing_{name}_steps", ())) for name in ("input", "residual"))
+        history = History(arrays["mixing_input"], arrays["mixing_residual"], *steps)
+    orbitals = Orbitals(spins, stored["states"], np.dtype(stored["data_type"]))
+    rows = zip(arrays.get("scf_free_energy", ()), arrays.get("scf_residual", ()), strict=True)
+    remarks = {name: column for name, column in attributes.get("scf_remarks", {}).items() if name in REMARKS}
+    records = (Record(float(energy), float(residual), **{name: _read(column[row]) for name, column in remarks.items()})
+               for row, (energy, residual) in enumerate(rows))
+    return State(
+        subspace=Subspace(orbitals, levels=arrays.get("levels"), filling=filling, upper_bound=stored["upper_bound"],
+                          spread_factor=stored["restraint"], settled=settled),
+        density=arrays.get("density"),
+        input=arrays.get("next_input"),
+        history=history,
+        energies=attributes["energy_terms"],
+        records=tuple(records),
+        forces=arrays.get("forces"),
+    )
+
+
+def unpack_trail(arrays: Arrays) -> tuple[PastGeometry, ...]:
+    return tuple(map(PastGeometry, arrays.get("trail_positions", ()), arrays.get("trail_bonding", ())))
+
+
+def unpack_progress(attributes: Attributes, arrays: Arrays) -> Progress:
+    own = {unquote(name.removeprefix("progress_")): arrays[name] for name in arrays if name.startswith("progress_")}
+    return Progress(attributes["task"], attributes["options"], attributes["progress"], own)

@@ -1,1 +1,0 @@
-"""The loops: self-consistency, relaxation, dynamics and vibrations."""

@@ -1,0 +1,1 @@
+"""A checkpoint store as cube files, as a report, and as a live page."""

@@ -1,0 +1,125 @@
+"""A store's fields as Gaussian cube files, in atomic units."""
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.io.cube import write_cube
+from ase.units import Bohr
+
+from dasksparc.checkpoint.snapshot import Snapshot
+from dasksparc.errors import InputError
+from dasksparc.model.problem import Problem
+from dasksparc.terms.catalogue import local_potential
+
+SPINS = {1: [""], 2: ["up", "down"]}
+STATE = r"\d{1,9}|(?:homo|lumo)(?:[+-]\d{1,9})?"
+
+
+@dataclass(frozen=True)
+class Cube:
+    name: str
+    about: str
+    values: Callable[[], np.ndarray]  # called as each is written, so that one is in memory at a time
+
+
+def chosen_cubes(
+    found: Snapshot, density: bool = False, spin_density: bool = False, potential: bool = False,
+    orbitals: Sequence[str] = (),
+) -> list[Cube]:
+    """With nothing chosen, the density and any spin density. What cannot be had is refused before a file is made."""
+    values, problem = found.state.density, found.problem
+    if values is None:
+        raise InputError(f"{found.path} holds no density yet. Wait for its next checkpoint, or go on with "
+                         "`dasksparc resume`.")
+    if not (density or spin_density or potential or orbitals):
+        density, spin_density = True, problem.spins == 2
+    if spin_density and problem.spins == 1:
+        raise InputError(f"The run in {found.path} has no spin, so no spin density. Run it with --polarized or --spin.")
+    cubes = []
+    if density:
+        cubes.append(Cube("density", "valence density in electrons/Bohr^3", lambda: values.sum(axis=0)))
+    if spin_density:
+        cubes.append(Cube("spin-density", "up less down density in electrons/Bohr^3", lambda: values[0] - values[1]))
+    if potential:
+        made = cache(lambda: local_potential(problem, values))  # stores do not hold it
+        cubes += [_of_spin(problem, spin, "potential", "local Kohn-Sham potential in Ha", made)
+                  for spin in range(problem.spins)]
+    return cubes + (_orbitals(found, orbitals) if orbitals else [])
+
+
+def _of_spin(problem: Problem, spin: int, name: str, about: str, both: Callable[[], np.ndarray]) -> Cube:
+    word = SPINS[problem.spins][spin]
+    return Cube(f"{name}-{word}" if word else name, f"spin-{word} {about}" if word else about, lambda: both()[spin])
+
+
+def _orbitals(found: Snapshot, choices: Sequence[str]) -> list[Cube]:
+    stored, levels, filling = found.stored_orbitals, found.state.subspace.levels, found.state.subspace.filling
+    if stored is None or levels is None or filling is None:
+        raise InputError(f"{found.path} holds no orbitals. They are stored at each checkpoint, if the workers share "
+                         "the store's file system; `dasksparc resume` with a tighter --tolerance makes them.")
+    cubes, lag = [], " (NOT CONVERGED: from an earlier iteration than its level)" * found.orbitals_lag
+    for spin, occupations in enumerate(filling.occupations):
+        shares = occupations[: stored.shape[1]] * len(levels) / 2
+        for state in chosen_states(choices, shares):
+            about = (f"orbital {state} in Bohr^-3/2, level {levels[spin, state - 1]:.6f} Ha, "
+                     f"occupation {occupations[state - 1]:.4f}{lag}")
+            cubes.append(_of_spin(found.problem, spin, f"orbital-{state}", about, partial(stored.read, state - 1)))
+    if not cubes:
+        raise InputError("--orbitals names no state. Give numbers from 1, homo, lumo+1, or a range such as 2:lumo.")
+    return cubes
+
+
+def chosen_states(choices: Sequence[str], shares: np.ndarray) -> list[int]:
+    """Numbers from 1, for one spin whose states are filled by these shares. A spin with no electrons has no HOMO."""
+    highest = int((shares > 0.1).sum())
+
+    def number(word: str) -> int:
+        return int(word) if word.isdecimal() else highest + word.startswith("lumo") + int(word[4:] or 0)
+
+    states: set[int] = set()
+    for choice in filter(None, re.split(r"[,\s]+", " ".join(choices).lower())):
+        match = re.fullmatch(rf"({STATE})(?:[:-]({STATE}))?", f"1:{len(shares)}" if choice == "all" else choice)
+        if not match:
+            raise InputError(f"'{choice}' names no orbital. Give a number from 1, homo, homo-1, lumo, lumo+1, a range "
+                             "such as 2:lumo, or all.")
+        first, last = number(match[1]), number(match[2] or match[1])
+        if not highest and match[1].startswith("homo") and first < 1:
+            first = 1
+            if last < 1:
+                continue
+        if not 1 <= first <= last <= len(shares):
+            raise InputError(f"Orbital {choice} is not among the stored states, which run upwards from 1 to "
+                             f"{len(shares)}. Choose from those, or run with more --states.")
+        states.update(range(first, last + 1))
+    return sorted(states)
+
+
+def verdict(found: Snapshot) -> str:
+    """Of the SCF, and of a relaxation too."""
+    state = found.state
+    if not state.records:
+        return "NOT CONVERGED (the first guess)"
+    if not state.converged(found.problem):
+        return f"NOT CONVERGED (residual {state.residual:.1e})"
+    if found.progress.task == "relax" and found.status != "converged":
+        return "NOT CONVERGED (the relaxation is unfinished)"
+    return "converged"
+
+
+def write(path: Path, found: Snapshot, cube: Cube) -> None:
+    problem, grid, values = found.problem, found.problem.grid, cube.values()
+    atoms = Atoms(problem.symbols, problem.positions * Bohr, cell=np.multiply(grid.shape, grid.spacing) * Bohr)
+    title = " ".join((problem.title or problem.formula).split())  # the format has one line for it
+    try:
+        with path.open("w", encoding="ascii", errors="replace") as file:
+            write_cube(file, atoms, values, np.multiply(grid.origin, Bohr), f"{verdict(found)}: {cube.about}; {title}")
+    except OSError as error:
+        with suppress(OSError):
+            path.unlink()
+        raise InputError(f"Cannot write {path}: {error.strerror or error}. Choose another folder with -o.") from None

@@ -1,0 +1,143 @@
+"""The page for a checkpoint store: followed while a run writes it, or written as a report."""
+
+import asyncio
+import json
+import time
+from collections.abc import Callable
+from socket import socket
+
+import numpy as np
+from tornado import web
+from tornado.httpserver import HTTPServer
+
+from dasksparc.checkpoint.journal import JournalReader
+from dasksparc.checkpoint.snapshot import Snapshot, read_store
+from dasksparc.checkpoint.store import Generation, Store, StorePath, generation
+from dasksparc.errors import DaskSparcError
+from dasksparc.events import Iteration, Notice, Started
+from dasksparc.views.field import Field
+from dasksparc.views.history import Board, History
+from dasksparc.views.page import still_page
+from dasksparc.views.routes import routes
+
+RUN = "store"
+LOOK_EVERY = 0.5  # seconds, however many pages are open: the file system may be a shared one
+
+
+class Follower(JournalReader):
+    """Hands each line on to a History, with its time, rather than keeping them all."""
+
+    history: History | None = None
+
+    def _take(self, line: bytes) -> None:
+        if self._offset == 0:  # also when another run has taken the store's name
+            self.history = None
+        self._entries = []
+        super()._take(line)
+        for place, event in self._entries:
+            when = json.loads(line)["time"]
+            if self.history:
+                self.history.add(event, when, place)
+            elif isinstance(event, Started):
+                self.history = History(event, when)
+        if self.history and (rewind := self._rewind(line)) is not None:
+            self.history.rewind(rewind)
+
+    @staticmethod
+    def _rewind(line: bytes) -> int | None:
+        try:
+            return int(json.loads(line)["to"]) if line.startswith(b'{"event":"Rewind"') else None
+        except (ValueError, KeyError):  # a damaged line
+            return None
+
+
+class StoreBoard(Board):
+    """It only reads, and only while a page asks."""
+
+    def __init__(self, path: StorePath) -> None:
+        super().__init__()
+        self.path, self._journal = path, Follower(path)
+        self._seen: Generation | None = None
+        self._looked = -LOOK_EVERY
+
+    def refresh(self) -> None:
+        if time.monotonic() - self._looked < LOOK_EVERY:
+            return
+        try:
+            self.read()
+        except (DaskSparcError, OSError) as error:
+            self.remark = str(error)
+            self.edition += 1
+        self._looked = time.monotonic()
+
+    def read(self) -> None:
+        now, before = generation(self.path), self._seen
+        if now == before:
+            return
+        self._seen, known = now, self._journal.history
+        self._journal.read()
+        history = self._journal.history
+        if history:
+            self.runs[RUN] = history
+        if not before or history is not known or (now.checkpoint, now.live) != (before.checkpoint, before.live):
+            found = read_store(self.path)
+            self.runs[RUN] = history = history or _without_journal(found)
+            self._take(found, history)
+        self.edition += 1
+
+    def _take(self, found: Snapshot, history: History) -> None:
+        self.remark = f"The store is damaged: {'; '.join(found.damage)}." if found.damage else ""
+        if not found.live:
+            history.outcome = found.status
+        elif history.outcome == "killed":
+            history.outcome = None
+        state, grid = found.state, found.problem.grid
+        if state.density is not None:
+            note = "" if found.status == "converged" else f"as stored after {found.iterations} iteration(s)"
+            history.show(Field(grid.origin, grid.spacing, state.density), found.problem.positions, note)
+
+
+def _without_journal(found: Snapshot) -> History:
+    """What the checkpoint alone can tell: before the run's first word, or if the journal was left behind."""
+    problem, state, grid = found.problem, found.state, found.problem.grid
+    history = History(Started(
+        problem.title or problem.formula, problem.symbols, problem.positions, grid.origin, grid.spacing, grid.shape,
+        problem.electrons, problem.spins, problem.states, problem.settings.xc, problem.settings.tolerance,
+    ))
+    levels, filling = state.subspace.levels, state.subspace.filling
+    if levels is not None and filling:
+        for number, record in enumerate(state.records, 1):
+            history.add(Iteration(
+                number, record.free_energy, record.residual, state.converged(problem), filling.moment,
+                filling.fermi_level, levels, filling.occupations, np.empty(0), problem.positions, 0.0, {}, (),
+            ))
+    for text in found.warnings:
+        history.add(Notice("warning", text))
+    return history
+
+
+def report(path: StorePath) -> str:
+    board = StoreBoard(path)
+    board.read()
+    return still_page(board.runs[RUN], remark=board.remark)
+
+
+def open_board(path: StorePath) -> StoreBoard:
+    """A store that does not exist yet is waited for, since its job may still be in the queue."""
+    Store(path).check_ours()
+    board = StoreBoard(path)
+    board.refresh()
+    return board
+
+
+async def serve(board: Board, sockets: list[socket], ready: Callable[[], object]) -> None:
+    """Until it is cancelled."""
+    home = "/", web.RedirectHandler, {"url": "scf", "permanent": False}
+    server = HTTPServer(web.Application([*routes(board), home], log_function=lambda handler: None))
+    server.add_sockets(sockets)
+    try:
+        ready()
+        await asyncio.Event().wait()
+    finally:
+        server.stop()
+        await server.close_all_connections()

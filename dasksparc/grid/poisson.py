@@ -1,0 +1,96 @@
+"""Poisson's equation, -∇²φ = 4π (ρ + b - d), for an isolated charge (paper, §3.3).
+
+The charge correction d carries the potential just outside the grid into the stencil. With it, the boundary values
+are zero, the Laplacian is a Kronecker sum of three small matrices, and their eigenvectors solve the equation exactly.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from dasksparc.grid.harmonics import L_MAX, polynomial_on, powers, solid_harmonics
+from dasksparc.grid.mesh import Box, Grid, along, difference_matrix, transform
+
+Exterior = Callable[[list[np.ndarray]], np.ndarray]  # the potential at offsets from the grid's centre
+
+
+def electrostatic_potential(grid: Grid, charge: np.ndarray, boundary: str = "multipole") -> np.ndarray:
+    source = poisson_source(grid, charge, boundary)
+    values, vectors = zip(*(_modes(grid.order, n) for n in grid.shape), strict=True)
+    x, y, z = (value / h**2 for value, h in zip(values, grid.spacing, strict=True))
+    spectrum = transform([v.T for v in vectors], source)
+    spectrum /= x[:, None, None] + (y[:, None] + z)
+    return transform(list(vectors), spectrum)
+
+
+def poisson_source(grid: Grid, charge: np.ndarray, boundary: str = "multipole") -> np.ndarray:
+    """4π (ρ + b - d)."""
+    exterior = {"multipole": multipole_expansion, "direct": coulomb_sum}[boundary](grid, charge)
+    source = 4 * np.pi * charge
+    for axis, n in enumerate(grid.shape):
+        depth = min(grid.halo, n)
+        sides = (range(-grid.halo, 0), range(depth)), (range(n, n + grid.halo), range(n - depth, n))
+        offsets = _offsets(grid, grid.box)
+        offsets[axis] = np.concatenate([_offsets(grid, (outer,) * 3)[axis] for outer, _ in sides])
+        for values, (outer, inner) in zip(np.split(exterior(offsets), 2, axis), sides, strict=True):
+            layer = (slice(None),) * axis + (slice(inner.start, inner.stop),)
+            source[layer] += grid.derivative(values, axis, outer, inner, times=2)
+    return source
+
+
+def _offsets(grid: Grid, box: Box) -> list[np.ndarray]:
+    return grid.offsets(box, grid.centre)
+
+
+@lru_cache(maxsize=16)
+def _modes(order: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.linalg.eigh(-difference_matrix(order, 2, n, n))
+
+
+def multipole_expansion(grid: Grid, charge: np.ndarray) -> Exterior:
+    """φ = Σ 4π / (2l + 1) Q_lm r^l Y_lm / r^(2l + 1), about the grid's centre and up to l = 6."""
+    moments = transform([p.T for p in powers(_offsets(grid, grid.box), L_MAX)], charge) * grid.node_volume
+    terms = []
+    for l in range(L_MAX + 1):
+        multipoles = np.tensordot(solid_harmonics(l), moments[: l + 1, : l + 1, : l + 1], 3)
+        terms.append(4 * np.pi / (2 * l + 1) * np.tensordot(multipoles, solid_harmonics(l), 1))
+
+    def potential(offsets: list[np.ndarray]) -> np.ndarray:
+        x, y, z = offsets
+        inverse_square = 1 / (x[:, None, None] ** 2 + (y[:, None] ** 2 + z**2))
+        total = polynomial_on(offsets, terms[-1])
+        for term in terms[-2::-1]:
+            total *= inverse_square
+            total += polynomial_on(offsets, term)
+        return total * np.sqrt(inverse_square)
+
+    return potential
+
+
+def coulomb_sum(grid: Grid, charge: np.ndarray) -> Exterior:
+    """φ = Σ q / |x - x'| over all nodes, which holds for any shape. 1/r is a sum of Gaussians, and those separate."""
+    exponents, weights = _gaussians(float(np.linalg.norm(grid.lengths) + 2 * grid.halo * max(grid.spacing)))
+    sources = _offsets(grid, grid.box)
+
+    def potential(offsets: list[np.ndarray]) -> np.ndarray:
+        thinnest_first = np.argsort([len(x) for x in offsets])
+        total = np.zeros([len(x) for x in offsets])
+        for exponent, weight in zip(exponents, weights, strict=True):
+            term = charge
+            for axis in thinnest_first:
+                square = exponent * (offsets[axis][:, None] - sources[axis]) ** 2
+                term = along(axis, np.exp(-np.minimum(square, 100)), term)  # the cap avoids slow denormal numbers
+            total += weight * grid.node_volume * term
+        return total
+
+    return potential
+
+
+@lru_cache(maxsize=4)
+def _gaussians(farthest: float, nearest: float = 1.5) -> tuple[np.ndarray, np.ndarray]:
+    """Σ w exp(-a r²) = 1/r to a few parts in 10⁷, from `nearest` to `farthest`. Only thin tails lie nearer a face."""
+    r = np.geomspace(nearest, farthest, 600)
+    widths = np.exp(np.arange(np.log(0.2 / farthest), np.log(4 / nearest), 0.32))
+    exponents = np.append(0.0, widths[widths > 0.5 / farthest] ** 2)
+    return exponents, np.linalg.lstsq(r[:, None] * np.exp(-np.outer(r * r, exponents)), np.ones_like(r))[0]

@@ -1,0 +1,1 @@
+"""Pseudopotentials as the grid sees them, and the atoms that carry them."""

@@ -1,0 +1,1 @@
+"""One calculation with every choice made, and the defaults that make those choices."""

@@ -1,0 +1,92 @@
+"""One calculation with nothing left to choose: atoms, potentials, grid and resolved settings."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from ase.formula import Formula
+
+from dasksparc.errors import InputError
+from dasksparc.grid.mesh import Grid
+from dasksparc.ions.placement import Ions
+from dasksparc.ions.species import species
+from dasksparc.orbitals.guess import atomic_orbital_count
+from dasksparc.orbitals.occupations import Smearing
+from dasksparc.pseudo.potential import Pseudopotential
+from dasksparc.settings import Settings
+
+NEAREST_FACE = 1.0  # Bohr: nearer than this, the box cuts through an atom's core
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    symbols: tuple[str, ...]
+    positions: np.ndarray  # Bohr, in the input's frame and order
+    moments: np.ndarray  # the first guess of each atom's spin, in Bohr magnetons
+    potentials: tuple[Pseudopotential, ...]  # one per atom
+    grid: Grid
+    settings: Settings  # None remains only in pseudo, spin, vacuum, degree and filter_cutoff
+    title: str = ""
+
+    @property
+    def valences(self) -> np.ndarray:
+        return np.array([potential.valence for potential in self.potentials])
+
+    @property
+    def electrons(self) -> float:
+        return float(self.valences.sum() - (self.settings.charge or 0))
+
+    @property
+    def spins(self) -> int:
+        return 2 if self.settings.polarized else 1
+
+    @property
+    def states(self) -> int:
+        """For each spin, at the start."""
+        assert self.settings.states
+        return self.settings.states
+
+    @property
+    def formula(self) -> str:
+        return formula(self.symbols)
+
+    @cached_property
+    def smearing(self) -> Smearing:
+        return Smearing(self.settings.smearing_type, self.settings.smearing, self.electrons, self.settings.spin)
+
+    @cached_property
+    def ions(self) -> Ions:
+        tolerance, radius = self.settings.charge_tolerance, self.settings.reference_radius
+        assert radius
+        kinds = tuple(species(potential, self.grid, tolerance, radius) for potential in self.potentials)
+        return Ions(self.grid, self.positions, kinds)
+
+    @property
+    def guesses(self) -> int:
+        """How many orbitals the first Rayleigh-Ritz step chooses from; more would set the peak of memory."""
+        atomic = atomic_orbital_count(self.potentials)
+        return min(max(atomic, self.states), math.ceil(1.9 * self.states), self.grid.size // 2)
+
+    def moved(self, positions: np.ndarray) -> Self:
+        """The same atoms elsewhere on the same grid."""
+        check_inside(self.symbols, positions, self.grid)
+        return replace(self, positions=np.array(positions, float))
+
+
+def formula(symbols: Sequence[str]) -> str:
+    return Formula.from_list(list(symbols)).format("metal")
+
+
+def check_inside(symbols: Sequence[str], positions: np.ndarray, grid: Grid) -> None:
+    clearance = grid.clearance(positions)
+    atom = int(np.argmin(clearance))
+    if not clearance[atom] >= NEAREST_FACE:
+        where = "outside" if clearance[atom] < 0 else f"only {clearance[atom]:.2f} Bohr from a face of"
+        spans = ", ".join(f"{low:.4g} to {low + n:.4g}" for low, n in zip(grid.origin, grid.lengths, strict=True))
+        raise InputError(
+            f"Atom {atom} ({symbols[atom]}) is {where} the box, which spans {spans} Bohr. "
+            "Enlarge the cell or the vacuum, or centre the atoms in the cell."
+        )

@@ -1,0 +1,75 @@
+"""H = -½∇² + V + V_nl for one spin, applied to padded orbitals, and the top of its spectrum."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dasksparc.grid.mesh import Grid, stencil
+from dasksparc.grid.padding import Padding, aligned_zeros
+from dasksparc.kernels.recurrence import recur
+from dasksparc.orbitals.projectors import Projectors
+
+LANCZOS_STEPS = 16
+
+
+class Hamiltonian:
+    """It owns scratch space, so each thread makes its own."""
+
+    def __init__(self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype) -> None:
+        grid, self._made_from = projectors.grid, (potential, projectors)
+        self.dtype, self.padding = np.dtype(dtype), Padding.of(grid)
+        weights = (-0.5 * stencil(grid.order, 2)[1:] / np.square(grid.spacing)[:, None]).astype(dtype)
+        self._diagonal = self.padding.zeros(self.dtype)
+        # From the rounded weights, so that single precision gives a constant no kinetic energy.
+        self.padding.nodes(self._diagonal)[:] = potential - 2 * weights.sum(dtype=float)
+        scratch = [aligned_zeros(count, self.dtype) for count in projectors.largest()]
+        self._arguments = self.padding.frame, tuple(weights.ravel()), projectors.tables(self.dtype), *scratch
+
+    @cached_property
+    def single(self) -> "Hamiltonian":
+        """The same in single precision."""
+        return Hamiltonian(*self._made_from, np.dtype(np.float32))
+
+    def recur(
+        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each row (a, b, c): x, y = a (H - c) x - b y, x. Overwrites both, and returns the last such pair.
+
+        With a source, each row has a fourth number, and that much of the source is added.
+        """
+        source = x[:0] if source is None else source
+        recur(x, y, np.ascontiguousarray(steps, self.dtype), source, self._diagonal, *self._arguments)
+        return (y, x) if len(steps) % 2 else (x, y)
+
+
+def kinetic_ceiling(grid: Grid) -> float:
+    """The kinetic energy of the wave that changes sign from node to node."""
+    weights = abs(stencil(grid.order, 2))
+    return float((weights.sum() - weights[0] / 2) * np.sum(np.power(grid.spacing, -2.0)))
+
+
+def analytic_upper_bound(potential: np.ndarray, projectors: Projectors) -> float:
+    """Rigorous, but loose when projectors repel strongly."""
+    return kinetic_ceiling(projectors.grid) + float(potential.max()) + projectors.ceiling()
+
+
+def lanczos_upper_bound(potential: np.ndarray, projectors: Projectors) -> float:
+    """The top Ritz value and its residual, with a margin for the potential's change during the SCF."""
+    hamiltonian = Hamiltonian(potential, projectors, np.dtype(np.float32))
+    padding, grid = hamiltonian.padding, projectors.grid
+    x, y = padding.zeros(hamiltonian.dtype), padding.zeros(hamiltonian.dtype)
+    # The top of the spectrum is that alternating wave, or a state that a projector pushes above it.
+    i, j, k = (np.where(np.arange(n) % 2, -1, 1).astype(np.float32) for n in grid.shape)
+    padding.nodes(x)[:] = i[:, None, None] * j[:, None] * k
+    x[projectors.points] += 30 * np.random.default_rng(0).standard_normal(len(projectors.points), np.float32)
+    x /= np.linalg.norm(x)
+    diagonal, beside = [], [0.0]
+    for _ in range(min(LANCZOS_STEPS, grid.size)):
+        x, y = hamiltonian.recur(x, y, np.array([[1, beside[-1], 0]]))
+        diagonal.append(float(x @ y))
+        x -= np.float32(diagonal[-1]) * y
+        beside.append(float(np.linalg.norm(x)))
+        x /= np.float32(beside[-1])
+    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
+    top = max(values[-1] + abs(beside[-1] * vectors[-1, -1]), kinetic_ceiling(grid))
+    return float(1.005 * top + 0.5)

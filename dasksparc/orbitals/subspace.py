@@ -1,0 +1,107 @@
+"""Rayleigh-Ritz in the span of the filtered orbitals Y, and the density that results (paper, §3.4).
+
+With the residuals W = (H - Λ) Y for estimated levels Λ, the projected Hamiltonian is YᵀW + YᵀY Λ. W vanishes as the
+orbitals converge, and its rounding errors with it, so single precision suffices for the products.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from dasksparc.kernels.density import add_density
+from dasksparc.orbitals.occupations import Filling, Smearing
+
+POINTS = 2048  # summed in the orbitals' precision, and within the cache; these sums are then added in double
+PANEL = 96  # rows of the lower triangle in one product
+
+
+@dataclass(frozen=True, eq=False)
+class Ritz:
+    levels: np.ndarray  # (spins, states)
+    rotation: np.ndarray  # (spins, states, filtered orbitals)
+    filling: Filling
+    independent: int  # the orbitals from here on were linearly dependent, and come out as zeros
+    error: float  # an estimate of the relative error that rounding leaves in the density
+    overshoot: float  # the highest Rayleigh quotient of a filtered orbital: it soars if the upper bound is too low
+
+
+def _stretches(tiles: Sequence[np.ndarray], spin: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """All orbitals on a few points at a time, from tiles of shape (spins, orbitals, points)."""
+    points = tiles[0].shape[-1]
+    room = np.empty((sum(tile.shape[1] for tile in tiles), POINTS + 16), tiles[0].dtype)  # no power of two: cache sets
+    for start in range(0, points, POINTS):
+        stretch = slice(start, min(start + POINTS, points))
+        yield stretch, np.concatenate([tile[spin, :, stretch] for tile in tiles], out=room[:, : stretch.stop - start])
+
+
+def partial_products(filtered: Sequence[np.ndarray], residuals: Sequence[np.ndarray]) -> np.ndarray:
+    """The lower triangles of YᵀY and YᵀW over one slab, as an array (2, spins, orbitals, orbitals)."""
+    spins, count = len(filtered[0]), sum(tile.shape[1] for tile in filtered)
+    products = np.zeros((2, spins, count, count))
+    edges = np.linspace(0, count, -(-count // PANEL) + 1).astype(int)
+    for spin in range(spins):
+        for (_, y), (_, w) in zip(_stretches(filtered, spin), _stretches(residuals, spin), strict=True):
+            products[0, spin] += y @ y.T
+            for low, high in pairwise(edges):
+                products[1, spin, low:high, :high] += y[low:high] @ w[:high].T
+    return products
+
+
+def rayleigh_ritz(products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype) -> Ritz:
+    """The lowest `states` solutions of H y = λ S y, leaving out directions that rounding has swamped."""
+    spins, count = shifts.shape
+    rounding = float(np.finfo(dtype).eps)
+    levels, rotation = np.zeros((spins, states)), np.zeros((spins, states, count))
+    if not np.isfinite(products).all():
+        return Ritz(levels, rotation, smearing.fill(levels), 0, np.inf, np.inf)
+    independent, overshoot, cancellation = states, -np.inf, np.zeros((spins, states))
+    for spin in range(spins):
+        overlap = _symmetric(products[0, spin])
+        hamiltonian = _symmetric(products[1, spin] + overlap * shifts[spin])
+        norms = np.sqrt(np.maximum(overlap.diagonal(), 1e-300))
+        overlap, hamiltonian = (matrix / norms / norms[:, None] for matrix in (overlap, hamiltonian))
+        basis = _orthonormal_basis(overlap, 30 * rounding)
+        values, vectors = np.linalg.eigh(basis.T @ hamiltonian @ basis)
+        kept = min(states, len(values))
+        vectors = (basis @ vectors[:, :kept]).T
+        levels[spin, :kept], levels[spin, kept:] = values[:kept], values[kept - 1] + 1
+        rotation[spin, :kept] = vectors / norms
+        cancellation[spin, :kept] = (vectors**2).sum(axis=1)
+        independent, overshoot = min(independent, kept), max(overshoot, hamiltonian.diagonal().max())
+    filling = smearing.fill(levels)
+    error = rounding * np.vdot(cancellation, filling.occupations) / smearing.electrons
+    return Ritz(levels, rotation, filling, independent, float(error), float(overshoot))
+
+
+def _symmetric(lower: np.ndarray) -> np.ndarray:
+    return np.tril(lower) + np.tril(lower, -1).T
+
+
+def _orthonormal_basis(overlap: np.ndarray, smallest: float) -> np.ndarray:
+    """B with Bᵀ S B = 1: by Cholesky when S is safely positive, else from its eigenvectors above `smallest`."""
+    try:
+        basis = np.linalg.inv(np.linalg.cholesky(overlap)).T
+        if np.vdot(basis, basis) * smallest < 1:  # the trace of S⁻¹
+            return basis
+    except np.linalg.LinAlgError:
+        pass
+    values, vectors = np.linalg.eigh(overlap)
+    return vectors[:, values > smallest] / np.sqrt(values[values > smallest])
+
+
+def rotate(filtered: Sequence[np.ndarray], ritz: Ritz, groups: Sequence[range]) -> tuple[list[np.ndarray], np.ndarray]:
+    """The new orbitals on one slab, in a tile for each group of states, and Σ g ψ² for each spin."""
+    (spins, _, points), dtype = filtered[0].shape, filtered[0].dtype
+    tiles = [np.empty((spins, len(group), points), dtype) for group in groups]
+    density = np.zeros((spins, points))
+    for spin in range(spins):
+        rotation, occupations = ritz.rotation[spin].astype(dtype), ritz.filling.occupations[spin]
+        rotation[abs(rotation) < np.finfo(dtype).eps ** 2] = 0  # their products would be slow denormal numbers
+        for stretch, y in _stretches(filtered, spin):
+            for tile, group in zip(tiles, groups, strict=True):
+                rows = slice(group.start, group.stop)
+                np.matmul(rotation[rows], y, out=tile[spin, :, stretch])
+                add_density(density[spin], tile[spin], occupations[rows], stretch.start, stretch.stop)
+    return tiles, density

@@ -1,1 +1,0 @@
-"""The SPARC method on plain arrays, in atomic units. Nothing here knows Dask."""

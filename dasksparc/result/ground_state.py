@@ -1,0 +1,119 @@
+"""What a ground-state calculation found. Atomic units."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from dasksparc.grid.mesh import Grid
+from dasksparc.model.problem import formula
+from dasksparc.orbitals.occupations import gap
+from dasksparc.version import __version__
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+    from dasksparc.result.notebook import Plot
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    title: str
+    converged: bool
+    free_energy: float
+    energy_terms: dict[str, float]  # they add up to the free energy
+    forces: np.ndarray  # (atoms, 3), with the net force removed
+    net_force: np.ndarray  # the grid's pull on the whole: a measure of the egg-box error
+    symbols: tuple[str, ...]
+    positions: np.ndarray
+    eigenvalues: np.ndarray  # (spins, states)
+    occupations: np.ndarray  # in electrons: up to 2 without spin
+    fermi_level: float
+    dipole: np.ndarray  # about the origin of the coordinates
+    magnetic_moment: float
+    density: "da.Array"  # (nx, ny, nz)
+    spin_density: "da.Array"  # up less down
+    orbitals: "da.Array"  # (spins, states, nx, ny, nz), with ∫ψ² = 1
+    grid: Grid
+    settings: dict[str, Any]
+    potentials: list[dict[str, Any]]
+    scf_iterations: int  # those that this process ran
+    scf_history: list[dict[str, float]]  # every iteration at this geometry
+    seconds: dict[str, float]
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def residual(self) -> float:
+        return self.scf_history[-1]["residual"]
+
+    @property
+    def gap(self) -> float | None:
+        return gap(self.eigenvalues, self.occupations)
+
+    @property
+    def largest_force(self) -> float:
+        return largest_force(self.forces)
+
+    @property
+    def atoms(self) -> Atoms:
+        """The structure for ASE, in Å."""
+        return Atoms(self.symbols, self.positions * Bohr)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` writes."""
+        return {
+            "version": __version__,
+            "title": self.title,
+            "converged": self.converged,
+            "free_energy_ha": self.free_energy,
+            "energy_terms_ha": self.energy_terms,
+            "symbols": list(self.symbols),
+            "positions_bohr": self.positions.tolist(),
+            "forces_ha_bohr": self.forces.tolist(),
+            "net_force_ha_bohr": self.net_force.tolist(),
+            "eigenvalues_ha": self.eigenvalues.tolist(),
+            "occupations": self.occupations.tolist(),
+            "fermi_level_ha": self.fermi_level,
+            "gap_ha": self.gap,
+            "dipole_e_bohr": self.dipole.tolist(),
+            "magnetic_moment_bohr_magneton": self.magnetic_moment,
+            "scf_iterations": self.scf_iterations,
+            "scf_residual": self.residual,
+            "scf_history": self.scf_history,
+            "grid": {"shape": self.grid.shape, "spacing_bohr": self.grid.spacing, "origin_bohr": self.grid.origin},
+            "settings": {name + UNITS.get(name, ""): value for name, value in self.settings.items()},
+            "potentials": self.potentials,
+            "seconds": self.seconds,
+            "warnings": self.warnings,
+        }
+
+    def plot(self, panel: str | None = None, *, axis: str | None = None, position: float | None = None) -> "Plot":
+        """All plots, or one of residual, energy, levels, phases, density and spin_density, for a notebook to show.
+
+        The density's plane lies across `axis` ("x", "y" or "z") at `position` in Bohr; default: through the most atoms.
+        """
+        from dasksparc.result.notebook import plot
+
+        return plot(self, panel, axis, position)
+
+    def _repr_html_(self) -> str:
+        from dasksparc.result.notebook import summary
+
+        return summary(self)
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else f"NOT CONVERGED (residual {self.residual:.1e})"
+        return (f"<Result {formula(self.symbols)}: {verdict}, free energy {self.free_energy:.8f} Ha, "
+                f"largest force {self.largest_force:.2e} Ha/Bohr>")
+
+
+UNITS = dict.fromkeys(["spacing", "vacuum", "cell", "reference_radius"], "_bohr") | {
+    "smearing": "_ha",
+    "filter_cutoff": "_ha",
+}
+
+
+def largest_force(forces: np.ndarray) -> float:
+    return float(np.linalg.norm(forces, axis=1).max())

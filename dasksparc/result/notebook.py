@@ -1,0 +1,119 @@
+"""A result in Jupyter: a summary, and the page or one of its panels."""
+
+import html
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from ase.units import Bohr, Debye, Hartree
+
+from dasksparc.errors import InputError, suggestion
+from dasksparc.events import Finished, Iteration, Notice, Started
+from dasksparc.model.problem import formula
+from dasksparc.views.field import Field
+from dasksparc.views.history import History
+from dasksparc.views.page import still_page
+
+if TYPE_CHECKING:
+    from dasksparc.result.ground_state import Result
+
+PANELS = "residual", "energy", "levels", "phases", "density", "spin_density"
+LISTED_ATOMS = 50
+
+
+@dataclass(frozen=True, repr=False)
+class Plot:
+    """Shows itself in a notebook. It carries BokehJS, so it needs no network and no extension."""
+
+    html: str
+    height: int  # pixels
+    width: int  # at most
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        Path(path).write_text(self.html, encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        return (f'<div><iframe srcdoc="{html.escape(self.html)}" sandbox="allow-scripts" title="dasksparc plots" '
+                f'style="width: 100%; max-width: {self.width}px; height: {self.height}px; border: 0"></iframe></div>')
+
+    def __repr__(self) -> str:
+        return "<Plot: a notebook shows it, and .save('plot.html') writes it for a browser>"
+
+
+def plot(result: "Result", panel: str | None, axis: str | None, position: float | None) -> Plot:
+    if panel is not None and panel not in PANELS:
+        raise InputError(f"There is no plot '{panel}'.{suggestion(str(panel), PANELS)} There are {', '.join(PANELS)}.")
+    if panel == "spin_density" and len(result.eigenvalues) == 1:
+        raise InputError("This result has no spin, so no spin density. Run it with polarized=True or spin=.")
+    if axis not in (None, "x", "y", "z") or (position is not None and (axis is None or not math.isfinite(position))):
+        raise InputError("A plane needs axis='x', 'y' or 'z', and may have a position along that axis in Bohr.")
+    view = {"axis": axis and "xyz".index(axis), "position": None if position is None else float(position),
+            "spin": panel == "spin_density"}
+    only = "density" if panel == "spin_density" else panel
+    history = _history(result, with_field=only in (None, "density"))
+    height, width = {None: (700, 1400), "density": (540, 560)}.get(only, (400, 700))
+    return Plot(still_page(history, only, view, result.seconds), height, width)
+
+
+def _history(result: "Result", with_field: bool) -> History:
+    grid, (spins, states) = result.grid, result.eigenvalues.shape
+    history = History(Started(
+        result.title, result.symbols, result.positions, grid.origin, grid.spacing, grid.shape,
+        round(float(result.occupations.sum()), 6), spins, states, result.settings["xc"], result.settings["tolerance"],
+    ))
+    for number, record in enumerate(result.scf_history, 1):
+        history.add(Iteration(
+            number, record["free_energy_ha"], record["residual"], result.converged, result.magnetic_moment,
+            result.fermi_level, result.eigenvalues, result.occupations, np.empty(0), result.positions, 0.0, {}, (),
+        ))
+    for text in result.warnings:
+        history.add(Notice("warning", text))
+    history.add(Finished("converged" if result.converged else "not converged"))
+    if with_field:
+        values = result.density.compute(scheduler="synchronous")[None]  # it is in this process already
+        if spins == 2:
+            spin = result.spin_density.compute(scheduler="synchronous")
+            values = np.concatenate([values + spin, values - spin]) / 2
+        history.show(Field(grid.origin, grid.spacing, values), result.positions)
+    return history
+
+
+def summary(result: "Result") -> str:
+    count, dipole = len(result.scf_history), float(np.linalg.norm(result.dipole))
+    verdict = f"converged in {count} iterations" if result.converged else f"NOT CONVERGED after {count} iterations"
+    rows = [("Free energy", f"{result.free_energy:.8f} Ha", f"{result.free_energy * Hartree:.5f} eV"),
+            ("Fermi level", f"{result.fermi_level:.6f} Ha", f"{result.fermi_level * Hartree:.3f} eV")]
+    if result.gap is not None:
+        rows.append(("HOMO-LUMO gap", f"{result.gap:.6f} Ha", f"{result.gap * Hartree:.3f} eV"))
+    force = result.largest_force
+    rows += [("Dipole", f"{dipole:.6f} e Bohr", f"{dipole * Bohr / Debye:.3f} D"),
+             ("Largest force", f"{force:.6f} Ha/Bohr", f"{force * Hartree / Bohr:.4f} eV/Å")]
+    if len(result.eigenvalues) == 2:
+        rows.append(("Spin moment", f"{result.magnetic_moment:.4f} μB", ""))
+    rows += [("Residual", f"{result.residual:.1e}", f"tolerance {result.settings['tolerance']:g}"),
+             ("Grid", " × ".join(map(str, result.grid.shape)), f"{max(result.grid.spacing):.3f} Bohr apart")]
+    forces = [(f"{atom} {symbol}", *(f"{x:.6f}" for x in result.forces[atom]))
+              for atom, symbol in enumerate(result.symbols[:LISTED_ATOMS])]
+    of_all = f", the first {LISTED_ATOMS} of {len(result.symbols)}" * (len(result.symbols) > LISTED_ATOMS)
+    name = formula(result.symbols)
+    return "".join([
+        f"<div><p><b>{html.escape(result.title)}</b> ",
+        html.escape(f"({f'{name}, ' * (name != result.title)}{result.settings['xc'].upper()}) "),
+        f'<span style="padding: 2px 10px; border-radius: 10px; color: white; '
+        f'background: {"#257a50" if result.converged else "#b8352d"}">{verdict}</span></p>',
+        *(f'<p style="color: #c26a0a">Warning: {html.escape(text)}</p>' for text in result.warnings),
+        _table(rows),
+        f"<details><summary>Forces along x, y and z (Ha/Bohr){of_all}</summary>{_table(forces)}</details>",
+        "<p>Plots: <code>.plot()</code>, or one of them, as in <code>.plot('density')</code></p></div>",
+    ])
+
+
+def _table(rows: list) -> str:
+    def cell(text: str, tag: str, side: str) -> str:
+        return f'<{tag} style="padding: 2px 10px; text-align: {side}">{html.escape(text)}</{tag}>'
+
+    lines = (cell(name, "th", "left") + "".join(cell(text, "td", "right") for text in rest) for name, *rest in rows)
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"

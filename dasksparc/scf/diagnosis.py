@@ -1,0 +1,67 @@
+"""Warnings about an answer, found before and after the SCF."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dasksparc.model.defaults import multipole_reach
+from dasksparc.model.problem import Problem
+from dasksparc.scf.loop import State
+
+EDGE_LAYER = 1.0  # Bohr
+EDGE_ELECTRONS = 3e-4  # in that layer, per atom^(2/3); the box raises the energy by about 1 Ha for each
+NEAR_FACE = 4.0  # Bohr
+
+
+def warnings_before(problem: Problem) -> Iterator[str]:
+    settings = problem.settings
+    for potential in dict.fromkeys(problem.potentials):
+        if potential.xc.split("_")[0] != settings.xc.split("_")[0]:
+            yield (f"The {potential.element} potential {potential.name} was made for {potential.xc}, but this run "
+                   f"uses {settings.xc}. Give a matching potential with --pseudo.")
+    if settings.boundary == "multipole" and multipole_reach(problem.grid, problem.positions) > 1:
+        yield ("Some atoms are farther from the box's centre than its nearest face is, so the multipole series for "
+               "the boundary potential does not converge there. Use --boundary direct.")
+    if settings.polarized and not problem.moments.any() and settings.spin is None:
+        yield "Both spins start equal and will stay so. Give initial moments or --spin to find a magnetic state."
+    if not settings.polarized and round(problem.electrons) % 2:
+        yield "The number of electrons is odd, but spin is off. Turn it on for the true ground state."
+
+
+def warnings_about_positions(problem: Problem) -> Iterator[str]:
+    clearance = problem.grid.clearance(problem.positions)
+    if clearance.min() < NEAR_FACE:
+        atom = int(clearance.argmin())
+        yield (f"Atom {atom} ({problem.symbols[atom]}) is within {NEAR_FACE:g} Bohr of the box's edge, which "
+               "pushes on it. Start again with a larger vacuum.")
+
+
+def warnings_after(problem: Problem, state: State) -> Iterator[str]:
+    levels, filling = state.subspace.levels, state.subspace.filling
+    assert levels is not None and filling and state.density is not None
+    if edge_electrons(problem, state.density) > EDGE_ELECTRONS * len(problem.symbols) ** (2 / 3):
+        yield "The density reaches the box's edge, which raises the energy. Use a larger vacuum or cell."
+    if not state.converged(problem):
+        return
+    share = filling.occupations * problem.spins / 2
+    if levels[share > 0.01].max(initial=-1) > 0:
+        yield ("The highest occupied level is above zero: only the box binds those electrons, and the result depends "
+               "on its size. LDA and PBE often fail to bind anions.")
+    open_shell = filling.partly_filled(0.1) and problem.settings.smearing <= 0.002
+    if open_shell and problem.spins == 1:
+        yield ("Levels at the Fermi energy are partly filled, as in an open shell, but spin is off. "
+               "Try --spin, or initial moments.")
+    elif open_shell and len(problem.symbols) == 1:
+        yield ("This atom's levels share electrons. Such a shell has several self-consistent states, and this one may "
+               "not be the lowest. Compare runs with another --spin, and with another --vacuum.")
+
+
+def edge_electrons(problem: Problem, density: np.ndarray) -> float:
+    """The electrons within EDGE_LAYER of the zeros that surround the grid."""
+    grid, total = problem.grid, density.sum(axis=0)
+    electrons = 0.0
+    for axis, spacing in enumerate(grid.spacing):
+        profile = total.sum(axis=tuple({0, 1, 2} - {axis})) * grid.node_volume
+        weights = np.clip(EDGE_LAYER / spacing - 0.5 - np.arange(len(profile)), 0, 1)
+        electrons += float(profile @ (weights + weights[::-1]))
+    return electrons

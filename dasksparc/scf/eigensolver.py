@@ -1,0 +1,111 @@
+"""The lowest orbitals of one potential, by Chebyshev-filtered subspace iteration (paper, §3.4).
+
+One pass is enough in a normal SCF iteration. More follow when orbitals are new, when there were too few of them,
+or when a pass went wrong.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dasksparc.errors import DaskSparcError
+from dasksparc.model.problem import Problem
+from dasksparc.orbitals.chebyshev import Filter, design_filter, no_filter
+from dasksparc.orbitals.occupations import Filling
+from dasksparc.parallel.engine import Engine, RemotePotential
+from dasksparc.parallel.orbitals import Orbitals
+from dasksparc.parallel.sweep import Plan
+
+GAIN = 10.0  # by which a pass lifts each occupied orbital over the damped interval
+MARGIN = 0.15  # Ha: the least distance from the highest occupied level to the filter's cutoff
+OCCUPIED = 1e-3  # electrons in a level that the filter must converge
+EMPTY = 1e-7  # electrons that the highest state may hold
+WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
+MOST_PASSES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    orbitals: Orbitals
+    levels: np.ndarray | None = None  # (spins, states)
+    filling: Filling | None = None
+    upper_bound: float | None = None
+    spread_factor: float = 1.0  # on the filter's spread, after ill-conditioned overlaps
+    settled: bool = True  # False when the orbitals lag behind the SCF, after a loss
+
+
+def first_subspace(problem: Problem) -> Subspace:
+    return Subspace(Orbitals(problem.spins, problem.states, np.dtype(np.float32)))
+
+
+def improve(
+    engine: Engine, potential: RemotePotential, subspace: Subspace, residual: float, dtype: np.dtype, aim: float = GAIN
+) -> tuple[Subspace, np.ndarray]:
+    """Better orbitals and their density. `residual` is the SCF's, which tells how good they must be."""
+    problem = engine.problem
+    if subspace.upper_bound is None:
+        subspace = replace(subspace, upper_bound=engine.upper_bound(potential))
+    rounding = 3 * float(np.finfo(dtype).eps)
+    previous, error, lift = None, residual if subspace.settled else 1.0, 1.0
+    for attempt in range(MOST_PASSES):
+        orbitals, plan, gain = _plan(problem, subspace, error, dtype, aim, attempt)
+        orbitals, ritz, density = engine.sweep(potential, orbitals, plan)
+        if gain > 1 and ritz.overshoot > (plan.filter.cutoffs.max() + plan.filter.upper_bound) / 4:
+            subspace = replace(subspace, upper_bound=1.01 * engine.upper_bound(potential, rigorous=True))
+            continue
+        subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels)
+        subspace = replace(subspace, filling=ritz.filling)
+        lift *= gain
+        if ritz.independent < plan.states or ritz.error > max(0.03 * error, 3 * rounding):
+            subspace = replace(subspace, spread_factor=max(subspace.spread_factor / (10 if gain > 1 else 1), 1e-4))
+        elif more := _more_states(problem, ritz.filling) if gain > 1 else 0:
+            subspace, lift = replace(subspace, orbitals=replace(orbitals, count=orbitals.count + more)), 1.0
+        elif subspace.settled and (lift >= math.sqrt(aim) or gain > 1 and problem.settings.degree):
+            return replace(subspace, spread_factor=min(2 * subspace.spread_factor, 1.0)), density
+        elif not subspace.settled and previous is not None:
+            error = float(np.linalg.norm(density - previous) / np.linalg.norm(density))
+            if error < max(0.2 * residual, rounding):
+                break
+        previous = density
+    if previous is None or subspace.orbitals.missing:
+        raise DaskSparcError(f"The eigensolver found no independent orbitals in {MOST_PASSES} passes. "
+                             "Check the potentials for ghost states, and try precision='double'.")
+    return replace(subspace, settled=True), density
+
+
+def _plan(
+    problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float, seed: int
+) -> tuple[Orbitals, Plan, float]:
+    """The orbitals to start from, what to do with them, and the gain that the highest occupied one will get."""
+    orbitals, states = subspace.orbitals, subspace.orbitals.count
+    if not orbitals.blocks:
+        orbitals = replace(orbitals, count=max(problem.guesses, states))
+    if orbitals.missing:  # guesses must be orthogonal to the deep levels before a filter lifts those
+        return orbitals, Plan(no_filter(orbitals.spins, orbitals.count), states, problem.smearing, dtype, seed), 1.0
+    chebyshev, gain = _filter(problem, subspace, error, dtype, aim)
+    return orbitals, Plan(chebyshev, states, problem.smearing, dtype, seed), gain
+
+
+def _filter(problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float) -> tuple[Filter, float]:
+    levels, filling, settings = subspace.levels, subspace.filling, problem.settings
+    assert levels is not None and filling is not None and subspace.upper_bound is not None
+    frontier = np.where(filling.occupations > OCCUPIED, levels, levels[:, :1]).max(axis=1)
+    cutoffs = np.maximum(levels[:, -1], frontier + MARGIN)
+    if settings.filter_cutoff:
+        cutoffs = np.maximum(filling.fermi_levels, frontier) + settings.filter_cutoff
+    cutoffs = np.minimum(cutoffs, (frontier + subspace.upper_bound) / 2)
+    # A change of potential mixes each orbital with the deep ones in proportion to `error`, which single-precision
+    # products must then undo. The recurrence itself is always in single precision.
+    spread = WIDEST_SPREAD if dtype == np.float64 else min(max(300 / error, 3e3), WIDEST_SPREAD)
+    spread *= subspace.spread_factor
+    chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree)
+    return chebyshev, chebyshev.gain(frontier)
+
+
+def _more_states(problem: Problem, filling: Filling) -> int:
+    """How many states to add, if the highest is occupied."""
+    states = filling.occupations.shape[1]
+    if filling.occupations[:, -1].max() <= EMPTY:
+        return 0
+    return max(min(3 + states // 12, problem.grid.size // 3 - states), 0)

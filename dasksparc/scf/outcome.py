@@ -1,0 +1,66 @@
+"""A solver's present state as a Result."""
+
+import dask.array as da
+import numpy as np
+
+from dasksparc.model.problem import Problem
+from dasksparc.result import Result
+from dasksparc.scf.loop import State
+from dasksparc.scf.solver import Solver
+
+CHUNK_NODES = 2**21
+
+
+def result_of(solver: Solver, orbitals: da.Array | None = None) -> Result:
+    """Its orbitals stay on the workers, unless those are threads of this process and may soon be closed."""
+    if orbitals is None and solver.checkpointer and not solver.state.subspace.orbitals.blocks:
+        orbitals = solver.checkpointer.stored_orbitals(solver)
+    if orbitals is None:
+        held, client = solver.state.subspace.orbitals, solver.pool.client
+        local = client.scheduler is not None and client.scheduler.address.startswith("inproc://")
+        orbitals = held.to_dask(solver.problem.grid, solver.pool.gather([b for _, b in held.blocks]) if local else None)
+    return describe(solver.problem, solver.state, orbitals, solver.iterations, dict(solver.seconds), solver.warnings)
+
+
+def describe(
+    problem: Problem, state: State, orbitals: da.Array, iterations: int, seconds: dict[str, float], warnings: list[str]
+) -> Result:
+    levels, filling, density, grid = state.subspace.levels, state.subspace.filling, state.density, problem.grid
+    assert levels is not None and filling and density is not None and state.energies and state.forces is not None
+    chunks = max(CHUNK_NODES // (grid.shape[1] * grid.shape[2]), 1), -1, -1
+    total = density.sum(axis=0)
+    return Result(
+        title=problem.title or problem.formula,
+        converged=state.converged(problem),
+        free_energy=state.records[-1].free_energy,
+        energy_terms=dict(state.energies),
+        forces=state.forces - state.forces.mean(axis=0),
+        net_force=state.forces.sum(axis=0),
+        symbols=problem.symbols,
+        positions=problem.positions.copy(),
+        eigenvalues=levels.copy(),
+        occupations=filling.occupations.copy(),
+        fermi_level=filling.fermi_level,
+        dipole=dipole(problem, total),
+        magnetic_moment=filling.moment,
+        density=da.from_array(total, chunks, name=False),
+        spin_density=da.from_array(density[0] - density[-1], chunks, name=False),
+        orbitals=orbitals,
+        grid=grid,
+        settings=problem.settings.model_dump() | {"states": levels.shape[1]},
+        potentials=[
+            {"element": p.element, "name": p.name, "sha256": p.checksum, "xc": p.xc, "valence": p.valence}
+            for p in dict.fromkeys(problem.potentials)
+        ],
+        scf_iterations=iterations,
+        scf_history=[{"free_energy_ha": r.free_energy, "residual": r.residual} for r in state.records],
+        seconds=seconds,
+        warnings=list(warnings),
+    )
+
+
+def dipole(problem: Problem, density: np.ndarray) -> np.ndarray:
+    grid = problem.grid
+    lines = grid.offsets(grid.box, np.zeros(3))
+    electronic = [x @ density.sum(axis=tuple({0, 1, 2} - {axis})) for axis, x in enumerate(lines)]
+    return problem.valences @ problem.positions - np.array(electronic) * grid.node_volume

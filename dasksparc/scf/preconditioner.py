@@ -1,0 +1,71 @@
+"""The mixing preconditioner: a model of how the cluster screens a change of its own charge.
+
+    (-∇²/4π + D̃) u = f          P f = f - (1 - floor) D̃ u          D̃ u = D (u - ∫ D u / ∫ D)
+
+D(r) is a local density of states. Were it uniform, P would be Kerker's. As it follows the density, the vacuum is
+left unscreened and gains no charge. A finite dielectric constant 1/floor stands for the gap. The potential u is
+smooth, so it is found on a coarse grid.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from dasksparc.grid.mesh import Grid, transform
+
+COARSE_SPACING = 1.0  # Bohr
+FLOOR = 0.1
+TAIL_DENSITY = 0.01  # below it, the states thin out faster than an electron gas's
+ACCURACY = 0.02
+MOST_STEPS = 50
+
+
+def screened(grid: Grid, density: np.ndarray, residual: np.ndarray, strength: float) -> np.ndarray:
+    """The charge with which the electrons answer a residual f: f - P f."""
+    positive = np.maximum(density, 1e-15, dtype=np.float32)
+    states = np.exp(np.log(positive) / 3) * positive / (positive + np.float32(TAIL_DENSITY))  # cbrt is not vectorised
+    states *= np.float32(strength * (3 / np.pi**4) ** (1 / 3))
+    up, down, sines, kinetic = _coarse_grid(grid)
+    potential = transform(up, _solve(transform(down, states), transform(down, residual), sines, kinetic))
+    return np.float32(1 - FLOOR) * _response(states, potential)
+
+
+def _response(states: np.ndarray, potential: np.ndarray) -> np.ndarray:
+    charge = states * potential
+    return charge - states * np.float32(charge.sum(dtype=float) / states.sum(dtype=float))
+
+
+def _solve(states: np.ndarray, source: np.ndarray, sines: list[np.ndarray], kinetic: np.ndarray) -> np.ndarray:
+    """Conjugate gradients among the sine waves, in which the Laplacian is diagonal."""
+    remainder, diagonal = transform(sines, source), kinetic + states.mean()
+    solution, direction = np.zeros_like(remainder), remainder / diagonal
+    size = first = np.vdot(remainder, direction)
+    for _ in range(MOST_STEPS):
+        if size <= ACCURACY**2 * first:
+            break
+        image = kinetic * direction + transform(sines, _response(states, transform(sines, direction)))
+        step = size / np.vdot(direction, image)
+        solution += step * direction
+        remainder -= step * image
+        scaled, before = remainder / diagonal, size
+        size = np.vdot(remainder, scaled)
+        direction = scaled + size / before * direction
+    return transform(sines, solution)
+
+
+@lru_cache(maxsize=4)
+def _coarse_grid(grid: Grid) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray], np.ndarray]:
+    """For each axis, linear interpolation, its adjoint and the sine transform (its own inverse); then k²/4π."""
+    up, down, sines, squares = [], [], [], []
+    for nodes, spacing in zip(grid.shape, grid.spacing, strict=True):
+        length = (nodes + 1) * spacing
+        count = min(max(round(length / COARSE_SPACING) - 1, 3), nodes)
+        coarse, ratio = np.arange(1, count + 1), (count + 1) / (nodes + 1)
+        hats = np.maximum(1 - abs(ratio * np.arange(1, nodes + 1)[:, None] - coarse), 0).astype(np.float32)
+        up.append(hats)
+        down.append(np.float32(ratio) * hats.T)
+        waves = np.sqrt(2 / (count + 1)) * np.sin(np.pi / (count + 1) * np.outer(coarse, coarse))
+        sines.append(waves.astype(np.float32))
+        squares.append((np.pi * coarse / length) ** 2)
+    kinetic = (squares[0][:, None, None] + squares[1][:, None] + squares[2]) / (4 * np.pi)
+    return up, down, sines, kinetic.astype(np.float32)

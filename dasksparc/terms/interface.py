@@ -1,0 +1,124 @@
+"""What a term of the energy must say of itself. Its kind tells the graph builders what it needs.
+
+A term is a small frozen object for one geometry. It travels to the workers, and its methods take and return plain
+arrays. Each `energies` maps keys of `Result.energy_terms` to Ha, and equal keys add up. Forces are (atoms, 3).
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from dasksparc.grid.mesh import Grid, part_of
+from dasksparc.ions.placement import Ions
+from dasksparc.model.problem import Problem
+from dasksparc.orbitals.projectors import Projectors
+from dasksparc.settings import Settings
+
+Energies = dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    ions: Ions
+    settings: Settings
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self | None:
+        """None if the calculation has no such term."""
+        return cls(problem.ions, problem.settings)
+
+    @property
+    def grid(self) -> Grid:
+        return self.ions.grid
+
+
+class PositionTerm(Term):
+    """Needs only the atoms, so it is evaluated once for each geometry."""
+
+    by_slab: ClassVar[bool] = False  # whether it is an integral that the slabs share; else `planes` are all
+
+    def evaluate(self, planes: range) -> tuple[Energies, np.ndarray]:
+        """The energies and the forces."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """What a density term is given. The arrays are (rows, haloed planes, ny, nz), and must not be changed."""
+
+    planes: range  # along x: the term answers for these
+    haloed: range
+    density: np.ndarray  # a row for each spin
+    fields: np.ndarray  # those of `place`
+    potential: np.ndarray | None = None  # for the forces of a term that takes the whole grid: its own
+
+    @property
+    def own(self) -> tuple[slice, slice]:
+        """The index of the planes without their halo."""
+        return slice(None), part_of(self.planes, self.haloed)
+
+
+@dataclass(frozen=True, eq=False)
+class Contribution:
+    planes: range  # a slab's own, or any of its haloed ones; contributions add up where they overlap
+    potential: np.ndarray  # (spins or 1, planes, ny, nz)
+    energies: Energies
+
+
+class DensityTerm(Term):
+    """Needs the density, and adds to the local potential."""
+
+    whole_grid: ClassVar[bool] = False  # whether `potential` couples all planes, and so is one task
+
+    @property
+    def halo(self) -> int:
+        """The planes that it needs on either side of a slab."""
+        return 0
+
+    def place(self, planes: range) -> np.ndarray:
+        """Fields (rows, planes, ny, nz) that stay on the workers while the atoms stand still."""
+        return np.zeros((0, len(planes), *self.grid.shape[1:]))
+
+    def potential(self, slab: Slab) -> Contribution:
+        """The slab's share of the energy, and that share's derivative by the density."""
+        raise NotImplementedError
+
+    def forces(self, slab: Slab) -> np.ndarray:
+        """The slab's share."""
+        raise NotImplementedError
+
+
+class OrbitalTerm(Term):
+    """Adds an operator to the Hamiltonian, so its energy is part of the band energy. Its forces need the orbitals."""
+
+    def operator(self) -> Projectors:
+        raise NotImplementedError
+
+    def forces(self, operator: Projectors, orbitals: Iterator[tuple[float, np.ndarray]], dtype: np.dtype) -> np.ndarray:
+        """The share of some orbitals: pairs of an occupation and a padded orbital, which the next overwrites."""
+        raise NotImplementedError
+
+
+def contribution(term: DensityTerm, slab: Slab) -> Contribution:
+    """With "double_counting", -∫ V ρ, which takes the term's potential out of the band energy again."""
+    made = term.potential(slab)
+    density = slab.density[:, part_of(made.planes, slab.haloed)]
+    counted = sum(map(np.vdot, np.broadcast_to(made.potential, density.shape), density)) * term.grid.node_volume
+    return Contribution(made.planes, made.potential, made.energies | {"double_counting": -counted})
+
+
+def total_potential(shape: tuple[int, ...], contributions: Iterable[Contribution]) -> np.ndarray:
+    values = np.zeros(shape)
+    for made in contributions:
+        values[:, made.planes.start : made.planes.stop] += made.potential
+    return values
+
+
+def total_energies(shares: Iterable[Energies]) -> Energies:
+    energies: Counter = Counter()
+    for share in shares:
+        energies.update(share)
+    return {name: float(energy) for name, energy in energies.items()}
