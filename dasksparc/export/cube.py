@@ -8,12 +8,10 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
-from ase.io.cube import write_cube
-from ase.units import Bohr
 
 from dasksparc.checkpoint.snapshot import Snapshot
 from dasksparc.errors import InputError
+from dasksparc.export.cube_layout import cube_lines
 from dasksparc.model.problem import Problem
 from dasksparc.terms.catalogue import local_potential
 
@@ -113,12 +111,11 @@ def verdict(found: Snapshot) -> str:
 
 
 def write(path: Path, found: Snapshot, cube: Cube) -> None:
-    problem, grid, values = found.problem, found.problem.grid, cube.values()
-    atoms = Atoms(problem.symbols, problem.positions * Bohr, cell=np.multiply(grid.shape, grid.spacing) * Bohr)
+    problem, values = found.problem, cube.values()
     title = " ".join((problem.title or problem.formula).split())  # the format has one line for it
     try:
         with path.open("w", encoding="ascii", errors="replace") as file:
-            write_cube(file, atoms, values, np.multiply(grid.origin, Bohr), f"{verdict(found)}: {cube.about}; {title}")
+            file.writelines(cube_lines(problem, values, f"{verdict(found)}: {cube.about}; {title}"))
     except OSError as error:
         with suppress(OSError):
             path.unlink()
