@@ -42,17 +42,20 @@ def md(
     thermostat: str | None = None,
     damping: float | None = None,
     seed: int | None = None,
+    end_temperature: float | None = None,
+    ramp_steps: int | None = None,
     fix: Iterable[int] = (),
     trajectory: FileName | None = None,
     **keywords: Any,
 ) -> Dynamics:
     """`steps` (100) steps of `timestep` (0.5 fs), from the atoms' momenta or from ones drawn at `temperature` (300 K).
 
-    `thermostat` is none (default), langevin or nose-hoover, and `damping` (100 fs) is its time constant.
+    `thermostat` is none (default), langevin, nose-hoover or isokinetic, and `damping` (100 fs) is its time constant.
+    Its temperature goes linearly to `end_temperature`, if that is given, over `ramp_steps` (all the steps).
     Other keywords are those of `relax` and `ground_state`.
     """
     choices = {"steps": steps, "timestep": timestep, "temperature": temperature, "thermostat": thermostat,
-               "damping": damping, "seed": seed}
+               "damping": damping, "seed": seed, "end_temperature": end_temperature, "ramp_steps": ramp_steps}
     return _perform("md", atoms, choices, fix, trajectory, keywords)
 
 

@@ -80,6 +80,8 @@ def md(
     thermostat: str | None = None,
     damping: float | None = None,
     seed: int | None = None,
+    end_temperature: float | None = None,
+    ramp_steps: int | None = None,
     moving: Moving = Moving(),
     reading: Reading = Reading(),
     physics: Physics = Physics(),
@@ -97,15 +99,19 @@ def md(
     temperature
         In K: the thermostat's, and that of the first velocities unless the input has momenta. Default: 300.
     thermostat
-        none (default: constant energy), langevin or nose-hoover.
+        none (default: constant energy), langevin, nose-hoover or isokinetic.
     damping
         The thermostat's time constant, in fs. Default: 100.
     seed
         Of the first velocities and Langevin's kicks. Default: 0.
+    end_temperature
+        In K: the thermostat goes linearly from --temperature to this.
+    ramp_steps
+        The steps that it takes to get there. Default: --steps.
     """
     job = read_input(input, reading.frame, isolate=reading.isolate)
     flags = {"steps": steps, "timestep": timestep, "temperature": temperature, "thermostat": thermostat,
-             "damping": damping, "seed": seed}
+             "damping": damping, "seed": seed, "end_temperature": end_temperature, "ramp_steps": ramp_steps}
     return perform(job, input, physics, where, output, "md", flags, moving)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -12,7 +13,8 @@ from ase.md.verlet import VelocityVerlet
 from ase.units import fs, kB
 
 from dasksparc.model.problem import Problem
-from dasksparc.motion.options import DynamicsOptions
+from dasksparc.motion.dynamics_options import DynamicsOptions
+from dasksparc.motion.isokinetic import Isokinetic
 from dasksparc.motion.surface import Surface, degrees_of_freedom
 
 
@@ -21,24 +23,36 @@ def integrate(surface: Surface, options: DynamicsOptions) -> None:
     if surface.movable.all():
         atoms.set_constraint(FixCom())
         atoms.set_momenta(atoms.get_momenta())
+        if options.thermostat == "isokinetic" and atoms.get_kinetic_energy() < 1e-20:  # the input only drifted
+            atoms.set_momenta(thermal_momenta(atoms.get_masses(), surface.movable, options))
     integrator = _integrator(atoms, options)
     atoms.get_forces()
     surface.report(atoms, time_fs=0.0)
     while surface.number < options.steps or surface.behind:
         number = surface.number
+        if options.end_temperature is not None:
+            integrator.set_temperature(temperature_K=options.temperature_at(number + 1))
         integrator.step()
         if surface.number == number:  # atoms at rest under no force: ASE answered from its cache
             surface.calculate(atoms, [], [])
         surface.report(atoms, time_fs=surface.number * options.timestep)
 
 
-def _integrator(atoms: Atoms, options: DynamicsOptions) -> Langevin | NoseHooverChainNVT | VelocityVerlet:
+class _NoseHooverChain(NoseHooverChainNVT):
+    def set_temperature(self, temperature_K: float) -> None:
+        self._thermostat._kT = kB * temperature_K  # ASE has no setter
+
+
+def _integrator(atoms: Atoms, options: DynamicsOptions) -> Any:
     timestep, damping = options.timestep * fs, options.damping * fs
     if options.thermostat == "langevin":
         rng = np.random.default_rng([options.seed, 1])
         return Langevin(atoms, timestep, temperature_K=options.temperature, friction=1 / damping, fixcm=False, rng=rng)
     if options.thermostat == "nose-hoover":
-        return NoseHooverChainNVT(atoms, timestep, options.temperature, damping)
+        # The chain's masses are set by the hottest point, where it is fastest.
+        return _NoseHooverChain(atoms, timestep, max(options.temperature, options.end_temperature or 0), damping)
+    if options.thermostat == "isokinetic":
+        return Isokinetic(atoms, timestep, options.temperature)
     return VelocityVerlet(atoms, timestep)
 
 

@@ -1,9 +1,10 @@
 """What a user may choose about each way of moving the atoms; docs/motion.md describes each choice."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
+from dasksparc.motion.dynamics_options import DynamicsOptions
 from dasksparc.settings import Options
 
 
@@ -16,28 +17,6 @@ class RelaxOptions(Options):
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.lower() if isinstance(value, str) else value
-
-
-class DynamicsOptions(Options):
-    steps: int = Field(100, ge=0)
-    timestep: float = Field(0.5, gt=0, le=50)  # fs
-    temperature: float = Field(300.0, ge=0, le=1e6)  # K
-    thermostat: Literal["none", "langevin", "nose-hoover"] = "none"
-    damping: float = Field(100.0, gt=0)  # fs
-    seed: int = Field(0, ge=0)
-
-    @field_validator("thermostat", mode="before")
-    @classmethod
-    def _any_case(cls, value: Any) -> Any:
-        return value.lower() if isinstance(value, str) else value
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.thermostat == "nose-hoover" and not self.temperature:
-            raise ValueError("A Nosé-Hoover thermostat cannot hold 0 K: give a temperature, or use langevin")
-        if self.thermostat != "none" and self.damping < 2 * self.timestep:
-            raise ValueError("The thermostat's damping time is under two time steps: give a longer one, in fs")
-        return self
 
 
 class VibrationOptions(Options):
