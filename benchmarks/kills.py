@@ -75,14 +75,14 @@ def main() -> int:
         folder = Path(scratch)
         whole = finish(["run", *options.case], folder)
         count, atoms = whole["scf_iterations"], len(whole["symbols"])
-        pace = sum(whole["seconds"].values()) / count
+        per_iteration = sum(whole["seconds"].values()) / count
         print(f"Uninterrupted: {whole['free_energy_ha']:.8f} Ha in {count} iterations\n")
         print("kill  checkpoint  killed in    killed on    resumed on   iterations  Ha/atom  Ha/Bohr")
         for attempt in range(2 * options.kills):
             if len(errors) == options.kills:
                 break
             aim, (before, after) = AIMS[len(errors) % len(AIMS)], PLACES[len(errors) % len(PLACES)]
-            delay = chance.uniform(0, pace if aim == "anywhere" else 0.01)
+            delay = chance.uniform(0, per_iteration if aim == "anywhere" else 0.01)
             store = Store(folder / f"{attempt}.zarr")
             if not kill([*options.case, *before], store, chance.randint(1, count), aim, delay):
                 continue

@@ -15,19 +15,18 @@ from ase.calculators.calculator import Calculator, CalculatorSetupError, all_cha
 from ase.units import Bohr, Hartree
 from distributed import Client
 
-from dasksparc.api.session import RunOptions, running
+from dasksparc.api.session import RunOptions, embedded_client, running
 from dasksparc.errors import DaskSparcWarning, NotConvergedError
 from dasksparc.events import Listener
 from dasksparc.inputs import check_atoms, stored_charge_and_spin
 from dasksparc.model.prepare import prepare
 from dasksparc.model.problem import Problem
-from dasksparc.parallel.connection import active_client, local_client, local_shape
+from dasksparc.parallel.embedded import active_client, embedded_shape
 from dasksparc.parallel.memory import check_fits
 from dasksparc.result import Result
 from dasksparc.scf.outcome import result_of
 from dasksparc.scf.solver import WORKER_TIMEOUT, Solver
 from dasksparc.settings import Settings
-from dasksparc.views.address import listening_address
 
 JUMP = 1.0  # Bohr: after a longer move of any atom, the old orbitals are a worse guess than atomic ones
 
@@ -160,9 +159,9 @@ class DaskSparc(Calculator, GetOutputsMixin):
     def _client_for(self, problem: Problem) -> Client:
         if client := self._client or (None if self._own_client else active_client()):
             return client
-        check_fits(problem, *local_shape(), with_client=True)
+        check_fits(problem, *embedded_shape(), with_client=True)
         if self._own_client is None:
-            self._own_client = self._cluster.enter_context(local_client(dashboard_address=listening_address()))
+            self._own_client = self._cluster.enter_context(embedded_client())
         return self._own_client
 
     def _end_run(self) -> None:

@@ -13,12 +13,14 @@ from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+from dask.system import CPU_COUNT
 from distributed import Client
 
 from dasksparc.errors import DaskSparcWarning, InputError
 from dasksparc.events import Event, Finished, Listener, Notice
 from dasksparc.model.problem import Problem
-from dasksparc.parallel.connection import active_client, local_client, local_shape
+from dasksparc.parallel.connection import local_client
+from dasksparc.parallel.embedded import active_client, embedded_shape, host_worker, make_way, shared_client
 from dasksparc.parallel.memory import check_fits
 from dasksparc.scf.solver import WORKER_TIMEOUT, Progress, Solver
 from dasksparc.views.address import listening_address
@@ -123,9 +125,15 @@ def _workers(problem: Problem, client: Client | Workers | None) -> Workers:
     if isinstance(client, Workers):
         return client
     if given := client or active_client():
-        return Workers(lambda: None, lambda: nullcontext(given))
-    return Workers(lambda: check_fits(problem, *local_shape(), with_client=True),
-                   lambda: local_client(dashboard_address=listening_address()))
+        return Workers(lambda: None, lambda: nullcontext(make_way(given)))
+    return Workers(lambda: check_fits(problem, *embedded_shape(), with_client=True), embedded_client)
+
+
+def embedded_client() -> AbstractContextManager[Client]:
+    """The cluster that calculations without a client share. It stays up for as long as anyone is inside this."""
+    threads = min(embedded_shape()[1], CPU_COUNT)
+    port = "0" if host_worker() else None  # the usual one is for the cluster that the user watches
+    return shared_client(lambda: local_client(threads=threads, dashboard_address=listening_address(port)))
 
 
 @contextmanager

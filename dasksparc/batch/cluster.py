@@ -2,7 +2,6 @@
 
 import asyncio
 import atexit
-import logging
 import math
 import secrets
 import signal
@@ -16,8 +15,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar
 
-import dask
-from distributed import Client, Scheduler, Security, SpecCluster, Status
+from distributed import Client, Security, Status
 from distributed.utils import format_dashboard_link, get_ip_interface
 
 from dasksparc.batch.config import ClusterConfig
@@ -26,7 +24,7 @@ from dasksparc.batch.reader import ConfigSource, read_config
 from dasksparc.batch.scripts import expand, job_script, log_file, protocol, render
 from dasksparc.batch.supervisor import Load, Supervisor, logger
 from dasksparc.errors import InputError
-from dasksparc.parallel.connection import OWN_CLUSTER
+from dasksparc.parallel.cluster import QuietCluster
 
 T = TypeVar("T")
 STEP = 0.25  # seconds between two looks at the scheduler
@@ -63,8 +61,8 @@ class OwningClient(Client):
         atexit.unregister(self.close)
 
 
-class BatchCluster(SpecCluster):
-    """SpecCluster runs only the scheduler; the jobs belong to the supervisor."""
+class BatchCluster(QuietCluster):
+    """Dask runs only the scheduler; the jobs belong to the supervisor."""
 
     def __init__(self, config: ClusterConfig) -> None:
         self.config = config
@@ -81,17 +79,13 @@ class BatchCluster(SpecCluster):
             "security": security,
             "dashboard": config.dashboard,  # without it the HTTP server still runs, but bokeh is not imported
             "dashboard_address": config.dashboard_address,
+            "stealing_ms": 30,  # for the filter's last blocks
         }
-        with ExitStack() as files, dask.config.set(OWN_CLUSTER):
+        with ExitStack() as files:
             _writable_folder("log_directory", config.log_directory)
             self._credentials = files.enter_context(_shared_credentials(config, security)) if security else None
             try:
-                super().__init__(
-                    scheduler={"cls": Scheduler, "options": options},
-                    security=security,
-                    silence_logs=logging.CRITICAL,  # a lost worker is routine here, and the solver reports it
-                    name=f"{config.job_name}-{secrets.token_hex(3)}",
-                )
+                super().__init__(options, security=security, name=f"{config.job_name}-{secrets.token_hex(3)}")
             except RuntimeError as error:
                 self._loop_runner.stop()
                 raise InputError(

@@ -13,7 +13,7 @@ from unittest import mock
 from dasksparc.batch.config import LOOPBACK, NATIVE_KEYS, ClusterConfig
 from dasksparc.batch.reader import ConfigSource, read_config
 from dasksparc.errors import InputError
-from dasksparc.parallel.connection import OWN_CLUSTER
+from dasksparc.parallel.cluster import WORKER_CONFIG
 from dasksparc.parallel.processes import ONE_THREAD
 
 _JOB_CLASSES = {"slurm": "SLURMJob", "pbs": "PBSJob", "sge": "SGEJob", "lsf": "LSFJob", "local": "LocalJob"}
@@ -103,11 +103,8 @@ def _job_class(system: str) -> Any:
 def _exports() -> list[str]:
     """One BLAS thread in a task, and the settings that the workers of `--workers` have."""
     lines = ["export " + " ".join(f"{name}={value}" for name, value in ONE_THREAD.items())]
-    for key, value in OWN_CLUSTER.items():
-        if key.startswith("distributed.worker."):
-            lines.append(f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={value}")
-        elif key.startswith("distributed.nanny.pre-spawn-environ."):
-            lines.append(f"export {key.rpartition('.')[2]}={value}")
+    for key, value in WORKER_CONFIG.items():
+        lines.append(f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={value}")
     return lines
 
 

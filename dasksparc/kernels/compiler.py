@@ -2,23 +2,28 @@
 
 numba numbers its cache files through an index, so two processes that compile at the same moment can each load
 the other's machine code. Here a file is named by everything that determines its content, and carries a checksum.
+
+That takes numba's internals, and this is the only module that uses them. Without the cache's, each process compiles
+its own kernels. Without `lowering`, there are none.
 """
 
 import hashlib
 import pickle
 import sys
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
 from numba.extending import intrinsic
+
+from dasksparc.errors import DaskSparcError
+
+KNOWN_TO_WORK = "0.68"
+CHANGED = AttributeError, ImportError, KeyError, TypeError  # how a change inside a library shows
 
 # Reordered sums, but still IEEE infinities and NaNs: a fault must stay visible.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
@@ -49,7 +54,7 @@ class _Files:
         return None
 
     def save(self, key: tuple, compiled: Any) -> None:
-        body = dumps(compiled)
+        body = numba.core.serialize.dumps(compiled)
         draft = self.folder / f"{uuid.uuid4().hex}.tmp"
         with suppress(OSError):
             draft.write_bytes(hashlib.sha256(body).digest() + body)
@@ -59,22 +64,36 @@ class _Files:
         """Nothing to forget: there is no index."""
 
 
-class _Cache(FunctionCache):
-    def __init__(self, function: Callable) -> None:
-        super().__init__(function)
-        self._cache_file = _Files(self.cache_path, function.__name__)
+@cache
+def _cache_class() -> type:
+    from numba.core.caching import FunctionCache
 
-    def load_overload(self, sig: tuple, target_context: Any) -> Any:
-        """Machine code needs only numba's runtime. numba would first load its whole compiler, in half a second."""
-        rtsys.initialize(target_context)
-        return self._load_overload(sig, target_context)
+    class Cache(FunctionCache):
+        def __init__(self, function: Callable) -> None:
+            super().__init__(function)
+            self._cache_file = _Files(self.cache_path, function.__name__)
+
+        def load_overload(self, sig: tuple, target_context: Any) -> Any:
+            """Machine code needs only numba's runtime. numba would first load its whole compiler, in half a second."""
+            with suppress(*CHANGED):
+                from numba.core.runtime import rtsys
+
+                rtsys.initialize(target_context)
+                return self._load_overload(sig, target_context)
+            return None
+
+        def save_overload(self, sig: tuple, data: Any) -> None:
+            with suppress(*CHANGED):
+                super().save_overload(sig, data)
+
+    return Cache
 
 
 def kernel(function: Callable) -> Any:
     """A compiled entry point, cached on disk wherever numba finds a writable folder."""
     dispatcher = numba.njit(**OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # nowhere to write: compile in each process
-        dispatcher._cache = _Cache(function)
+    with suppress(RuntimeError, OSError, *CHANGED):  # the first two: nowhere to write
+        dispatcher._cache = _cache_class()(function)
     return dispatcher
 
 
@@ -85,4 +104,24 @@ def part(function: Callable) -> Any:
 
 def instructions(function: Callable) -> Any:
     """A function that writes its own LLVM code."""
-    return intrinsic(function)
+
+    @wraps(function)
+    def typed(*arguments: Any) -> Any:
+        signature, generate = function(*arguments)
+        return signature, lowering()(generate)
+
+    return intrinsic(typed)
+
+
+@contextmanager
+def lowering() -> Iterator[None]:
+    """Around code that uses numba's own means of writing LLVM."""
+    try:
+        yield
+    except CHANGED as error:
+        raise DaskSparcError(f"With numba {numba.__version__}, dasksparc cannot build its kernels ({error!r}). numba "
+                             f"{KNOWN_TO_WORK} works: pip install 'numba=={KNOWN_TO_WORK}.*'") from error
+
+
+with lowering():
+    from numba.core import cgutils as cgutils

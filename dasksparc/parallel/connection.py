@@ -1,33 +1,31 @@
 """Clients for this machine and for a scheduler that the user started. Nothing here listens beyond loopback."""
 
-import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
-import distributed.utils
 from dask.system import CPU_COUNT
-from distributed import Client, Nanny, Scheduler, SpecCluster, Worker, default_client
-from distributed.comm import inproc
+from distributed import Client, Security, Status
 from distributed.system import MEMORY_LIMIT
 
 from dasksparc.errors import ClusterError, InputError
-from dasksparc.parallel import pace, processes
+from dasksparc.parallel import internals, processes
+from dasksparc.parallel.cluster import WORKER_CONFIG, QuietCluster
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 30
+CLOSE_SECONDS = 3
+SLOW_TIMERS = {"distributed.admin.tick.interval": "1s", "distributed.admin.system-monitor.interval": "1s"}
 
-# Orbitals are meant to fill the memory and are all needed in each iteration, so spilling or pausing cannot help.
-OWN_CLUSTER = {
-    "distributed.worker.memory.target": False,
-    "distributed.worker.memory.spill": False,
-    "distributed.worker.memory.pause": False,
-    "distributed.worker.profile.enabled": False,
-    "distributed.scheduler.work-stealing-interval": "30ms",  # for the filter's last blocks; but see `pace`
-    "distributed.scheduler.active-memory-manager.start": False,
-    "distributed.nanny.pre-spawn-environ": processes.ENVIRONMENT,
-}
+
+class MachineCluster(QuietCluster):
+    @property
+    def failure(self) -> str:
+        """Why no more workers will come; empty while they may."""
+        if self.workers and all(worker.status in (Status.closed, Status.failed) for worker in self.workers.values()):
+            return "This machine's workers have closed, and nothing will start them again. Resume, or rerun."
+        return ""
 
 
 def local_shape(workers: int | None = None, threads: int | None = None) -> tuple[int, int, int]:
@@ -46,25 +44,27 @@ def local_client(
     """One worker inside this process, with a thread for each core; or that many worker processes."""
     count, threads, memory = local_shape(workers, threads)
     options: dict[str, Any] = {"nthreads": threads, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-    if workers is None:
-        inproc.global_manager._ip = inproc.global_manager._ip or LOOPBACK  # else it looks for a route to the internet
-        network: dict[str, Any] = {"protocol": "inproc://"}
-        worker = {"cls": Worker, "options": options | network | {"memory_limit": 0}}
-    else:
-        network = {"protocol": "tcp://", "host": LOOPBACK}
-        worker = {"cls": Nanny, "options": options | network | {"memory_limit": memory, "silence_logs": logging.ERROR}}
-    if processes.start_method() == "forkserver":
-        distributed.utils._forkserver_preload_set = True  # else Dask replaces our imports with its own, and pandas
-    scheduler = {"cls": Scheduler,
-                 "options": network | {"port": 0, "dashboard": False, "dashboard_address": dashboard_address}}
-    members = dict.fromkeys(range(count), worker)
-    start = {"distributed.worker.multiprocessing-method": processes.start_method()}
-    with (
-        dask.config.set(OWN_CLUSTER | pace.SLOW_TIMERS | start),
-        SpecCluster(members, scheduler, worker=worker, silence_logs=logging.CRITICAL) as own,
-        Client(own, set_as_default=False) as client,
-    ):
-        pace.act_on_events(client, own)
+    with ExitStack() as stack:
+        if workers is None:
+            internals.use_loopback_name()
+            # What the user has configured for their own workers would here run twice, or end the only worker.
+            network: dict[str, Any] = {"protocol": "inproc://", "security": Security(False), "preload": []}
+            worker = {"cls": internals.new_worker, "options": options | network | {"memory_limit": 0, "lifetime": 0}}
+        else:
+            from dasksparc.parallel.keyed import PROTOCOL, ClusterKey
+
+            network = {"protocol": f"{PROTOCOL}://", "security": ClusterKey(), "host": LOOPBACK}
+            options |= {"memory_limit": memory, "config": WORKER_CONFIG | SLOW_TIMERS, "env": processes.ENVIRONMENT}
+            worker = {"cls": internals.new_nanny, "options": options | network}
+            if processes.has_template():  # so the process is the command's, and nobody else's
+                internals.keep_forkserver_preload()
+                stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}))
+        scheduler = network | {"port": 0, "dashboard": False, "dashboard_address": dashboard_address,
+                               "stealing_ms": 1000}
+        cluster = stack.enter_context(MachineCluster(scheduler, workers=dict.fromkeys(range(count), worker),
+                                                     worker=worker, security=network["security"]))
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        client.sync(internals.share_cores, client, cluster)
         yield client
 
 
@@ -79,12 +79,17 @@ def remote_client(address: str) -> Iterator[Client]:
             f"No scheduler answers at {address} ({error}). Check the address, and that `dask scheduler` runs there; "
             "for tls://, set the certificates in Dask's configuration."
         ) from None
-    with client:
-        yield client
-
-
-def active_client() -> Client | None:
     try:
-        return default_client()
-    except ValueError:
-        return None
+        yield client
+    finally:
+        close_client(client)
+
+
+def close_client(client: Client) -> None:
+    """Also if its scheduler is frozen."""
+    try:
+        Client.close(client, timeout=CLOSE_SECONDS)
+    except TimeoutError:
+        internals.hang_up(client)
+        with suppress(TimeoutError):
+            Client.close(client, timeout=CLOSE_SECONDS)

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import dask
-from dask._expr import LLGExpr
 from dask.task_spec import DataNode, List, Task, TaskRef
 from distributed import Client, Future
 
+from dasksparc.parallel import internals
 from dasksparc.parallel.tasks import perform
 
 FAN_IN = 8
@@ -58,13 +58,11 @@ class Graph:
         return {key: [worker] if worker else [] for key, worker in self.places.items()}.__getitem__
 
     def submit(self, client: Client, *outputs: Sequence[TaskRef]) -> list[list[Future]]:
-        keys = [[reference.key for reference in group] for group in outputs]
-        # Placement is loose, so that tasks outlive a worker that retires. Graphs carry a density on purpose.
         in_order = {key: 1 if key in self.urgent else -key[2] for key in self.tasks}.__getitem__
-        loose = dask.annotate(workers=self._allowed, allow_other_workers=True, priority=in_order)
-        with loose, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-            named = LLGExpr(self.tasks, _determ_token=uuid.uuid4().hex)  # else Dask hashes every argument for a name
-            return client.get(named, keys, sync=False)
+        # Placement is loose, so that tasks outlive a worker that retires.
+        with dask.annotate(workers=self._allowed, allow_other_workers=True, priority=in_order):
+            futures = internals.submit(client, self.tasks, [output.key for group in outputs for output in group])
+        return [[futures[output.key] for output in group] for group in outputs]
 
 
 def add(terms: Sequence[Any]) -> Any:

@@ -10,14 +10,13 @@ from contextlib import suppress
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
-from distributed.client import _wait
 from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
 
 from dasksparc.errors import ClusterError, InputError
 from dasksparc.events import Notice, WorkerLoad
 from dasksparc.parallel.installation import Installation
-from dasksparc.parallel.lineage import NAME, equip_scheduler, forget_messages
+from dasksparc.parallel.internals import NAME, equip_scheduler, forget_messages, until_done
 
 POLL_SECONDS = 1.0
 Check = Callable[[int, int, int], None]  # raises InputError unless (workers, threads each, bytes each) suffice
@@ -140,7 +139,7 @@ class WorkerPool:
             work.cancel()
 
     async def _collect(self, wanted: Sequence[Future], futures: Sequence[Future]) -> list[Any]:
-        await _wait(futures)  # `wait` itself insists on a default client
+        await until_done(futures)
         failed = [future for future in futures if future.status == "error"]
         return await self.client.gather(failed or list(wanted), asynchronous=True) if failed or wanted else []
 
@@ -152,8 +151,11 @@ class WorkerPool:
         name = f"block-{uuid.uuid4().hex}"
         renames = [(future.key, (name, index)) for index, future in enumerate(futures)]
         detached: list[Future] = [Future(key, self.client) for _, key in renames]
-        found, reports = self._ask_scheduler("dasksparc_detach", run=self.run, renames=renames, client=self.client.id)
-        forget_messages([self.client.scheduler_comm])
+        answer = self._ask_scheduler("dasksparc_detach", run=self.run, renames=renames, client=self.client.id)
+        if isinstance(answer, str):
+            raise ClusterError(answer)
+        found, reports = answer
+        forget_messages(self.client)
         width = max(sum(self._threads.values()), 1)
         for seconds, _ in reports:
             self._seconds.update({phase: spent / width for phase, spent in seconds.items()})

@@ -10,11 +10,11 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THRE
 # ones would then fault their pages in anew, which takes longer than receiving them. So it keeps them, in one heap.
 ENVIRONMENT = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)} | ONE_THREAD
 
-_method = "spawn"
+_template = False
 
 
-def start_method() -> str:
-    return _method
+def has_template() -> bool:
+    return _template
 
 
 def start_template() -> None:
@@ -22,7 +22,7 @@ def start_template() -> None:
 
     It lasts as long as this process and fixes the workers' environment, so it suits a command and not a library.
     """
-    global _method
+    global _template
     if sys.platform != "linux":  # elsewhere, forking is unsafe or missing
         return
     from multiprocessing import forkserver
@@ -33,7 +33,7 @@ def start_template() -> None:
     interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited: on Ctrl-C, the command closes its workers
     try:
         forkserver.ensure_running()
-        _method = "forkserver"
+        _template = True
     except OSError:  # as when the temporary folder's path is too long for a socket
         pass
     finally:

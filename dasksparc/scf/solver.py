@@ -19,8 +19,8 @@ from dasksparc import events
 from dasksparc.errors import ClusterError
 from dasksparc.model.problem import Problem
 from dasksparc.parallel.engine import Engine
+from dasksparc.parallel.internals import one_span
 from dasksparc.parallel.layout import Layout
-from dasksparc.parallel.lineage import one_span
 from dasksparc.parallel.memory import check_fits
 from dasksparc.parallel.orbitals import Orbitals
 from dasksparc.parallel.pool import WorkerPool, WorkersLostError

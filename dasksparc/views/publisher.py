@@ -48,7 +48,7 @@ class Publisher:
 
     async def _enrol(self, client: Client, scheduler: Scheduler | None) -> tuple[str, int, str]:
         if scheduler is None:
-            return await client._run_on_scheduler(enrol, run=self.run, client=client.id, own=False)
+            return await client.run_on_scheduler(enrol, run=self.run, client=client.id, own=False)
         return enrol(scheduler, self.run, client.id, own=True)  # a cluster in this process shares its client's loop
 
     def announce(self, listeners: Iterable[Listener]) -> None:
