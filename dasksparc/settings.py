@@ -11,6 +11,9 @@ from dasksparc.errors import InputError, suggestion
 Length = Annotated[float, Field(gt=0)]
 Intervals = Annotated[int, Field(ge=4)]
 
+# Settings that the first release lacked, and the value that a store without one means.
+LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal"}
+
 
 class Options(BaseModel):
     """A frozen set of named choices whose mistakes are reported as InputError."""
@@ -50,6 +53,8 @@ class Settings(Options):
     smearing: float = Field(0.001, ge=1e-6, le=1)
     smearing_type: Literal["fermi-dirac", "gaussian"] = "fermi-dirac"
 
+    discretisation: Literal["smooth", "paper"] | None = None
+    accuracy: Literal["low", "normal", "high"] = "normal"
     spacing: float | None = Field(None, ge=0.02, le=2)
     vacuum: float | None = Field(None, ge=2)
     cell: tuple[Length, Length, Length] | None = None
@@ -73,11 +78,22 @@ class Settings(Options):
     precision: Literal["mixed", "double"] = "mixed"
 
     @property
+    def smooth(self) -> bool:
+        """Whether the discretisation is the smooth one, and not the paper's."""
+        return self.discretisation == "smooth" or (self.discretisation is None and self.solver != "paper")
+
+    def identity(self, exclude: set[str]) -> dict[str, Any]:
+        """The values that tell one calculation from another, as each release that could run it would list them."""
+        values = self.model_dump(exclude=exclude | {"accuracy"})  # that only chooses other settings
+        return {name: value for name, value in values.items() if (name, value) not in LATER_SETTINGS.items()}
+
+    @property
     def needs_double(self) -> bool:
         """Whether the orbitals end in double precision: single precision leaves a residual of about 2e-7."""
         return self.precision == "double" or self.tolerance < 1e-6
 
-    @field_validator("xc", "smearing_type", "boundary", "solver", "mixing_variable", "precision", mode="before")
+    @field_validator("xc", "smearing_type", "discretisation", "accuracy", "boundary", "solver", "mixing_variable",
+                     "precision", mode="before")
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value

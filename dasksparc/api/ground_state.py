@@ -7,6 +7,7 @@ from typing import Any
 from ase import Atoms
 
 from dasksparc.api.session import RunOptions, StorePath, running, say_waiting
+from dasksparc.checkpoint.defaults import with_stored_defaults
 from dasksparc.model.prepare import prepare
 from dasksparc.result import Result
 from dasksparc.scf.outcome import result_of
@@ -25,7 +26,7 @@ def ground_state(atoms: Atoms, **keywords: Any) -> Result:
     worker_timeout    seconds to wait while there are no workers. Default: a day.
     """
     options, settings = RunOptions.split(keywords)
-    with running(*prepare(atoms, settings), options) as solver:
+    with running(*prepare(atoms, with_stored_defaults(options.checkpoint, settings)), options) as solver:
         return carry_out(solver)
 
 

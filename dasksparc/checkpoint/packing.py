@@ -23,7 +23,7 @@ from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.loop import Record, State
 from dasksparc.scf.mixing import History
 from dasksparc.scf.solver import Progress
-from dasksparc.settings import Settings
+from dasksparc.settings import LATER_SETTINGS, Settings
 
 Attributes = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -102,7 +102,7 @@ def unpack_problem(attributes: Attributes, arrays: Arrays) -> Problem:
              for index, kind in enumerate(attributes["potentials"])]
     box = attributes["grid"]
     try:
-        settings = Settings.of(**attributes["settings"])
+        settings = Settings.of(**LATER_SETTINGS | attributes["settings"])
     except InputError as error:
         raise InputError(f"The store was written by dasksparc {attributes['written_by']}, with settings that this "
                          f"release does not know. Upgrade dasksparc. {error}") from None

@@ -28,7 +28,7 @@ Status = Literal["running", "converged", "not converged", "stopped", "failed", "
 # These say only when to stop, so a run that changes them is still the same calculation.
 SCF_LIMITS, MOTION_LIMITS = ("tolerance", "max_iterations", "min_iterations"), ("steps", "fmax")
 # These are compared through what they led to: the potentials' bytes and the grid.
-RESOLVED = "pseudo", "spacing", "vacuum", "cell", "intervals"
+RESOLVED = "pseudo", "accuracy", "spacing", "vacuum", "cell", "intervals"
 SAME_PLACE = 1e-9  # Bohr
 
 

@@ -27,10 +27,14 @@ class Physics:
     """pbe (default), lda (Perdew-Wang) or lda_pz."""
     pseudo: list[str] | None = None
     """spms, tm, a folder, or EL=FILE; may be repeated. Default: spms, and tm for LDA."""
+    accuracy: str | None = None
+    """low, normal (default) or high: spacing, vacuum and tolerance for 1e-3, 5e-5 or 1e-5 Ha/atom."""
+    discretisation: str | None = None
+    """smooth (default), or paper for SPARC's, which SPARC inputs and --solver paper take."""
     spacing: float | None = None
-    """Between grid nodes, in Bohr. Default: what the potentials need for 1e-4 Ha/atom."""
+    """Between grid nodes, in Bohr. Default: what the potentials need for the accuracy."""
     vacuum: float | None = None
-    """From the outermost atoms to the box, in Bohr. Default: 6.5 to 13, by element."""
+    """From the outermost atoms to the box, in Bohr. Default: what the atoms need for the accuracy."""
     charge: float | None = None
     """Net charge: 1 for a cation."""
     spin: float | None = None
@@ -42,7 +46,7 @@ class Physics:
     smearing_type: str | None = None
     """fermi-dirac (default) or gaussian."""
     tolerance: float | None = None
-    """Of the SCF's relative residual. Default: 1e-6."""
+    """Of the SCF's relative residual. Default: 1e-6 at normal accuracy."""
     max_iterations: int | None = None
     """Of each SCF. Default: 200."""
     states: int | None = None

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from distributed import Client
 
 from dasksparc.api.session import RunOptions, Workers, running
+from dasksparc.checkpoint.defaults import with_stored_defaults
 from dasksparc.cli.options import Output, Physics, Where
 from dasksparc.cli.terminal import Terminal, describe_plan
 from dasksparc.errors import InputError
@@ -36,7 +37,8 @@ def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Proble
     terminal = Terminal(output.quiet)
     for note in job.notes:
         terminal.say(f"Note: {note}")
-    problem, cautions = prepare(job.atoms, physics.over(job.settings), path.stem)
+    settings = with_stored_defaults(output.checkpoint, physics.over(job.settings))
+    problem, cautions = prepare(job.atoms, settings, path.stem)
     if output.dry_run:  # else the solver tells them, and keeps them for the result
         for caution in *cautions, *warnings_before(problem):
             terminal(Notice("warning", caution))

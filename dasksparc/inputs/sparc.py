@@ -17,6 +17,7 @@ def read_sparc(path: Path, isolate: bool) -> Job:
     read_numerics(inpt)
     lattice = read_domain(inpt, isolate)
     atoms, pseudo, notes = read_ion(_half(path, ".ion"), lattice)
+    inpt.settings["discretisation"] = "paper"
     if pseudo:
         inpt.settings["pseudo"] = pseudo
     if not inpt.settings["polarized"]:

@@ -41,6 +41,7 @@ def resolve(
     unpaired = abs(moments.sum()) if settings.spin is None else settings.spin
     chosen: dict[str, Any] = {
         "charge": 0.0,
+        "discretisation": "paper",
         "polarized": polarized,
         "boundary": "multipole" if multipole_reach(grid, positions) <= MULTIPOLE_REACH else "direct",
         "reference_radius": min(max(2 * max(grid.spacing), REFERENCE_RADII[0]), REFERENCE_RADII[1]),

@@ -135,7 +135,7 @@ def _mark(task: str, problem: Problem, options: Options, arrays: dict[str, np.nd
     facts = [
         problem.symbols,
         [potential.checksum for potential in problem.potentials],
-        problem.settings.model_dump(exclude=LIMITS | {"pseudo"}),
+        problem.settings.identity(exclude=LIMITS | {"pseudo"}),
         options.model_dump(exclude=LIMITS),
         [(np.round(array.astype(float), 8) + 0.0).tolist() for array in (problem.moments, *arrays.values())],
     ]

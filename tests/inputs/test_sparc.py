@@ -44,6 +44,7 @@ def test_a_minimal_input_gets_sparcs_defaults(sparc, read):
         "xc": "pbe",
         "boundary": "multipole",
         "reference_radius": 0.5,
+        "discretisation": "paper",
         "polarized": False,
         "smearing_type": "gaussian",
         "smearing": pytest.approx(0.007349864),

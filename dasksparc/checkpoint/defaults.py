@@ -1,0 +1,25 @@
+"""A call that is given again goes on with its store, so what it leaves open must mean what it meant at first."""
+
+from contextlib import suppress
+from typing import Any
+
+from dasksparc.checkpoint.nodes import DamageError, read_attributes
+from dasksparc.checkpoint.store import Store, StorePath
+from dasksparc.settings import LATER_SETTINGS
+
+
+def stored_attributes(path: StorePath) -> dict[str, Any]:
+    """Of the newest checkpoint that can be read; none if there is no store."""
+    store = Store(path)
+    for number in store.numbers():
+        with suppress(DamageError):
+            return read_attributes(store.folder(number))
+    return {}
+
+
+def with_stored_defaults(path: StorePath | None, settings: dict[str, Any]) -> dict[str, Any]:
+    """Each discretisation has its own defaults, and the paper's never change."""
+    stored = stored_attributes(path) if path is not None and settings.get("discretisation") is None else None
+    if not stored:
+        return settings
+    return settings | {"discretisation": (LATER_SETTINGS | stored["settings"])["discretisation"]}
