@@ -24,6 +24,8 @@ def read_domain(inpt: Inpt, isolate: bool) -> np.ndarray:
     edges = np.array(size.positives(3)) * (lengths if size.key == "LATVEC_SCALE" else 1)
     grid = inpt.require("FD_GRID", "MESH_SPACING", "ECUT")
     intervals = _intervals(grid, edges, inpt.settings.get("order", 12))
+    if (factor := inpt.get("REFERENCE_CUTOFF_FAC")) and factor.integer() > 0:  # it overrides REFERENCE_CUTOFF
+        inpt.set(factor, reference_radius=factor.integer() * float(max(edges / intervals)))
 
     if periodic:
         inpt.set(grid, spacing=float(min(edges / intervals)))

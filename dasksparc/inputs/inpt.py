@@ -18,7 +18,9 @@ from dasksparc.text import read_text
 
 _SMEARING_TYPES = {"GAUSSIAN": "gaussian", "FERMI-DIRAC": "fermi-dirac", "FD": "fermi-dirac"}
 _DEFAULT_SMEARING_EV = {"gaussian": 0.2, "fermi-dirac": 0.1}
+_LEAST_SMEARING = 1e-6  # Ha
 _FORCE_ACCURACY = {"MINIMAL": 1e-1, "LOW": 1e-2, "MEDIUM": 1e-3, "HIGH": 1e-4, "EXTREME": 1e-5}  # Ha/Bohr
+_THERMOSTATS = {"NVE": "none", "NVT_NH": "nose-hoover", "NVK_G": "isokinetic"}
 _FLAG = {"0": False, "1": True}
 
 
@@ -75,15 +77,30 @@ def read_physics(inpt: Inpt) -> None:
     inpt.settings["polarized"] = spin is not None and spin.choice(_FLAG, {"2": "non-collinear spin or spin-orbit"})
     if charge := inpt.get("NET_CHARGE"):
         inpt.set(charge, charge=charge.number())
+    _read_smearing(inpt)
 
-    entry_type = inpt.get("ELEC_TEMP_TYPE")
-    kind = entry_type.choice(_SMEARING_TYPES) if entry_type else "gaussian"
+
+def _read_smearing(inpt: Inpt) -> None:
+    """Dynamics has defaults of its own: Fermi-Dirac at the ions' temperature."""
+    md, entry_type = inpt.get("MD_FLAG"), inpt.get("ELEC_TEMP_TYPE")
+    moving = md is not None and md.choice(_FLAG)
+    kind = entry_type.choice(_SMEARING_TYPES) if entry_type else "fermi-dirac" if moving else "gaussian"
     inpt.settings |= {"smearing_type": kind, "smearing": _DEFAULT_SMEARING_EV[kind] / Hartree}
-    widths = [(given, _smearing(given)) for key in ("SMEARING", "ELEC_TEMP", "BETA") if (given := inpt.get(key))]
+    given = [entry for key in ("SMEARING", "ELEC_TEMP", "BETA") if (entry := inpt.get(key))]
+    widths = [(entry, _smearing(entry)) for entry in given if not moving or entry.number() > 0]
+    if moving and not widths and (ions := inpt.get("ION_TEMP")):
+        if (width := ions.number() * kB / Hartree) < _LEAST_SMEARING:
+            inpt.notes.append(f"{ions} is too cold to smear by; the smearing is {_LEAST_SMEARING:g} Ha.")
+        inpt.set(ions, smearing=max(width, _LEAST_SMEARING))
     if widths:
         if not np.allclose([width for _, width in widths], widths[0][1], rtol=1e-3, atol=0):
             inpt.one_of("SMEARING", "ELEC_TEMP", "BETA")
         inpt.set(widths[0][0], smearing=widths[0][1])
+    # In SPARC a width of zero or less ties the electrons' temperature to the ions', as ION_ELEC_EQT once did.
+    tied = inpt.get("ION_ELEC_EQT")
+    if moving and (asks := tied if tied and tied.choice(_FLAG) else given[0] if given and not widths else None):
+        inpt.notes.append(f"{asks} asks the electrons' temperature to follow the ions' at every step. It stays at "
+                          f"{inpt.settings['smearing'] * Hartree / kB:.6g} K.")
 
 
 def _smearing(entry: Entry) -> float:
@@ -142,17 +159,22 @@ def _relaxation(inpt: Inpt) -> dict[str, Any]:
 
 def _dynamics(inpt: Inpt) -> dict[str, Any]:
     method, timestep, count = inpt.get("MD_METHOD"), inpt.get("MD_TIMESTEP"), inpt.get("MD_NSTEP")
-    lacking = {"NVK_G": "isokinetic dynamics"} | dict.fromkeys(("NPT_NH", "NPT_NP"), "constant-pressure (NPT) dynamics")
-    thermostat = method.choice({"NVE": "none", "NVT_NH": "nose-hoover"}, lacking) if method else "nose-hoover"
+    lacking = dict.fromkeys(("NPT_NH", "NPT_NP"), "constant-pressure (NPT) dynamics")
+    thermostat = method.choice(_THERMOSTATS, lacking) if method else "nose-hoover"
     start, end, reseed = inpt.require("ION_TEMP"), inpt.get("ION_TEMP_END"), inpt.get("ION_VEL_DSTR_RAND")
-    if start.number() < 0:
-        raise start.error("ION_TEMP is in kelvin and cannot be negative. Correct it.")
-    if thermostat != "none" and end and end.number() != start.number():
-        raise end.refusal("a temperature ramp", "Remove the line to hold ION_TEMP.")
-    return {
+    for entry in filter(None, (start, end)):
+        if entry.number() < 0:
+            raise entry.error(f"{entry.key} is in kelvin and cannot be negative. Correct it.")
+    frames = count.at_least(1) if count else 10**7
+    options = {
         "thermostat": thermostat,
         "timestep": timestep.positive() if timestep else 1.0,
-        "steps": (count.at_least(1) if count else 10**7) - 1,  # SPARC counts the starting point as a step
+        "steps": frames - 1,  # SPARC counts the starting point as a step
         "temperature": start.number(),
         "seed": random.randrange(2**31) if reseed and reseed.choice(_FLAG) else 0,
     }
+    if end and end.number() != start.number():
+        if thermostat == "nose-hoover":  # SPARC's ramp stops one step short of its end
+            return options | {"end_temperature": end.number(), "ramp_steps": frames}
+        inpt.notes.append(f"{end} is ignored, as in SPARC, because only NVT_NH has a ramp.")
+    return options

@@ -20,8 +20,8 @@ Block = dict[str, Entry]
 _HUBBARD = ("HUBBARD", "U_ATOM_TYPE", "U_VAL")
 
 
-def read_ion(path: Path, lattice: np.ndarray) -> tuple[Atoms, dict[str, str], list[str]]:
-    """The atoms, the `pseudo` setting and notes. The rows of `lattice` are the cell's edges in Bohr."""
+def read_ion(path: Path, lattice: np.ndarray) -> tuple[Atoms, np.ndarray, dict[str, str], list[str]]:
+    """The atoms, which of them lack SPIN, the `pseudo` setting and notes. `lattice` has the cell's edges in Bohr."""
     text = read_text(path)
     entries = parse_entries(
         text, str(path), keywords.ION, lambda key: " It belongs in the .inpt file." * (key in keywords.INPT)
@@ -31,16 +31,18 @@ def read_ion(path: Path, lattice: np.ndarray) -> tuple[Atoms, dict[str, str], li
         notes.append(f"The HUBBARD block of {path} is ignored, since HUBBARD_FLAG is not set.")
     atoms = Atoms()
     movable = []
+    spinless: list[bool] = []
     files: list[str | None] = []
     for block in _blocks([entry for entry in entries if entry.key not in _HUBBARD] or entries):
         part = _atoms(block, lattice, notes)
         atoms += part
         movable.append(_movable(block, len(part)))
+        spinless += ["SPIN" not in block] * len(part)
         files += [_potential(block, path, notes)] * len(part)
     if entries[-1].key.startswith("COORD"):
         check_last_number(text, [(row, row.text.split()) for row in entries[-1].rows])
     hold_fixed(atoms, np.concatenate(movable))
-    return atoms, _pseudo_setting(atoms, files), notes
+    return atoms, np.array(spinless), _pseudo_setting(atoms, files), notes
 
 
 def _blocks(entries: list[Entry]) -> list[Block]:

@@ -16,11 +16,15 @@ def read_sparc(path: Path, isolate: bool) -> Job:
     task, options = read_task(inpt)
     read_numerics(inpt)
     lattice = read_domain(inpt, isolate)
-    atoms, pseudo, notes = read_ion(_half(path, ".ion"), lattice)
+    atoms, spinless, pseudo, notes = read_ion(_half(path, ".ion"), lattice)
     inpt.settings["discretisation"] = "paper"
     if pseudo:
         inpt.settings["pseudo"] = pseudo
-    if not inpt.settings["polarized"]:
+    if inpt.settings["polarized"]:
+        from dasksparc.inputs.sparc_moments import draw_missing_moments  # slow to import: it loads the potentials
+
+        notes += draw_missing_moments(atoms, spinless, inpt.settings)
+    else:
         if atoms.get_initial_magnetic_moments().any():
             notes.append("The SPIN values are ignored, as in SPARC, because the .inpt file lacks SPIN_TYP: 1.")
         atoms.set_initial_magnetic_moments(None)

@@ -7,6 +7,7 @@ from ase.units import Bohr
 
 from dasksparc.errors import InputError
 from dasksparc.inputs import keywords, read_input
+from dasksparc.motion.options import options_of
 from dasksparc.settings import Settings
 
 INPT = "CELL: 10 12 14\nFD_GRID: 40 48 56\nBC: D D D\nEXCHANGE_CORRELATION: GGA_PBE\n"
@@ -89,6 +90,14 @@ def test_spelling_does_not_change_the_job(sparc, inpt, ion):
         ("FD_ORDER: 8\nNSTATES: 9", {"order": 8, "states": 9}),
         ("MAXIT_SCF: 30\nMINIT_SCF: 4", {"max_iterations": 30, "min_iterations": 4}),
         ("TOL_PSEUDOCHARGE: 1e-5\nREFERENCE_CUTOFF: 0.7", {"charge_tolerance": 1e-5, "reference_radius": 0.7}),
+        ("REFERENCE_CUTOFF_FAC: 2\nREFERENCE_CUTOFF: 0.7\nFD_GRID: 40 40 56", {"reference_radius": 0.6}),
+        ("REFERENCE_CUTOFF_FAC: 0", {"reference_radius": 0.5}),
+        ("MD_FLAG: 1\nION_TEMP: 631.55", {"smearing_type": "fermi-dirac", "smearing": 0.002}),
+        ("MD_FLAG: 1\nION_TEMP: 631.55\nELEC_TEMP_TYPE: gaussian", {"smearing_type": "gaussian", "smearing": 0.002}),
+        ("MD_FLAG: 1\nION_TEMP: 631.55\nSMEARING: 0.01", {"smearing_type": "fermi-dirac", "smearing": 0.01}),
+        ("MD_FLAG: 1\nION_TEMP: 631.55\nELEC_TEMP: -1", {"smearing": 0.002}),
+        ("MD_FLAG: 1\nION_TEMP: 0\nMD_METHOD: NVE", {"smearing": 1e-6}),
+        ("MD_FLAG: 0\nION_TEMP: 631.55", {"smearing_type": "gaussian", "smearing": 0.00735}),
         ("TOL_SCF: 2e-7", {"tolerance": 2e-7}),
         # SPARC prints these tolerances.
         ("SCF_ENERGY_ACC: 1e-7", {"tolerance": 1.01e-5}),
@@ -152,7 +161,8 @@ def test_a_repeated_keyword_takes_its_last_value_with_a_note(sparc):
         ("OFDFT_FLAG: 1", "orbital-free"),
         ("RELAX_FLAG: 3", "cell relaxation"),
         ("MD_METHOD: NPT_NH\nMD_FLAG: 1", "constant-pressure"),
-        ("ION_TEMP_END: 9\nMD_FLAG: 1\nION_TEMP: 300", "temperature ramp"),
+        ("ION_TEMP_END: -9\nMD_FLAG: 1\nION_TEMP: 300", "cannot be negative"),
+        ("ELEC_TEMP: 0", "above zero"),
         ("MD_FLAG: 1\nRELAX_FLAG: 1", "both set"),
         ("LATVEC:\n1 1 0\n-1 1 0\n0 0 1", "rotated"),
         ("LATVEC:\n1 1 0\n0 1 0\n0 0 1", "non-orthogonal"),
@@ -209,6 +219,30 @@ def test_dynamics_gets_its_options_and_masses(sparc):
     assert sparc(md).task_options["thermostat"] == "nose-hoover"
 
 
+def test_isokinetic_dynamics_and_ramps_follow_sparc(sparc):
+    md = INPT + "MD_FLAG: 1\nION_TEMP: 300\nION_TEMP_END: 800\nMD_NSTEP: 5\n"
+    options = options_of("md", sparc(md).task_options)
+    assert [options.temperature_at(step) for step in range(options.steps + 1)] == [300, 400, 500, 600, 700]
+    job = sparc(md + "MD_METHOD: NVK_G")
+    assert job.task_options["thermostat"] == "isokinetic" and "end_temperature" not in job.task_options
+    assert "ION_TEMP_END: 800 is ignored" in job.notes[0]
+
+
+@pytest.mark.parametrize("line", ["ION_ELEC_EQT: 1", "ELEC_TEMP: 0"])
+def test_electrons_that_should_follow_the_ions_temperature_get_a_note(sparc, line):
+    md = INPT + "MD_FLAG: 1\nION_TEMP: 300\n"
+    assert "stays at 300 K" in sparc(md + line).notes[0]
+    assert sparc(md + "ION_ELEC_EQT: 0") == sparc(md)
+
+
+def test_atoms_without_spin_start_from_sparcs_moments(sparc):
+    draws = np.array([1804289383, 846930886, 1681692777]) / (2**31 - 1)  # glibc's rand()
+    job = sparc(INPT + "SPIN_TYP: 1")
+    assert job.atoms.get_initial_magnetic_moments() == pytest.approx([6, 1, 1] * (2 * draws - 1))
+    job = sparc(INPT + "SPIN_TYP: 1", ION.replace("5 6 7", "5 6 7\nSPIN: 0"))
+    assert job.atoms.get_initial_magnetic_moments() == pytest.approx([0, *(2 * draws[:2] - 1)])
+
+
 def test_a_restart_file_is_never_passed_over_silently(sparc, read):
     (read.folder / "a.restart").touch()
     with pytest.raises(InputError, match="line 6: .*restart"):
@@ -217,7 +251,7 @@ def test_a_restart_file_is_never_passed_over_silently(sparc, read):
 
 def test_moments_count_only_with_spin_switched_on(sparc):
     ion = ION + "SPIN:\n0.5\n0 0 -1\n"
-    assert sparc(INPT + "SPIN_TYP: 1", ion).atoms.get_initial_magnetic_moments().tolist() == [0, 0.5, -1]
+    assert sparc(INPT + "SPIN_TYP: 1", ion).atoms.get_initial_magnetic_moments().tolist()[1:] == [0.5, -1]
     job = sparc(INPT, ion)
     assert not job.atoms.get_initial_magnetic_moments().any()
     assert "SPIN_TYP" in job.notes[0]
