@@ -199,6 +199,9 @@ class StoreCheckpointer:
         current = self._orbitals if solver.state.subspace.levels is self._levels else None
         return final_orbitals(self.store.path, solver.problem, solver.state, current)
 
+    def spare_orbitals(self, solver: Solver) -> Callable[[], da.Array | None]:
+        return partial(_orbitals_of, self.store.path, solver.state.subspace.levels)
+
     def _save(self, solver: Solver, started: float) -> None:
         if not self._lock:
             return
@@ -247,6 +250,15 @@ class StoreCheckpointer:
         if text not in self._told:
             self._told.add(text)
             self._tell(Notice("warning", text))
+
+
+def _orbitals_of(path: StorePath, levels: np.ndarray | None) -> da.Array | None:
+    """The stored orbitals, if they are those with these very levels."""
+    with suppress(InputError):
+        found = read_store(path)
+        if not found.orbitals_lag and np.array_equal(np.asarray(found.state.subspace.levels), np.asarray(levels)):
+            return found.orbitals
+    return None
 
 
 def reopen(path: StorePath, copy: StorePath | None, say: Callable[[str], None], **limits: Any) -> Resumption:

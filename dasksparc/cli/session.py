@@ -19,6 +19,7 @@ from dasksparc.events import Notice
 from dasksparc.inputs import Job
 from dasksparc.model.prepare import prepare
 from dasksparc.model.problem import Problem
+from dasksparc.parallel.calls import SchedulerCalls
 from dasksparc.parallel.connection import local_client, local_shape, remote_client
 from dasksparc.parallel.memory import check_fits, estimate
 from dasksparc.scf.diagnosis import warnings_before
@@ -49,7 +50,7 @@ def dry_run(problem: Problem, where: Where) -> None:
     shape = _shape(where)
     if shape is None:
         with _client(where) as client:
-            workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+            workers = list(SchedulerCalls(client, Terminal(), 0).ask("identity", n_workers=-1)["workers"].values())
         if not workers:
             raise InputError(f"The scheduler at {where.scheduler} has no workers to plan for. Start some first.")
         shape = len(workers), max(w["nthreads"] for w in workers), min(w["memory_limit"] for w in workers)

@@ -71,7 +71,7 @@ def local_client(
 @contextmanager
 def remote_client(address: str) -> Iterator[Client]:
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = RemoteClient(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except ValueError as error:
         raise InputError(f"'{address}' is no scheduler address ({error}). Give one like tcp://HOST:8786.") from None
     except (OSError, RuntimeError, TypeError) as error:
@@ -79,17 +79,20 @@ def remote_client(address: str) -> Iterator[Client]:
             f"No scheduler answers at {address} ({error}). Check the address, and that `dask scheduler` runs there; "
             "for tls://, set the certificates in Dask's configuration."
         ) from None
-    try:
+    with client:
         yield client
-    finally:
-        close_client(client)
 
 
-def close_client(client: Client) -> None:
-    """Also if its scheduler is frozen."""
-    try:
-        Client.close(client, timeout=CLOSE_SECONDS)
-    except TimeoutError:
-        internals.hang_up(client)
+class RemoteClient(Client):
+    """It neither starts nor ends with an endless wait for a frozen scheduler, whose port still takes connections."""
+
+    def start(self, **keywords: Any) -> None:
+        super().start(callback_timeout=CONNECT_SECONDS + 1, **keywords)
+
+    def close(self, timeout: Any = None) -> Any:
+        try:
+            return super().close(CLOSE_SECONDS)
+        except TimeoutError:
+            internals.hang_up(self)
         with suppress(TimeoutError):
-            Client.close(client, timeout=CLOSE_SECONDS)
+            return super().close(CLOSE_SECONDS)

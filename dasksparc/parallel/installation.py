@@ -33,8 +33,9 @@ def _fingerprinter(patterns: tuple[str, ...]) -> Callable[[], str | None]:
 class Installation:
     """The client's, as it is when the run starts: an upgrade on disk must not vouch for the workers that come later."""
 
-    def __init__(self, client: Client) -> None:
-        self.client, self._fingerprint = client, _fingerprinter(ON_WORKERS)
+    def __init__(self, client: Client, wait: Callable[[Callable], Any]) -> None:
+        """`wait` makes a call in the client's loop, and returns its answer."""
+        self.client, self._wait, self._fingerprint = client, wait, _fingerprinter(ON_WORKERS)
         in_process = client.scheduler is not None and client.scheduler.address.startswith("inproc://")
         self._own = None if in_process else self._fingerprint()
         self._scheduler_checked = False
@@ -42,11 +43,12 @@ class Installation:
     def check(self, workers: list[str]) -> None:
         if self._own is None:
             return
-        for worker, found in self.client.run(self._fingerprint, workers=workers, on_error="return").items():
+        answers = self._wait(lambda: self.client.run(self._fingerprint, workers=workers, on_error="return"))
+        for worker, found in answers.items():
             if not isinstance(found, OSError):  # else it has just died
                 self._compare(f"Worker {worker}", found)
         if not self._scheduler_checked:
-            self._compare("The scheduler", self.client.run_on_scheduler(self._fingerprint))
+            self._compare("The scheduler", self._wait(lambda: self.client.run_on_scheduler(self._fingerprint)))
             self._scheduler_checked = True
 
     def _compare(self, who: str, found: Any) -> None:

@@ -1,12 +1,10 @@
 """The workers of one run as they come and go: waiting for them, and for their results."""
 
-import asyncio
 import concurrent.futures
 import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
@@ -15,43 +13,60 @@ from distributed.system import MEMORY_LIMIT
 
 from dasksparc.errors import ClusterError, InputError
 from dasksparc.events import Notice, WorkerLoad
+from dasksparc.parallel.calls import POLL_SECONDS, SchedulerCalls
 from dasksparc.parallel.installation import Installation
 from dasksparc.parallel.internals import NAME, equip_scheduler, forget_messages, until_done
 
-POLL_SECONDS = 1.0
+LONGEST_PAUSE = 30.0  # seconds for which a step waits on a worker that Dask has paused
+MORE_MEMORY = ("Give the workers more memory (--dry-run estimates the need), or start them with "
+               "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False.")
+NO_WORKERS = "Check that the workers start and reach the scheduler, or wait longer with --worker-timeout."
 Check = Callable[[int, int, int], None]  # raises InputError unless (workers, threads each, bytes each) suffice
 
 
 class WorkersLostError(Exception):
     """The step under way went with a worker. What the client holds is intact, so the step can be taken again."""
 
+    news = "A worker was lost."
+    verdict = ("Workers died {} times within one step, most likely because a block is too large for their memory. Use "
+               "more workers or more memory each (--dry-run estimates the need), and look at their logs.")
+
+
+class WorkersPausedError(WorkersLostError):
+    """The step is stuck on a worker that Dask has paused. Giving it up frees memory there."""
+
+    news = "A worker stays paused."
+    verdict = f"Dask paused workers {{}} times within one step, as their memory was nearly full. {MORE_MEMORY}"
+
 
 class WorkerPool:
     def __init__(self, client: Client, tell: Callable[[Notice], None], patience: float) -> None:
         self.client, self.tell, self.patience = client, tell, patience
+        self.calls = SchedulerCalls(client, tell, patience)
         self.run = uuid.uuid4().hex
         self.loads: tuple[WorkerLoad, ...] = ()
         self.room = 0, 0, 0  # the workers, and each one's threads and bytes
-        self._installation = Installation(client)
+        self._installation = Installation(client, self.calls.wait)
         self._threads: dict[str, int] = {}
         self._seconds: Counter = Counter()
 
     def want(self, threads: int) -> None:
         """Tells an adaptive cluster how many threads this run can use."""
-        with suppress(OSError, concurrent.futures.CancelledError):
-            if self.client.status == "running":
-                self.client.set_metadata([NAME, "threads", self.run], threads)
+        self.calls.send("set_metadata", keys=[NAME, "threads", self.run], value=threads)
 
     def wait_for_workers(self, check: Check, before_waiting: Callable[[], None]) -> dict[str, int]:
         """Each worker's thread count, once there are workers that pass the check."""
-        deadline, told, demand = time.monotonic() + self.patience, None, None
+        waited, told, demand = 0.0, None, None
         while (threads := self._running()) != self._threads or not threads:
-            if not (lack := self._lack(threads, check)):
-                self._admit(threads)
+            workers = self._workers()
+            paused = _paused(workers)
+            if not (lack := self._lack(threads, workers, check)):
+                self._admit(threads, paused)
                 break
+            if paused:
+                lack = f"{_pause_news(paused)} {MORE_MEMORY}"
             if lack != told:
-                left = max(deadline - time.monotonic(), 0)
-                self.tell(Notice("waiting", f"{lack} Waiting for up to {left:.0f} s."))
+                self.tell(Notice("waiting", f"{lack} Waiting for up to {max(self.patience - waited, 0):.0f} s."))
                 if told is None:
                     before_waiting()
                 told = lack
@@ -59,15 +74,15 @@ class WorkerPool:
                 demand = self.client.submit(int, key=f"demand-{uuid.uuid4().hex}")
             if failure := getattr(self.client.cluster, "failure", None):
                 raise ClusterError(failure)
-            if time.monotonic() > deadline:
-                raise ClusterError(f"{lack} None came within {self.patience:g} s. Check that the workers start and "
-                                   "reach the scheduler, or wait longer with --worker-timeout.")
+            if waited >= self.patience:
+                raise ClusterError(f"{lack} None went on within {self.patience:g} s." if paused else
+                                   f"{lack} None came within {self.patience:g} s. {NO_WORKERS}")
             time.sleep(POLL_SECONDS / 5)
+            waited += POLL_SECONDS / 5  # not by the clock, which also runs while this process is suspended
         return threads
 
-    def _lack(self, threads: dict[str, int], check: Check) -> str | None:
+    def _lack(self, threads: dict[str, int], workers: dict[str, dict], check: Check) -> str | None:
         """Why the run must wait for more workers. With too little memory and no hope of enough, it is refused."""
-        workers = self._ask_scheduler("identity", n_workers=-1)["workers"] if threads else {}
         limits = [workers[worker]["memory_limit"] or MEMORY_LIMIT for worker in threads if worker in workers]
         if not limits:
             return "There are no workers." if self._threads else "There are no workers yet."
@@ -75,7 +90,7 @@ class WorkerPool:
         try:
             check(len(threads), *each)
         except InputError:
-            most = max(_most_workers(self.client.cluster), len(threads))
+            most = max(_most_workers(self.client.cluster), len(threads) + len(_paused(workers)))
             if not self._threads:  # else there have been enough, and may be again
                 check(most, *each)
             self.want(most * each[0])
@@ -83,60 +98,55 @@ class WorkerPool:
         self.room = len(threads), *each
         return None
 
-    def _admit(self, threads: dict[str, int]) -> None:
+    def _admit(self, threads: dict[str, int], paused: set[str]) -> None:
         new, gone = threads.keys() - self._threads, self._threads.keys() - threads
         if new:
-            try:
-                self._installation.check(sorted(new))
-                self.client.run_on_scheduler(equip_scheduler)
-            except OSError as error:
-                raise _no_scheduler(error) from None
-        if self._threads and (new or gone):
-            news = [f"{len(workers)} worker(s) {did}" for workers, did in ((gone, "left"), (new, "joined")) if workers]
+            self._installation.check(sorted(new))
+            self.calls.wait(lambda: self.client.run_on_scheduler(equip_scheduler))
+        changes = {"left": gone - paused, "joined": new} if self._threads else {}
+        changes["are paused by Dask for lack of memory"] = paused
+        if news := [f"{len(workers)} worker(s) {did}" for did, workers in changes.items() if workers]:
             self.tell(Notice("recovery", f"{' and '.join(news)}; the run goes on with {len(threads)}."))
         self._threads = threads
 
     def _running(self) -> dict[str, int]:
-        """Not those that are retiring."""
-        return dict(sorted(self._ask_scheduler("ncores_running").items()))
+        """Not those that are retiring or paused."""
+        return dict(sorted(self.calls.ask("ncores_running").items()))
 
-    def _ask_scheduler(self, operation: str, **arguments: Any) -> Any:
-        self._check_connection()
-        try:
-            return self.client.sync(getattr(self.client.scheduler, operation), **arguments)
-        except OSError as error:
-            raise _no_scheduler(error) from None
-
-    def _check_connection(self) -> None:
-        while self.client.status == "connecting":  # Dask tries again until the client's timeout, and then closes it
-            time.sleep(POLL_SECONDS / 20)
-        if self.client.status != "running":
-            raise _no_scheduler("the connection is closed")
+    def _workers(self) -> dict[str, dict]:
+        return self.calls.ask("identity", n_workers=-1)["workers"]
 
     def held(self, futures: Sequence[Future]) -> list[bool]:
         """Whether a worker still has each result."""
-        holders = self._ask_scheduler("who_has", keys=[future.key for future in futures]) if futures else {}
+        holders = self.calls.ask("who_has", keys=[future.key for future in futures]) if futures else {}
         return [bool(holders.get(future.key)) for future in futures]
 
     def gather(self, wanted: Sequence[Future], also: Sequence[Future] = ()) -> list[Any]:
         """The values of `wanted`, once `also` is done too."""
-        futures = [*wanted, *also]
-        loop: Any = self.client.loop
-        work = asyncio.run_coroutine_threadsafe(self._collect(wanted, futures), loop.asyncio_loop)
+        futures, stalled = [*wanted, *also], 0.0
+
+        def watch() -> None:
+            nonlocal stalled
+            running = self._running()
+            paused = _paused(self._workers()) if not running or self._threads.keys() - running else set()
+            paused = paused & self._threads.keys() if running else paused
+            # Dask computes again what it can of a lost worker's results, but that takes a worker.
+            if any(future.cancelled() for future in futures) or not (running or paused):
+                raise concurrent.futures.CancelledError
+            if paused and not stalled:
+                self.tell(Notice("waiting", _pause_news(paused)))
+            stalled = stalled + POLL_SECONDS if paused else 0.0
+            if stalled > min(LONGEST_PAUSE, self.patience):
+                raise WorkersPausedError
+
         try:
-            while not concurrent.futures.wait([work], POLL_SECONDS).done:
-                # Dask computes again what it can of a lost worker's results, but that takes a worker.
-                if any(future.cancelled() for future in futures) or not self._running():
-                    raise concurrent.futures.CancelledError
-            return work.result()
+            return self.calls.outcome(lambda: self._collect(wanted, futures), watch)
         except (concurrent.futures.CancelledError, KilledWorker, ConnectionError, CommClosedError) as error:
-            self._check_connection()
+            self.calls.check_connection()
             raise WorkersLostError from error
         except MemoryError as error:
             raise ClusterError(f"A worker ran out of memory ({error}). Use more workers, or workers with more "
                                "memory, or a coarser grid; --dry-run estimates the need.") from error
-        finally:
-            work.cancel()
 
     async def _collect(self, wanted: Sequence[Future], futures: Sequence[Future]) -> list[Any]:
         await until_done(futures)
@@ -151,7 +161,7 @@ class WorkerPool:
         name = f"block-{uuid.uuid4().hex}"
         renames = [(future.key, (name, index)) for index, future in enumerate(futures)]
         detached: list[Future] = [Future(key, self.client) for _, key in renames]
-        answer = self._ask_scheduler("dasksparc_detach", run=self.run, renames=renames, client=self.client.id)
+        answer = self.calls.ask_workers("dasksparc_detach", run=self.run, renames=renames, client=self.client.id)
         if isinstance(answer, str):
             raise ClusterError(answer)
         found, reports = answer
@@ -177,5 +187,9 @@ def _most_workers(cluster: Any) -> int:
     return getattr(cluster, "most_workers", None) or len(getattr(cluster, "plan", ()))
 
 
-def _no_scheduler(cause: object) -> ClusterError:
-    return ClusterError(f"The scheduler no longer answers ({cause}). Start it again, and then resume or rerun.")
+def _paused(workers: dict[str, dict]) -> set[str]:
+    return {address for address, worker in workers.items() if worker["status"] == "paused"}
+
+
+def _pause_news(paused: set[str]) -> str:
+    return f"Dask has paused {len(paused)} worker(s), whose memory is nearly full."

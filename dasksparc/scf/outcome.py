@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 
 from dasksparc.model.problem import Problem
+from dasksparc.parallel.held import HeldArray
 from dasksparc.result import Result
 from dasksparc.scf.loop import State
 from dasksparc.scf.solver import Solver
@@ -18,7 +19,11 @@ def result_of(solver: Solver, orbitals: da.Array | None = None) -> Result:
     if orbitals is None:
         held, client = solver.state.subspace.orbitals, solver.pool.client
         local = client.scheduler is not None and client.scheduler.address.startswith("inproc://")
-        orbitals = held.to_dask(solver.problem.grid, solver.pool.gather([b for _, b in held.blocks]) if local else None)
+        grid, futures = solver.problem.grid, [block for _, block in held.blocks]
+        orbitals = held.to_dask(grid, solver.pool.gather(futures) if local else None)
+        if not local:
+            spare = solver.checkpointer.spare_orbitals(solver) if solver.checkpointer else None
+            orbitals = HeldArray.of(orbitals, futures, spare)
     return describe(solver.problem, solver.state, orbitals, solver.iterations, dict(solver.seconds), solver.warnings)
 
 

@@ -59,6 +59,9 @@ class Checkpointer(Protocol):
     def stored_orbitals(self, solver: "Solver") -> da.Array:
         """For the result of a run that was finished when it was read."""
 
+    def spare_orbitals(self, solver: "Solver") -> Callable[[], da.Array | None]:
+        """A function for later, which gives the present orbitals if they have been stored by then."""
+
 
 class Solver:
     """A context manager: it announces the run, and on any way out it saves and says how the run ended."""
@@ -173,14 +176,11 @@ class Solver:
             try:
                 with one_span():
                     return step(self._ready_engine(problem or self.problem))
-            except WorkersLostError:
-                self._engine = None
-                self.tell(events.Notice("recovery", "A worker was lost. Taking the step again from the density."))
+            except WorkersLostError as loss:
+                self._engine, verdict = None, loss.verdict
+                self.tell(events.Notice("recovery", f"{loss.news} Taking the step again from the density."))
             gc.collect()  # Dask's exceptions hold the step's futures in cycles, and those hold the workers' memory
-        raise ClusterError(
-            f"Workers died {MOST_LOSSES} times within one step, most likely because a block is too large for their "
-            "memory. Use more workers or more memory each (--dry-run estimates the need), and look at their logs."
-        )
+        raise ClusterError(verdict.format(MOST_LOSSES))
 
     def engine_with_orbitals(self) -> Engine | None:
         """The engine of the last step, if its workers still hold every orbital. It does not wait for any."""

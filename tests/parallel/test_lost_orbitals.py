@@ -1,0 +1,24 @@
+"""A result's orbitals, after the workers that held them have gone."""
+
+import numpy as np
+import pytest
+
+from dasksparc.errors import ClusterError
+
+
+def test_they_come_from_the_store_and_without_one_the_error_says_why(farm, tmp_path, until):
+    farm.staff(2)
+    stored, bare = farm.run(checkpoint=tmp_path / "run.zarr", spin=2, tolerance=1e-2), farm.run(tolerance=1e-2)
+    orbitals = stored.orbitals
+    before = orbitals.compute(scheduler=farm.client)
+    farm.staff(0)
+    farm.staff(1)
+    until(lambda: not any(state.status == "finished" for state in list(farm.client.futures.values())))
+    assert np.array_equal(stored.orbitals.compute(scheduler=farm.client), before)
+    assert np.array_equal(orbitals[1, 2:4].compute(scheduler="synchronous"), before[1, 2:4])
+    with pytest.raises(ClusterError, match="restarted or closed, and no store has them.*checkpoint="):
+        bare.orbitals.compute(scheduler=farm.client)
+
+    farm.run(checkpoint=tmp_path / "run.zarr", spin=2, tolerance=1e-3)  # the store has other orbitals now
+    with pytest.raises(ClusterError, match="no store has them"):
+        stored.orbitals.compute(scheduler="synchronous")
