@@ -5,7 +5,9 @@ import warnings
 import weakref
 from collections.abc import Sequence
 from contextlib import ExitStack
+from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +18,12 @@ from ase.units import Bohr, Hartree
 from distributed import Client
 
 from dasksparc.api.session import RunOptions, embedded_client, running
-from dasksparc.errors import DaskSparcWarning, NotConvergedError
+from dasksparc.errors import DaskSparcWarning, InputError, NotConvergedError
 from dasksparc.events import Listener
 from dasksparc.inputs import check_atoms, stored_charge_and_spin
 from dasksparc.model.prepare import prepare
 from dasksparc.model.problem import Problem
+from dasksparc.orbitals.occupations import Smearing
 from dasksparc.parallel.embedded import active_client, embedded_shape
 from dasksparc.parallel.memory import check_fits
 from dasksparc.result import Result
@@ -62,8 +65,36 @@ class DaskSparc(Calculator, GetOutputsMixin):
         super().__init__(atoms=atoms, **settings)
 
     def set(self, **settings: Any) -> dict[str, Any]:
-        Settings.of(**_given(dict(self.parameters) | settings))
+        """Results and orbitals stay if the calculation does, as when a default is spelt out."""
+        before = dict(self.parameters)
+        Settings.of(**_given(before | settings))
+        if self._same_calculation(before, before | settings):
+            self.parameters.update(settings)
+            return {}
         return super().set(**settings)
+
+    def _same_calculation(self, *choices: dict[str, Any]) -> bool:
+        if self.atoms is None or self._problem is None:
+            return False
+        try:
+            old, new = (prepare(self.atoms, settings)[0] for settings in choices)
+        except InputError:  # the next calculation says why
+            return False
+        return _essence(old) == _essence(new)
+
+    def __reduce__(self) -> tuple:
+        """In a Dask task or another process, it has its settings and `results`, but not its client."""
+        options: dict[str, Any] = {"callback": self._options.callback, "worker_timeout": self._options.worker_timeout}
+        atoms = None if self.atoms is None else self.atoms.copy()
+        return partial(type(self), **options, **self.parameters), (), {"atoms": atoms, "results": self.results}
+
+    def __deepcopy__(self, memo: dict | None = None) -> Self:
+        make, _, state = self.__reduce__()
+        twin = make(client=self._client)
+        vars(twin).update(deepcopy(state), result=self.result)
+        return twin
+
+    __copy__ = __deepcopy__
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         return Settings.of(**_given(self.parameters)).model_dump(exclude_unset=skip_default)
@@ -122,13 +153,23 @@ class DaskSparc(Calculator, GetOutputsMixin):
             "magmom": result.magnetic_moment,
         }
 
+    def get_fermi_level(self) -> float:
+        """One level for both spins, with as many states below it as there are electrons."""
+        level, result = super().get_fermi_level(), self.result
+        assert result
+        share = result.occupations * len(result.occupations) / 2
+        if (result.eigenvalues[share > 0.9, None] > result.eigenvalues[share < 0.1] + 1e-6).any():
+            warnings.warn("At this fixed spin a full level lies above an empty one, so no Fermi level parts them and "
+                          "there is no gap. Use get_occupation_numbers.", DaskSparcWarning, stacklevel=2)
+        return level
+
     def _outputmixin_get_results(self) -> dict[str, Any]:
         if self.result is None or not self.results:
             return {}
         return {
             "eigenvalues": self.result.eigenvalues[:, None] * Hartree,
             "occupations": self.result.occupations[:, None],
-            "fermi_level": self.result.fermi_level * Hartree,
+            "fermi_level": _common_fermi_level(self.result) * Hartree,
             "ibz_kpoints": np.zeros((1, 3)),
             "kpoint_weights": np.ones(1),
         }
@@ -167,6 +208,22 @@ class DaskSparc(Calculator, GetOutputsMixin):
     def _end_run(self) -> None:
         self._solver = None
         self._run.close()
+
+
+def _common_fermi_level(result: Result) -> float:
+    """At a fixed spin each spin has its own, and the higher may lie above the other's empty levels."""
+    settings, electrons = result.settings, round(float(result.occupations.sum()), 9)
+    if settings["spin"] is None:
+        return result.fermi_level
+    return Smearing(settings["smearing_type"], settings["smearing"], electrons).fill(result.eigenvalues).fermi_level
+
+
+def _essence(problem: Problem) -> tuple:
+    """What decides the answer at given positions."""
+    settings = problem.settings.model_dump(exclude={"pseudo"})
+    if problem.spins == 1:
+        del settings["spin"]
+    return settings, problem.grid, problem.moments.tolist(), [potential.checksum for potential in problem.potentials]
 
 
 def _still_fits(problem: Problem, positions: np.ndarray, distance: float) -> bool:

@@ -1,5 +1,6 @@
 """The base of the clusters that we start. They leave the process's configuration and its log levels as they are."""
 
+import asyncio
 import logging
 import threading
 from typing import Any
@@ -37,6 +38,7 @@ class QuietCluster(SpecCluster):
             await super()._close()
         finally:
             self._filter.remove()
+            internals.forget_servers()
 
 
 class _OtherThreads(logging.Filter):
@@ -51,6 +53,7 @@ class _OtherThreads(logging.Filter):
         self._thread = threading.get_ident()
         for handler in self._handlers:
             handler.addFilter(self)
+        asyncio.get_running_loop().set_exception_handler(_unless_closed)
         return internals.new_scheduler(**options)
 
     def filter(self, record: logging.LogRecord) -> bool:
@@ -60,3 +63,9 @@ class _OtherThreads(logging.Filter):
     def remove(self) -> None:
         for handler in self._handlers:
             handler.removeFilter(self)
+
+
+def _unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """When a closed cluster is collected, asyncio would report each timer that it left unread."""
+    if not loop.is_closed():
+        loop.default_exception_handler(context)

@@ -157,6 +157,13 @@ def _leave_import_path(server: Any) -> None:
         server._updated_sys_path = False
 
 
+def forget_servers() -> None:
+    """Dask remembers the signature of each handler that it has called, and with it each server, for ever."""
+    with optional("free a closed cluster"):
+        distributed.core._expects_comm.cache_clear()
+        distributed.utils.has_keyword.cache_clear()
+
+
 @optional("stop a timer")
 def _stop_timers(server: Any, *names: str) -> None:
     for name in names:
