@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -53,9 +53,9 @@ class Iteration:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """After each geometry of a relaxation, of dynamics or of a vibrational analysis."""
+    """After each geometry of a task that has several. In `neb`, after each path, for its highest image."""
 
-    task: Literal["relax", "md", "vibrations"]
+    task: Literal["relax", "md", "vibrations", "polarizability", "neb"]
     number: int  # from 0
     free_energy: float
     largest_force: float
@@ -63,6 +63,30 @@ class Step:
     scf_iterations: int
     temperature: float | None = None  # K
     total_energy: float | None = None  # with the ions' kinetic energy
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a task has found, under the keys of its JSON. A later one of the same name replaces it."""
+
+    name: Literal["spectrum", "polarizability", "band"]
+    values: dict[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class ListStarted:
+    """In place of Started, for a list of structures. Their iterations and steps are not told."""
+
+    task: str
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class RowFinished:
+    """For each structure of a list, as it ends; first for those that a store already holds."""
+
+    index: int
+    cells: dict[str, Any]  # the columns of the CSV file
 
 
 @dataclass(frozen=True)
@@ -78,5 +102,5 @@ class Finished:
     outcome: Literal["converged", "not converged", "stopped", "failed"]
 
 
-Event = Started | Iteration | Step | Notice | Finished
+Event = Started | Iteration | Step | Finding | ListStarted | RowFinished | Notice | Finished
 Listener = Callable[[Event], bool | None]  # returning True stops the run after the present iteration

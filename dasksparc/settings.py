@@ -12,7 +12,7 @@ Length = Annotated[float, Field(gt=0)]
 Intervals = Annotated[int, Field(ge=4)]
 
 # Settings that the first release lacked, and the value that a store without one means.
-LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal"}
+LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal", "field": None}
 
 
 class Options(BaseModel):
@@ -52,6 +52,7 @@ class Settings(Options):
     polarized: bool | None = None
     smearing: float = Field(0.001, ge=1e-6, le=1)
     smearing_type: Literal["fermi-dirac", "gaussian"] = "fermi-dirac"
+    field: tuple[float, float, float] | None = None  # Ha/(e Bohr)
 
     discretisation: Literal["smooth", "paper"] | None = None
     accuracy: Literal["low", "normal", "high"] = "normal"
@@ -104,6 +105,13 @@ class Settings(Options):
         if isinstance(value, Mapping):
             return {str(key): cls._paths_as_text(path) for key, path in value.items()}
         return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @field_validator("field")
+    @classmethod
+    def _weak(cls, value: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if value and max(map(abs, value)) > 0.2:
+            raise ValueError("that would tear any molecule apart; the unit is Ha/(e Bohr), which is 51.4 V/Å")
+        return value if value and any(value) else None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

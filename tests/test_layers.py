@@ -14,7 +14,7 @@ PACKAGE = Path(dasksparc.__file__).parent
 # Each part imports only from those before it, so no two import each other.
 LAYERS = [
     "version", "errors", "text", "events", "settings",  # words that every layer shares
-    "kernels", "pseudo", "inputs", "grid", "ions", "orbitals", "model", "terms",  # physics, on plain arrays
+    "kernels", "pseudo", "inputs", "grid", "ions", "orbitals", "model", "terms", "analysis",  # physics, on plain arrays
     "parallel", "batch",  # who holds which chunk
     "views", "result", "scf", "checkpoint", "export", "motion",
     "api", "calculator", "cli", "__init__", "__main__",  # they talk to people

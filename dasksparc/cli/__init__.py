@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -41,7 +42,8 @@ def execute(arguments: Sequence[str]) -> int:
     from dasksparc.cli.app import app
 
     try:
-        return app(list(arguments), exit_on_error=False, print_error=False, result_action="return_value") or CONVERGED
+        code = app(_spread(arguments), exit_on_error=False, print_error=False, result_action="return_value")
+        return code or CONVERGED
     except CycloptsError as error:
         error.verbose = False
         return _fail(f"{error} See --help.", BAD_INPUT)
@@ -56,6 +58,17 @@ def execute(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt as interrupt:
         print("Interrupted.", file=sys.stderr)
         return 128 + getattr(interrupt, "number", signal.SIGINT)
+
+
+def _spread(arguments: Sequence[str]) -> list[str]:
+    """A vector may be three words, or one with commas or spaces, like the other lists."""
+    words: list[str] = []
+    for word in arguments:
+        if word.startswith("--field="):
+            words.append("--field")
+            word = word.removeprefix("--field=")
+        words += re.split(r"[,\s]+", word.strip()) if words[-1:] == ["--field"] else [word]
+    return words
 
 
 def _fail(message: object, code: int) -> int:

@@ -45,6 +45,8 @@ class Physics:
     """Width in Ha. Default: 0.001."""
     smearing_type: str | None = None
     """fermi-dirac (default) or gaussian."""
+    field: tuple[float, float, float] | None = None
+    """A uniform electric field's x, y and z, in Ha/(e Bohr), which is 51.4 V/Å."""
     tolerance: float | None = None
     """Of the SCF's relative residual. Default: 1e-6 at normal accuracy."""
     max_iterations: int | None = None

@@ -82,11 +82,18 @@ def summary(result: Result) -> str:
     if result.gap is not None:
         lines.append(f"  HOMO-LUMO gap  {result.gap:16.6f} Ha       ({result.gap * Hartree:.3f} eV)")
     lines.append(f"  Dipole         {dipole:16.6f} e Bohr   ({dipole * Bohr / Debye:.3f} D)")
+    if field := result.settings["field"]:
+        lines.append(f"  Field          {norm(field):16.6f} Ha/(e Bohr), whose energy is included")
     if len(result.eigenvalues) == 2:
         lines.append(f"  Spin moment    {result.magnetic_moment:16.6f} Bohr magnetons")
     lines += [f"  Largest force  {largest_force(result.forces):16.6f} Ha/Bohr", "\nForces (Ha/Bohr)"]
     for atom, (symbol, (x, y, z)) in enumerate(zip(result.symbols[:LISTED_ATOMS], result.forces, strict=False)):
         lines.append(f"{atom:5d} {symbol:2} {x:12.6f} {y:12.6f} {z:12.6f}")
+    spin = len(result.eigenvalues) == 2
+    lines.append(f"\nHirshfeld charges (e){' and spin moments (Bohr magnetons)' * spin}")
+    for atom, symbol in enumerate(result.symbols[:LISTED_ATOMS]):
+        moment = f" {result.hirshfeld_moments[atom]:12.4f}" if spin else ""
+        lines.append(f"{atom:5d} {symbol:2} {result.hirshfeld_charges[atom]:12.4f}{moment}")
     if len(result.symbols) > LISTED_ATOMS:
         lines.append(f"  and {len(result.symbols) - LISTED_ATOMS} more atoms; --json writes them all")
     if result.seconds:

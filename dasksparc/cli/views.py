@@ -69,6 +69,7 @@ def export(
     density: bool = False,
     spin_density: bool = False,
     potential: bool = False,
+    electrostatic_potential: Annotated[bool, Parameter(alias="--esp")] = False,
     orbitals: list[str] | None = None,
     output: Annotated[Path, Parameter(alias="-o")] = Path(),
 ) -> int:
@@ -82,13 +83,15 @@ def export(
         Up less down, in electrons/Bohr³.
     potential
         The local Kohn-Sham potential of each spin, in Ha.
+    electrostatic_potential
+        That of the ions and the electrons, as a positive charge feels it, in Ha/e.
     orbitals
         With commas between: numbers from 1, homo, homo-1, lumo, lumo+1, ranges such as 2:lumo, or all.
     output
         The folder for the files. Default: this one.
     """
     found, terminal = read_store(store), Terminal()
-    cubes = cube.chosen_cubes(found, density, spin_density, potential, orbitals or ())
+    cubes = cube.chosen_cubes(found, density, spin_density, potential, orbitals or (), electrostatic_potential)
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:

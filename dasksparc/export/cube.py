@@ -1,6 +1,5 @@
 """A store's fields as Gaussian cube files, in atomic units."""
 
-import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,14 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from dasksparc.analysis.electrostatics import molecular_potential
 from dasksparc.checkpoint.snapshot import Snapshot
 from dasksparc.errors import InputError
 from dasksparc.export.cube_layout import cube_lines
 from dasksparc.model.problem import Problem
+from dasksparc.result.orbitals import chosen_states
 from dasksparc.terms.catalogue import local_potential
 
 SPINS = {1: [""], 2: ["up", "down"]}
-STATE = r"\d{1,9}|(?:homo|lumo)(?:[+-]\d{1,9})?"
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,14 @@ class Cube:
 
 def chosen_cubes(
     found: Snapshot, density: bool = False, spin_density: bool = False, potential: bool = False,
-    orbitals: Sequence[str] = (),
+    orbitals: Sequence[str] = (), electrostatic: bool = False,
 ) -> list[Cube]:
     """With nothing chosen, the density and any spin density. What cannot be had is refused before a file is made."""
     values, problem = found.state.density, found.problem
     if values is None:
         raise InputError(f"{found.path} holds no density yet. Wait for its next checkpoint, or go on with "
                          "`dasksparc resume`.")
-    if not (density or spin_density or potential or orbitals):
+    if not (density or spin_density or potential or orbitals or electrostatic):
         density, spin_density = True, problem.spins == 2
     if spin_density and problem.spins == 1:
         raise InputError(f"The run in {found.path} has no spin, so no spin density. Run it with --polarized or --spin.")
@@ -48,6 +48,9 @@ def chosen_cubes(
         made = cache(lambda: local_potential(problem, values))  # stores do not hold it
         cubes += [_of_spin(problem, spin, "potential", "local Kohn-Sham potential in Ha", made)
                   for spin in range(problem.spins)]
+    if electrostatic:
+        cubes.append(Cube("electrostatic-potential", "electrostatic potential of the ions and electrons in Ha/e",
+                          lambda: molecular_potential(problem, values.sum(axis=0))))
     return cubes + (_orbitals(found, orbitals) if orbitals else [])
 
 
@@ -71,31 +74,6 @@ def _orbitals(found: Snapshot, choices: Sequence[str]) -> list[Cube]:
     if not cubes:
         raise InputError("--orbitals names no state. Give numbers from 1, homo, lumo+1, or a range such as 2:lumo.")
     return cubes
-
-
-def chosen_states(choices: Sequence[str], shares: np.ndarray) -> list[int]:
-    """Numbers from 1, for one spin whose states are filled by these shares. A spin with no electrons has no HOMO."""
-    highest = int((shares > 0.1).sum())
-
-    def number(word: str) -> int:
-        return int(word) if word.isdecimal() else highest + word.startswith("lumo") + int(word[4:] or 0)
-
-    states: set[int] = set()
-    for choice in filter(None, re.split(r"[,\s]+", " ".join(choices).lower())):
-        match = re.fullmatch(rf"({STATE})(?:[:-]({STATE}))?", f"1:{len(shares)}" if choice == "all" else choice)
-        if not match:
-            raise InputError(f"'{choice}' names no orbital. Give a number from 1, homo, homo-1, lumo, lumo+1, a range "
-                             "such as 2:lumo, or all.")
-        first, last = number(match[1]), number(match[2] or match[1])
-        if not highest and match[1].startswith("homo") and first < 1:
-            first = 1
-            if last < 1:
-                continue
-        if not 1 <= first <= last <= len(shares):
-            raise InputError(f"Orbital {choice} is not among the stored states, which run upwards from 1 to "
-                             f"{len(shares)}. Choose from those, or run with more --states.")
-        states.update(range(first, last + 1))
-    return sorted(states)
 
 
 def verdict(found: Snapshot) -> str:

@@ -1,14 +1,17 @@
 """What a ground-state calculation found. Atomic units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
+from dasksparc.analysis.hirshfeld import hirshfeld
+from dasksparc.analysis.states import WIDTH, DensityOfStates, density_of_states
 from dasksparc.grid.mesh import Grid
-from dasksparc.model.problem import formula
+from dasksparc.model.problem import Problem, formula
 from dasksparc.orbitals.occupations import gap
 from dasksparc.version import __version__
 
@@ -24,7 +27,7 @@ class Result:
     converged: bool
     free_energy: float
     energy_terms: dict[str, float]  # they add up to the free energy
-    forces: np.ndarray  # (atoms, 3), with the net force removed
+    forces: np.ndarray  # (atoms, 3), less the grid's net force
     net_force: np.ndarray  # the grid's pull on the whole: a measure of the egg-box error
     symbols: tuple[str, ...]
     positions: np.ndarray
@@ -42,7 +45,8 @@ class Result:
     scf_iterations: int  # those that this process ran
     scf_history: list[dict[str, float]]  # every iteration at this geometry
     seconds: dict[str, float]
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str]
+    problem: Problem
 
     @property
     def residual(self) -> float:
@@ -61,8 +65,33 @@ class Result:
         """The structure for ASE, in Å."""
         return Atoms(self.symbols, self.positions * Bohr)
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` writes."""
+    @property
+    def hirshfeld_charges(self) -> np.ndarray:
+        """In e. They add up to the net charge."""
+        return self._hirshfeld[0]
+
+    @property
+    def hirshfeld_moments(self) -> np.ndarray:
+        """In Bohr magnetons. They add up to the magnetic moment."""
+        return self._hirshfeld[1]
+
+    @cached_property
+    def _hirshfeld(self) -> tuple[np.ndarray, np.ndarray]:
+        density, spin = (values.compute(scheduler="synchronous") for values in (self.density, self.spin_density))
+        return hirshfeld(self.problem, density, spin)
+
+    def density_of_states(self, width: float = WIDTH, projected: bool = True) -> DensityOfStates:
+        """The levels as Gaussians of this standard deviation in Ha. Projections on the atoms need the orbitals."""
+        return density_of_states(self.eigenvalues, self._state_weights if projected else {}, width)
+
+    @cached_property
+    def _state_weights(self) -> dict[str, dict[str, np.ndarray]]:
+        from dasksparc.result.orbitals import weights_of
+
+        return weights_of(self.orbitals, self.problem)
+
+    def to_dict(self, dos: bool = False) -> dict[str, Any]:
+        """What `--json` writes. With `dos`, the density of states has its projections."""
         return {
             "version": __version__,
             "title": self.title,
@@ -79,6 +108,9 @@ class Result:
             "gap_ha": self.gap,
             "dipole_e_bohr": self.dipole.tolist(),
             "magnetic_moment_bohr_magneton": self.magnetic_moment,
+            "hirshfeld_charges_e": self.hirshfeld_charges.tolist(),
+            "hirshfeld_moments_bohr_magneton": self.hirshfeld_moments.tolist(),
+            "density_of_states": self.density_of_states(projected=dos).to_dict(),
             "scf_iterations": self.scf_iterations,
             "scf_residual": self.residual,
             "scf_history": self.scf_history,
@@ -111,6 +143,7 @@ class Result:
 
 UNITS = dict.fromkeys(["spacing", "vacuum", "cell", "reference_radius"], "_bohr") | {
     "smearing": "_ha",
+    "field": "_ha_e_bohr",
     "filter_cutoff": "_ha",
 }
 

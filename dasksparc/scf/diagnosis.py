@@ -41,9 +41,13 @@ def warnings_after(problem: Problem, state: State) -> Iterator[str]:
     assert levels is not None and filling and state.density is not None
     if edge_electrons(problem, state.density) > EDGE_ELECTRONS * len(problem.symbols) ** (2 / 3):
         yield "The density reaches the box's edge, which raises the energy. Use a larger vacuum or cell."
+    share = filling.occupations * problem.spins / 2
+    field = problem.settings.field
+    if field and levels[share > 0.01].max(initial=-1) > -np.abs(field) @ problem.grid.lengths / 2:
+        yield ("The field takes the potential at the box's edge below the highest occupied level, so electrons may "
+               "leave the molecule. Use a weaker field or a smaller box.")
     if not state.converged(problem):
         return
-    share = filling.occupations * problem.spins / 2
     if levels[share > 0.01].max(initial=-1) > 0:
         yield ("The highest occupied level is above zero: only the box binds those electrons, and the result depends "
                "on its size. LDA and PBE often fail to bind anions.")

@@ -33,14 +33,14 @@ def describe(
     levels, filling, density, grid = state.subspace.levels, state.subspace.filling, state.density, problem.grid
     assert levels is not None and filling and density is not None and state.energies and state.forces is not None
     chunks = max(CHUNK_NODES // (grid.shape[1] * grid.shape[2]), 1), -1, -1
-    total = density.sum(axis=0)
+    total, pull = density.sum(axis=0), state.forces.sum(axis=0) - force_on_whole(problem)
     return Result(
         title=problem.title or problem.formula,
         converged=state.converged(problem),
         free_energy=state.records[-1].free_energy,
         energy_terms=dict(state.energies),
-        forces=state.forces - state.forces.mean(axis=0),
-        net_force=state.forces.sum(axis=0),
+        forces=state.forces - pull / len(state.forces),
+        net_force=pull,
         symbols=problem.symbols,
         positions=problem.positions.copy(),
         eigenvalues=levels.copy(),
@@ -61,7 +61,13 @@ def describe(
         scf_history=[{"free_energy_ha": r.free_energy, "residual": r.residual} for r in state.records],
         seconds=seconds,
         warnings=list(warnings),
+        problem=problem,
     )
+
+
+def force_on_whole(problem: Problem) -> np.ndarray:
+    """A field's, on an ion. Any other net force is the grid's doing."""
+    return (problem.settings.charge or 0) * np.array(problem.settings.field or (0.0, 0.0, 0.0))
 
 
 def dipole(problem: Problem, density: np.ndarray) -> np.ndarray:

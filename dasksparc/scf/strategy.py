@@ -121,8 +121,10 @@ def _without_headway(records: Records) -> int:
 
 
 def _lone_atom(problem: Problem) -> bool:
-    """Whether there is one atom, at the centre of a cubic grid."""
+    """Whether there is one atom, at the centre of a cubic grid, and no field to pull it out of shape."""
     grid = problem.grid
+    if problem.settings.field:
+        return False
     cubic = len(set(grid.shape)) == 1 and np.ptp(grid.spacing) < 1e-12
     return len(problem.symbols) == 1 and bool(cubic and abs(problem.positions - grid.centre).max() < 1e-9)
 

@@ -3,13 +3,15 @@
 import numpy as np
 
 from dasksparc.model.problem import Problem
+from dasksparc.terms.electric_field import ElectricField
 from dasksparc.terms.electrostatic import PseudochargeElectrostatics
 from dasksparc.terms.interface import DensityTerm, Slab, Term, total_potential
 from dasksparc.terms.ions import PseudochargeRepulsion
 from dasksparc.terms.non_local import NonLocal
 from dasksparc.terms.xc import ExchangeCorrelation
 
-TERMS: list[type[Term]] = [PseudochargeElectrostatics, ExchangeCorrelation, PseudochargeRepulsion, NonLocal]
+TERMS: list[type[Term]] = [PseudochargeElectrostatics, ExchangeCorrelation, PseudochargeRepulsion, NonLocal,
+                           ElectricField]
 
 
 def terms_of(problem: Problem) -> tuple[Term, ...]:

@@ -49,7 +49,7 @@ def test_a_converged_run_exits_with_0_and_writes_what_it_prints(command, water):
     levels, occupations = np.array(result["eigenvalues_ha"]), np.array(result["occupations"])
     assert occupations.sum() == pytest.approx(8) and (levels < result["fermi_level_ha"]).sum() == 4
     assert result["magnetic_moment_bohr_magneton"] == 0 and result["version"] == dasksparc.__version__
-    assert [re.sub("_(bohr|ha)$", "", name) for name in result["settings"]] == list(Settings.model_fields)
+    assert [re.sub("_(bohr|ha|ha_e_bohr)$", "", name) for name in result["settings"]] == list(Settings.model_fields)
     assert result["settings"]["spacing_bohr"] == 0.5 and result["settings"]["states"] == levels.shape[1]
     assert [(p["name"], p["sha256"]) for p in result["potentials"]] == [
         (potential.name, potential.checksum) for potential in find_potentials(["H", "O"], "spms", "pbe")

@@ -11,8 +11,8 @@ from dasksparc.checkpoint.journal import JournalWriter
 from dasksparc.cli import execute
 from dasksparc.errors import InputError
 from dasksparc.events import Step
-from dasksparc.export.cube import chosen_states
 from dasksparc.export.pages import Follower, open_board
+from dasksparc.result.orbitals import chosen_states
 from dasksparc.views.frame import board_frame
 
 
