@@ -65,6 +65,7 @@ class StoreCheckpointer:
         self._lock: Lock | None = None
         self._journal: JournalWriter | None = None
         self._tell: Callable[[Event], object] = lambda event: None
+        self._unsaved: str | None = None  # how the run ended, if its last save failed
         self._told: set[str] = set()
         self._saved: tuple = ()  # the last checkpoint's state (weakly: it holds orbitals), progress and outcome
         self._last, self._cost, self._timed = time.monotonic(), 0.0, False
@@ -134,6 +135,8 @@ class StoreCheckpointer:
 
     def close(self) -> None:
         if self._lock:
+            if self._unsaved:
+                self.store.leave_word(self._unsaved, self._lock)
             self._lock.release()
         self._lock = self._journal = None
 
@@ -214,8 +217,11 @@ class StoreCheckpointer:
                 self._orbitals, self._levels = self._kept[-1][1], None  # their room may let the next save through
                 if self._lock.held:
                     self.store.tidy()
-            self._warn(f"A checkpoint could not be written to {self.store.name}: {error.strerror or error}. Nothing "
-                       "stored is lost and the run goes on. Once the store has room, saving will go on too.")
+            self._unsaved = solver.outcome
+            sequel = "Nothing stored is lost and the run goes on. Once the store has room, saving will go on too."
+            if solver.outcome:
+                sequel = "It was the run's last, so the store keeps an earlier one, from which a resume would go on."
+            self._warn(f"A checkpoint could not be written to {self.store.name}: {error.strerror or error}. {sequel}")
             return
         self._saved = weakref.ref(state), progress, solver.outcome
         self._tell(Notice("checkpoint", f"Saved {self.store.name} after {self._iterations + solver.iterations} "

@@ -10,16 +10,17 @@ import time
 from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import google_crc32c
 import numpy as np
 
+from dasksparc.checkpoint.files import flush_open
 from dasksparc.checkpoint.nodes import jsonable
 from dasksparc.checkpoint.store import Store, StorePath
-from dasksparc.events import Event, Finished, Iteration, Notice, Started, Step, WorkerLoad
+from dasksparc.events import Event, Iteration, Step, WorkerLoad
 
-KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Started, Iteration, Step, Notice, Finished)}
+KINDS: dict[str, Any] = {kind.__name__: kind for kind in get_args(Event)}
 ARRAYS = {"positions", "levels", "occupations"}
 TAIL = len(b',"crc":"00000000"}')
 
@@ -65,7 +66,7 @@ class JournalWriter:
                     raise
                 self._waiting = lines
             if flush:
-                os.fsync(file.fileno())
+                flush_open(file.fileno())
             return file.tell()
 
 

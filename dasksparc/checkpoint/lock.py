@@ -57,7 +57,7 @@ class Claim:
                 return False
             return abs(process.create_time() - self.born) < 2 or None  # another process, or the clock was set
         except psutil.NoSuchProcess:
-            with suppress(OSError):
+            with suppress(OSError, AttributeError):  # Windows has no user ids, and hides no process
                 if self.path.stat().st_uid != os.getuid():  # a system may hide other users' processes
                     return None
             return False

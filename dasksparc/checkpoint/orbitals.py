@@ -1,6 +1,5 @@
 """A set of orbitals in a store: one chunk for each state, which the workers write and read themselves."""
 
-import os
 import shutil
 import uuid
 from collections.abc import Callable
@@ -13,9 +12,10 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import Task
 
-from dasksparc.checkpoint import nodes
-from dasksparc.checkpoint.nodes import METADATA, DamageError, Variable
-from dasksparc.checkpoint.store import ORBITALS, Store, tagged
+from dasksparc.checkpoint import arrays, nodes
+from dasksparc.checkpoint.files import DamageError, flush, tagged
+from dasksparc.checkpoint.nodes import METADATA, Variable
+from dasksparc.checkpoint.store import ORBITALS, Store
 from dasksparc.errors import CheckpointError
 from dasksparc.grid.mesh import Grid
 
@@ -33,6 +33,7 @@ class StoredOrbitals:
     folder: Path
     shape: Shape
     dtype: np.dtype
+    described: int  # the CRC of the array's metadata
     crcs: tuple[int, ...]  # of each state
 
     @property
@@ -47,51 +48,54 @@ class StoredOrbitals:
         try:
             folder.mkdir()
             chunks, dimensions = (shape[0], 1, *shape[2:]), ("spin", "state", "x", "y", "z")
-            described = nodes.begin_array(folder / ARRAY, shape, chunks, dtype, dimensions, "bohr-3/2")
+            described = arrays.create(folder / ARRAY, shape, chunks, dtype, dimensions, "bohr-3/2")[1][METADATA]
             files = {f"{ARRAY}/{METADATA}": described}
             for axis, variable in coordinates(grid).items():
                 files |= {f"{axis}/{key}": crc for key, crc in nodes.write_array(folder / axis, variable).items()}
             small = [folder / name for name in (*files, METADATA, *"xyz", ARRAY)]
-            crcs = visit_all(partial(_write_state, folder, dtype))
+            crcs = visit_all(partial(_write_state, folder, described))
             for failure in (crc for crc in crcs if isinstance(crc, OSError)):
                 raise UnseenError if isinstance(failure, FileNotFoundError | NotADirectoryError) else failure
-            files |= {_key(state): crc for state, crc in enumerate(crcs)}
+            files |= {f"{ARRAY}/{_key(state)}": crc for state, crc in enumerate(crcs)}
             (folder / METADATA).write_bytes(nodes.group_metadata({"files": files}))
-            nodes.flush([*small, folder, folder.parent])
+            flush([*small, folder, folder.parent])
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
-        return cls(folder, shape, dtype, tuple(crcs))
+        return cls(folder, shape, dtype, described, tuple(crcs))
 
     @classmethod
     def open(cls, store: Store, name: str) -> Self:
         """Checks that every state is there. Their checksums are for whoever reads them."""
         folder = store.path / ORBITALS / Path(name).name
-        files = nodes.read_attributes(folder)["files"]
-        metadata = nodes.read_metadata(folder / ARRAY, files[f"{ARRAY}/{METADATA}"])
-        shape = tuple(metadata["shape"])
-        for state in range(shape[1]):
-            if not (folder / _key(state)).exists():
-                raise DamageError(f"{folder / _key(state)} is missing")
-        return cls(folder, shape, np.dtype(metadata["data_type"]), tuple(files[_key(n)] for n in range(shape[1])))
+        files = nodes.files_of(ARRAY, nodes.read_attributes(folder)["files"])
+        array = arrays.open_array(folder / ARRAY, files)
+        keys = [_key(state) for state in range(array.shape[1])]
+        for key in keys:
+            if not (folder / ARRAY / key).exists():
+                raise DamageError(f"{folder / ARRAY / key} is missing")
+        return cls(folder, array.shape, array.dtype, files[METADATA], tuple(files[key] for key in keys))
 
     def read(self, state: int) -> np.ndarray:
         """Shape (spins, nx, ny, nz), with ∫ψ² = 1."""
-        return _read_state(self.folder, state, self.crcs[state], self.shape, self.dtype)[:, 0]
+        return _read_state(self.folder, state, self._files(state))[:, 0]
 
     def faults(self) -> list[str]:
         """Reads every state."""
         faults = []
-        for state, crc in enumerate(self.crcs):
+        for state in range(self.shape[1]):
             try:
-                nodes.read_chunk(self.folder / _key(state), crc, self.dtype)
+                arrays.read(self.folder / ARRAY, self._files(state), _place(state))
             except DamageError as error:
                 faults.append(str(error))
         return faults if self.folder.exists() else []  # a writer has replaced them meanwhile
 
     def to_dask(self) -> da.Array:
-        calls = [(_read_state, self.folder, state, crc, self.shape, self.dtype) for state, crc in enumerate(self.crcs)]
+        calls = [(_read_state, self.folder, state, self._files(state)) for state in range(self.shape[1])]
         return _by_state(calls, self.shape, self.dtype)
+
+    def _files(self, state: int) -> arrays.Crcs:
+        return {METADATA: self.described, _key(state): self.crcs[state]}
 
 
 def absent_orbitals(shape: Shape, dtype: np.dtype, reason: str) -> da.Array:
@@ -112,24 +116,26 @@ def _by_state(calls: list[Any], shape: Shape, dtype: np.dtype) -> da.Array:
 
 
 def _key(state: int) -> str:
-    return f"{ARRAY}/{nodes.chunk_key((0, state, 0, 0, 0))}"
+    return f"c.0.{state}.0.0.0"
 
 
-def _write_state(folder: Path, dtype: np.dtype, state: int, values: np.ndarray) -> int | OSError:
-    """Renamed into place, since Dask may run a task twice. A failure is returned, so that no task outlives the save."""
-    passing = folder / ARRAY / tagged("partial")
+def _place(state: int) -> tuple[slice, slice]:
+    return np.s_[:, state : state + 1]
+
+
+def _write_state(folder: Path, described: int, state: int, values: np.ndarray) -> int | OSError:
+    """A failure is returned, so that no task outlives the save."""
     try:
-        crc = nodes.write_chunk(passing, values.astype(dtype, copy=False))
-        nodes.flush([passing])
-        os.replace(passing, folder / _key(state))
+        return arrays.write_part(folder / ARRAY, described, _place(state), values[:, None])[_key(state)]
+    except DamageError as error:  # the metadata, which the client has only just written
+        return FileNotFoundError(str(error))
     except OSError as error:
         return error
-    return crc
 
 
-def _read_state(folder: Path, state: int, crc: int, shape: Shape, dtype: np.dtype) -> np.ndarray:
+def _read_state(folder: Path, state: int, files: arrays.Crcs) -> np.ndarray:
     try:
-        return nodes.read_chunk(folder / _key(state), crc, dtype).reshape(shape[0], 1, *shape[2:]).astype(dtype)
+        return arrays.read(folder / ARRAY, files, _place(state))
     except DamageError as error:
         if folder.exists():
             raise CheckpointError(f"The stored orbitals are damaged: {error}.") from None

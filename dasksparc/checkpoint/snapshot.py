@@ -11,8 +11,9 @@ import dask.array as da
 import numpy as np
 
 from dasksparc.checkpoint import packing
+from dasksparc.checkpoint.files import DamageError
 from dasksparc.checkpoint.lock import live_writer
-from dasksparc.checkpoint.nodes import DamageError, plain
+from dasksparc.checkpoint.nodes import plain
 from dasksparc.checkpoint.orbitals import StoredOrbitals, absent_orbitals
 from dasksparc.checkpoint.store import MOST_READS, Checkpoint, Store, StorePath
 from dasksparc.errors import InputError
@@ -23,7 +24,7 @@ from dasksparc.scf.loop import State
 from dasksparc.scf.outcome import describe
 from dasksparc.scf.solver import Progress
 
-Status = Literal["running", "converged", "not converged", "stopped", "failed", "killed"]
+Status = Literal["running", "converged", "not converged", "stopped", "failed", "killed", "unsaved"]
 
 # These say only when to stop, so a run that changes them is still the same calculation.
 SCF_LIMITS, MOTION_LIMITS = ("tolerance", "max_iterations", "min_iterations"), ("steps", "fmax")
@@ -46,6 +47,7 @@ class Snapshot:
     iterations: int  # over all geometries and resumes
     warnings: list[str]
     status: Status  # "killed" if the run left no word and no writer lives
+    ending: str | None  # how an "unsaved" run ended, which could not write its last checkpoint
     writer: str | None  # the process that is writing
     stored_orbitals: StoredOrbitals | None
     orbitals_lag: bool  # the orbitals are from an earlier iteration than the levels and the density
@@ -144,7 +146,8 @@ def _snapshot(store: Store, checkpoint: Checkpoint, orbitals: StoredOrbitals | N
     attributes, arrays = checkpoint.attributes, checkpoint.arrays
     problem = packing.unpack_problem(attributes, arrays)
     lag = "levels" in arrays and (orbitals is None or attributes["orbitals_lag"])
-    status = attributes["status"]
+    ending = None if writer else store.unsaved_ending(checkpoint.number)
+    status: Status = "unsaved" if ending else attributes["status"]
     return Snapshot(
         path=store.path,
         number=checkpoint.number,
@@ -158,6 +161,7 @@ def _snapshot(store: Store, checkpoint: Checkpoint, orbitals: StoredOrbitals | N
         iterations=attributes["iterations"],
         warnings=attributes["warnings"],
         status="running" if writer else "killed" if status == "running" else status,
+        ending=ending,
         writer=writer,
         stored_orbitals=orbitals,
         orbitals_lag=lag,

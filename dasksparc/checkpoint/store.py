@@ -6,7 +6,6 @@ A checkpoint is written under a passing name, flushed, and renamed. Nothing is c
 import os
 import re
 import shutil
-import uuid
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,13 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dasksparc.checkpoint import lock, nodes
-from dasksparc.checkpoint.nodes import METADATA, DamageError, Variable
+from dasksparc.checkpoint.files import DamageError, flush, publish, tagged
+from dasksparc.checkpoint.nodes import METADATA, Variable
 from dasksparc.errors import InputError
 
 StorePath = str | os.PathLike[str]
 CHECKPOINTS, ORBITALS, JOURNAL = "checkpoints", "orbitals", "journal.jsonl"
 NUMBERED = re.compile(r"\d{8}")
 TAGGED = re.compile(r"(partial|\d{8})-[0-9a-f]{8}")
+URL = re.compile(r"([A-Za-z][\w+.:-]+):[/\\]+")  # as a Path, it has lost a slash; one letter is a drive
+UNSAVED = re.compile(r"unsaved-(?P<number>\d{8})-(?P<outcome>[a-z_]+)")
 MOST_READS = 50  # of a store whose writer keeps removing the checkpoint that is being read
 
 
@@ -64,10 +66,22 @@ class Store:
     def newest(self) -> int:
         return max(self.numbers(), default=0)
 
+    def unsaved_ending(self, number: int) -> str | None:
+        """How the run ended that went on from this checkpoint, if it could not write another."""
+        matches = filter(None, map(UNSAVED.fullmatch, _names(self.path)))
+        return next((match["outcome"].replace("_", " ") for match in matches if int(match["number"]) == number), None)
+
+    def leave_word(self, outcome: str, held: lock.Lock) -> None:
+        """The writer's own file takes a new name, which needs no room on a full disk."""
+        with suppress(OSError):
+            held.path.rename(self.path / f"unsaved-{self.newest():08d}-{outcome.replace(' ', '_')}")
+
     def check_ours(self) -> None:
         """Passes a store, an empty folder and a free name."""
-        if "://" in self.name or not self.name:
-            raise InputError(f"'{self.name}' cannot be a store. Name a folder on a file system, such as run.zarr.")
+        url = URL.match(self.name)
+        if url or "://" in self.name or not self.name:
+            name = f"{url[1]}://{self.name[url.end():]}" if url else self.name
+            raise InputError(f"'{name}' cannot be a store. Name a folder on a file system, such as run.zarr.")
         try:
             names = os.listdir(self.path)
         except FileNotFoundError:
@@ -116,7 +130,9 @@ class Store:
             held = lock.Lock(self.path, say)
             for group in self.path, self.path / CHECKPOINTS, self.path / ORBITALS:
                 _ensure_group(group)
-            nodes.flush([self.path, self.path.parent])
+            for name in filter(UNSAVED.fullmatch, _names(self.path)):
+                (self.path / name).unlink()
+            flush([self.path, self.path.parent])
         except BaseException as error:
             if held:
                 held.release()
@@ -151,7 +167,7 @@ class Store:
             partial.rename(self.folder(number))
         finally:
             shutil.rmtree(partial, ignore_errors=True)
-        nodes.flush([partial.parent])
+        flush([partial.parent])
         return number
 
     def tidy(self) -> None:
@@ -174,11 +190,6 @@ class Store:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def tagged(stem: str) -> str:
-    """A name that no earlier writer, nor a task that it left behind on a worker, can have used."""
-    return f"{stem}-{uuid.uuid4().hex[:8]}"
-
-
 def _names(folder: Path) -> list[str]:
     try:
         return os.listdir(folder)
@@ -191,13 +202,7 @@ def _ensure_group(folder: Path) -> None:
     try:
         nodes.read_attributes(folder)
     except DamageError:
-        partial = folder / tagged("partial")
-        try:
-            partial.write_bytes(nodes.group_metadata({}))
-            nodes.flush([partial])
-            partial.replace(folder / METADATA)
-        finally:
-            partial.unlink(missing_ok=True)
+        publish(folder / METADATA, nodes.group_metadata({}))
 
 
 def _duplicate(source: Path, target: Path) -> None:
@@ -211,4 +216,4 @@ def _duplicate(source: Path, target: Path) -> None:
             os.link(entry, target / entry.name)
         except OSError:
             shutil.copyfile(entry, target / entry.name)
-    nodes.flush([*target.iterdir(), target, target.parent])
+    flush([*target.iterdir(), target, target.parent])

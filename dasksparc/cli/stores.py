@@ -98,6 +98,8 @@ def _calculation(found: Snapshot) -> dict[str, str]:
 def _standing(found: Snapshot, store: Path) -> dict[str, str]:
     state, stored = found.state, found.stored_orbitals
     rows = {"Status": f"running, as {found.writer}" if found.writer else str(found.status)}
+    if found.ending:
+        rows["Status"] = f"unsaved: the run ended ({found.ending}) but could not write that. This is an earlier state."
     if found.progress.task != "run" and (steps := [event for event in read_journal(store) if isinstance(event, Step)]):
         rows["Last step"] = f"{steps[-1].number}, largest force {steps[-1].largest_force:.2e} Ha/Bohr"
     rows["SCF"] = f"no iteration yet{' at this geometry' * bool(found.iterations)}"

@@ -23,7 +23,8 @@ class MachineCluster(QuietCluster):
     @property
     def failure(self) -> str:
         """Why no more workers will come; empty while they may."""
-        if self.workers and all(worker.status in (Status.closed, Status.failed) for worker in self.workers.values()):
+        planned = [self.workers.get(name) for name in list(self.worker_spec)]
+        if planned and all(worker and worker.status in (Status.closed, Status.failed) for worker in planned):
             return "This machine's workers have closed, and nothing will start them again. Resume, or rerun."
         return ""
 

@@ -4,13 +4,33 @@ import errno
 import os
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
 import dasksparc
 from dasksparc.checkpoint import nodes, read_store
+from dasksparc.checkpoint.files import flush
 from dasksparc.cli import execute
 from dasksparc.errors import CheckpointError, InputError
+
+
+@pytest.fixture
+def no_room(monkeypatch):
+    """folder -> None. From then on, a chunk below a folder of that name is cut short, as on a full disk."""
+    open_file = Path.open
+
+    def fill(folder):
+        def open_unless_full(path, mode="r", *arguments, **keywords):
+            if mode == "wb" and f"{folder}/" in str(path) and path.name != "zarr.json":
+                with open_file(path, mode) as file:
+                    file.write(b"half")
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            return open_file(path, mode, *arguments, **keywords)
+
+        monkeypatch.setattr(Path, "open", open_unless_full)
+
+    return fill
 
 
 def test_any_file_that_is_changed_cut_short_or_missing_leads_to_the_previous_checkpoint(killed, flip):
@@ -75,7 +95,8 @@ def test_a_kill_between_any_two_file_operations_leaves_a_sound_checkpoint(killed
 
     for name in "rename", "replace", "rmdir", "mkdir":
         monkeypatch.setattr(os, name, watched(getattr(os, name)))
-    monkeypatch.setattr(nodes, "flush", watched(nodes.flush))
+    for module in "files", "nodes", "orbitals", "store":
+        monkeypatch.setattr(f"dasksparc.checkpoint.{module}.flush", watched(flush))
     dasksparc.resume(killed, client=client, checkpoint_every=0, max_iterations=5)
     monkeypatch.undo()
     assert len({number for number, _, _ in seen}) >= 3
@@ -93,15 +114,9 @@ def test_what_a_killed_writer_left_half_written_is_removed_but_not_a_users_file(
 
 @pytest.mark.parametrize("full", ["orbitals", "checkpoints", "zarr"])
 def test_a_full_disk_warns_loses_nothing_and_is_used_again_once_it_has_room(
-    whole, killed, client, listener, monkeypatch, full
+    whole, killed, client, listener, monkeypatch, no_room, full
 ):
-    write_chunk, midway = nodes.write_chunk, []
-
-    def no_room(path, values):
-        if f"{full}/" in str(path) and values.size > 1000:
-            path.write_bytes(b"half")
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        return write_chunk(path, values)
+    midway = []
 
     def make_room():
         stored = read_store(killed)
@@ -109,11 +124,28 @@ def test_a_full_disk_warns_loses_nothing_and_is_used_again_once_it_has_room(
         midway.append(len(list(killed.glob("*/partial-*"))) + len(list(killed.glob("orbitals/0*"))))
         monkeypatch.undo()
 
-    monkeypatch.setattr(nodes, "write_chunk", no_room)
+    no_room(full)
     result = dasksparc.resume(killed, client=client, checkpoint_every=0, callback=(events := listener(6, make_room)))
     assert midway == ([(5, True, []), 1] if full == "orbitals" else [(4, False, []), 2])
     assert events.said("No space left on device") and whole.matches(result)
     assert read_store(killed).status == "converged" and not read_store(killed).orbitals_lag
+
+
+def test_a_run_that_converged_on_a_full_disk_is_not_called_killed(
+    whole, killed, client, listener, no_room, monkeypatch, capsys
+):
+    events = listener(6, lambda: no_room("zarr"))
+    assert whole.matches(dasksparc.resume(killed, client=client, checkpoint_every=0, callback=events))
+    monkeypatch.undo()
+    assert execute(["info", str(killed)]) == 0
+    [status] = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Status")]
+    assert "killed" not in status and "ended (converged) but could not write that" in status
+    assert events.said("It was the run's last") and len(read_store(killed).state.records) == 5
+
+    cut_short = listener(6, lambda: shutil.copytree(killed, killed.with_name("copy"), ignore=lambda _, names: [
+        name for name in names if name.startswith("writer-")]))
+    assert whole.matches(dasksparc.resume(killed, client=client, callback=cut_short))
+    assert (read_store(killed).status, read_store(killed.with_name("copy")).status) == ("converged", "killed")
 
 
 def test_a_run_outlives_the_deletion_of_its_store(whole, killed, client, listener):
@@ -139,6 +171,7 @@ def test_a_disk_that_is_really_full_keeps_its_checkpoint(whole, client, run, lis
         assert whole.matches(run(checkpoint=store, checkpoint_every=0, callback=events))
         assert events.said("No space left on device")
         stored = read_store(store)
+        assert (stored.status, stored.ending) == ("unsaved", "converged")
         assert len(stored.state.records) == 3 and not stored.damage + stored.stored_orbitals.faults()
         with pytest.raises(InputError, match="No space left"):
             run(checkpoint=disk / "other.zarr")

@@ -1,7 +1,10 @@
 """What a reader gets, with dasksparc or without it, and while a run writes."""
 
+import re
+import shutil
 import threading
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,18 +17,19 @@ from dasksparc.errors import CheckpointError
 from dasksparc.events import Finished, Iteration, Notice, Step
 
 
-def test_plain_zarr_and_xarray_open_a_store(whole):
-    import xarray
-    import zarr
-
-    newest = max(zarr.open_group(whole.store / "checkpoints", mode="r").group_keys())
-    data = xarray.open_zarr(whole.store, group=f"checkpoints/{newest}", consolidated=False).load()
+def test_the_manuals_recipe_opens_a_store_with_plain_xarray_also_after_a_kill(whole, tmp_path, monkeypatch):
+    store = shutil.copytree(whole.store, tmp_path / "big.zarr")
+    older, _, _ = sorted((store / "checkpoints").iterdir())
+    shutil.copytree(older, older.with_name("partial-0123abcd"))
+    monkeypatch.chdir(tmp_path)
+    manual = (Path(dasksparc.__file__).parents[1] / "docs" / "checkpoints.md").read_text("utf-8")
+    exec(re.search(r"Without dasksparc:\s*```python(.*?)```", manual, re.DOTALL)[1], names := {})
+    data, orbitals = names["data"], names["psi"]
     assert data.density.dims == ("spin", "x", "y", "z") and data.x.units == "bohr" and data.levels.units == "hartree"
     assert np.array_equal(data.density.sum("spin"), whole.result.density.compute())
     assert np.array_equal(data.positions, whole.result.positions)
     volume = np.prod([float(data[axis].diff(axis)[0]) for axis in "xyz"])
     assert float(data.density.sum()) * volume == pytest.approx(8, abs=1e-4)
-    orbitals = xarray.open_zarr(whole.store, group=data.attrs["orbitals"], consolidated=False).orbitals
     assert np.allclose((data.occupations * orbitals**2).sum("state"), data.density, atol=1e-5)
 
 

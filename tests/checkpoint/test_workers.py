@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import pytest
 
 import dasksparc
+from dasksparc.checkpoint import arrays, read_store
 from dasksparc.checkpoint import checkpointer as checkpointing
-from dasksparc.checkpoint import nodes, read_store
 from dasksparc.checkpoint.store import Store
 from dasksparc.events import Iteration, Notice
 from dasksparc.parallel.connection import local_client
@@ -20,33 +20,29 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_only_workers_write_and_read_orbitals(killed, client, monkeypatch):
-    threads = {"write_chunk": set(), "read_chunk": set()}
+    threads = {"write_part": set(), "read": set()}
 
     def watch(name, function):
         def watched(path, *arguments):
-            if path.parent.name == "orbitals":
+            if path.name == "orbitals":
                 threads[name].add(threading.current_thread())
             return function(path, *arguments)
 
-        monkeypatch.setattr(nodes, name, watched)
+        monkeypatch.setattr(arrays, name, watched)
 
     for name in threads:
-        watch(name, getattr(nodes, name))
+        watch(name, getattr(arrays, name))
     dasksparc.resume(killed, client=client, max_iterations=5)
     assert all(used and threading.main_thread() not in used for used in threads.values())
 
 
 def test_workers_that_cannot_see_the_store_cost_only_its_orbitals(whole, run, client, listener, tmp_path, monkeypatch):
-    store, write_chunk = tmp_path / "unshared.zarr", nodes.write_chunk
-
-    def elsewhere(path, values):
-        on_worker = threading.current_thread() is not threading.main_thread()
-        return write_chunk(tmp_path / "other host" / path.name if on_worker else path, values)
-
-    monkeypatch.setattr(nodes, "write_chunk", elsewhere)
+    store, write_part = tmp_path / "unshared.zarr", arrays.write_part
+    monkeypatch.setattr(arrays, "write_part", lambda _, *rest: write_part(tmp_path / "other host" / "orbitals", *rest))
     run(checkpoint=store, checkpoint_every=0, callback=(events := listener(3, lambda: True)))
     assert len(events.said("cannot see")) == 1
     assert read_store(store).orbitals is None and not list(store.glob("orbitals/0*"))
+    assert not (tmp_path / "other host").exists()
     assert whole.matches(dasksparc.resume(store, client=client))
 
 
