@@ -25,6 +25,7 @@ from dasksparc.batch.scripts import expand, job_script, log_file, protocol, rend
 from dasksparc.batch.supervisor import Load, Supervisor, logger
 from dasksparc.errors import InputError
 from dasksparc.parallel.cluster import QuietCluster
+from dasksparc.parallel.keyed import ClusterKey
 
 T = TypeVar("T")
 STEP = 0.25  # seconds between two looks at the scheduler
@@ -71,7 +72,7 @@ class BatchCluster(QuietCluster):
         self._thread = threading.Thread(target=self._supervise, name="dasksparc-jobs", daemon=True)
         self._files = ExitStack()
         host = _scheduler_host(config)
-        security = Security.temporary() if config.tls else None
+        security = Security.temporary() if config.tls else ClusterKey()
         options = {
             "host": host,
             "port": config.port,
@@ -83,7 +84,7 @@ class BatchCluster(QuietCluster):
         }
         with ExitStack() as files:
             _writable_folder("log_directory", config.log_directory)
-            self._credentials = files.enter_context(_shared_credentials(config, security)) if security else None
+            self._credentials = files.enter_context(_shared_credentials(config, security))
             try:
                 super().__init__(options, security=security, name=f"{config.job_name}-{secrets.token_hex(3)}")
             except RuntimeError as error:
@@ -204,10 +205,14 @@ def _shared_credentials(config: ClusterConfig, security: Security) -> Iterator[P
     """The workers' key, readable by its owner only and gone at close; dask-jobqueue's waits for the collector."""
     parent = _writable_folder("shared_temp_directory", config.shared_temp_directory or config.log_directory)
     with tempfile.TemporaryDirectory(prefix=".dasksparc-tls-", dir=parent, ignore_cleanup_errors=True) as folder:
-        pem = security.get_tls_config_for_role("worker")
-        for name, text in {"certificate.pem": pem["cert"], "key.pem": pem["key"]}.items():
+        if isinstance(security, ClusterKey):
+            files = {"key": security.key}
+        else:
+            pem = security.get_tls_config_for_role("worker")
+            files = {"certificate.pem": pem["cert"].encode(), "key.pem": pem["key"].encode()}
+        for name, content in files.items():
             Path(folder, name).touch(mode=0o600)
-            Path(folder, name).write_text(text)
+            Path(folder, name).write_bytes(content)
         yield Path(folder)
 
 

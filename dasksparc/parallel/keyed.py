@@ -19,6 +19,7 @@ from distributed import Security
 from distributed.comm import Comm, CommClosedError, parse_host_port
 from distributed.comm.core import FatalCommClosedError
 from distributed.comm.registry import backends
+from distributed.utils import get_ip
 
 from dasksparc.parallel.internals import essential
 
@@ -26,7 +27,7 @@ with essential("keep strangers out of a cluster"):
     from distributed.comm.tcp import TCPBackend, TCPConnector, TCPListener
 
 PROTOCOL = "keyed"
-KEY_FILE = "DASKSPARC_KEY_FILE"  # the variable that names it, for a worker that a job script starts
+KEY_FILE, SCHEDULER_HOST = "DASKSPARC_KEY_FILE", "DASKSPARC_SCHEDULER_HOST"  # variables that a job script sets
 GREETING = b"dasksparc"
 SIZE = 32  # bytes of a key, a nonce and a proof
 PATIENCE = 120.0  # seconds for a caller to prove itself
@@ -75,6 +76,8 @@ class _Listener(TCPListener):
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         self._key = _key(keywords)
+        if host := os.environ.get(SCHEDULER_HOST):  # a worker goes by its address on the route there, as with tcp://
+            keywords.setdefault("default_host", get_ip(host))
         super().__init__(*arguments, **keywords)
 
     async def on_connection(self, comm: Any, *arguments: Any, **keywords: Any) -> None:

@@ -1,3 +1,4 @@
+import os
 import shlex
 import subprocess
 
@@ -16,7 +17,8 @@ SLURM = {"system": "slurm", "cores": 8, "memory": "16GiB", "walltime": "1-06:00:
         ("slurm", ["#SBATCH --cpus-per-task=32", "#SBATCH --mem=120G", "#SBATCH -t 04:00:00"]),
         ("pbs", ["#PBS -l select=1:ncpus=32:mem=120GB", "#PBS -l walltime=04:00:00", "#PBS -j oe"]),
         ("sge", ["#$ -pe smp 32", "#$ -l m_mem_free=3840M", "#$ -l h_rt=04:00:00", "#$ -S /bin/bash"]),
-        ("lsf", ["#BSUB -n 32", '#BSUB -R "span[hosts=1]"', "#BSUB -M 128850", "#BSUB -W 04:00"]),
+        ("lsf", ["#BSUB -n 32", '#BSUB -R "span[hosts=1]"', "#BSUB -M 128850", "#BSUB -W 04:00",
+                 '#BSUB -R "rusage[mem=128850]"']),
     ],
 )
 def test_each_shipped_file_asks_for_one_wide_worker(system, directives, cluster_configs, tmp_path, monkeypatch):
@@ -46,6 +48,24 @@ def test_the_users_lines_come_after_ours_and_so_win():
 def test_a_path_with_a_space_stays_one_word():
     words = shlex.split(job_script(SLURM | {"log_directory": "/my logs", "local_directory": "/my scratch"}))
     assert {"/my logs/dasksparc-ID.log", "/my scratch"} <= set(words)
+
+
+@pytest.mark.parametrize("system", ["pbs", "sge", "lsf"])
+@pytest.mark.parametrize("name", ["it's", 'a "b" c', "100%J", "no#1", "a:b,`c` $(d)\\"])
+def test_a_script_with_odd_folder_names_runs_and_logs_where_it_should(system, name, tmp_path):
+    (folder := tmp_path / name).mkdir()
+    (python := folder / "python").write_text('#!/bin/sh\nprintf "%s\\n" "$@"')
+    python.chmod(0o755)
+    places = {"log_directory": folder, "python": python, "local_directory": f"$SCRATCH/{name}"}
+    script = job_script(SLURM | {"system": system} | places)
+    subprocess.run(["bash"], input=script, text=True, check=True, env=os.environ | {"SCRATCH": "/fast disk"})
+    assert f"/fast disk/{name}" in (folder / "dasksparc-ID.log").read_text().splitlines()
+    assert not [line for line in script.splitlines() if line.startswith("#") and name in line]
+
+
+def test_a_reservation_of_the_users_own_replaces_ours():
+    script = job_script(SLURM | {"system": "lsf", "job_extra_directives": ['-R "rusage[mem=2000]"']})
+    assert script.count("rusage") == 1
 
 
 def test_what_dask_jobqueue_refuses_is_an_input_error():

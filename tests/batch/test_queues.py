@@ -1,5 +1,8 @@
 """The PBS, Grid Engine and LSF outputs here imitate those systems' formats; none was recorded from a real one."""
 
+import os
+
+import psutil
 import pytest
 
 from dasksparc.batch import read_config
@@ -50,11 +53,62 @@ def test_jobs_are_submitted_listed_and_cancelled(system, names, receipt, listing
     script = tmp_path / "a job.sh"
     script.write_text("the script")
     queue = queue_of(system)
-    assert queue.submit(script) == "11"
+    ids = [f"{number}.head.cluster.example" if system == "pbs" else number for number in ("11", "12", "13")]
+    assert queue.submit(script) == ids[0]
     assert (tmp_path / "got").read_text() == "the script"
-    assert queue.started() == {"11": True, "12": False}
-    queue.cancel(["11", "12"])
-    assert (tmp_path / "cancelled").read_text() == "11 12\n"
+    for number in "12", "13":
+        commands(**{submit: prints(receipt.replace("11", number))})
+        queue.submit(script)
+    assert queue.started() == {ids[0]: True, ids[1]: False}
+    queue.cancel(ids[:2])
+    assert (tmp_path / "cancelled").read_text().split() == ids[:2]
+
+
+@pytest.mark.parametrize("receipt", ["Submitted batch job 11 on cluster {}", "11;{}"])
+def test_jobs_on_other_slurm_clusters_are_listed_and_cancelled_there(receipt, commands, tmp_path):
+    """Each cluster has a job 11, and the local one is not ours."""
+    listing = """case "$*" in *"-M east"*) printf 'CLUSTER: east\\n11,PD\\n';; *"-M west"*) ;; *) echo 11,R;; esac"""
+    commands(sbatch="", squeue=listing, scancel=f'echo "$@" >> {tmp_path}/cancelled; [ "$2" = west ]')
+    queue, ids = queue_of("slurm"), []
+    for cluster in "east", "west":
+        commands(sbatch=prints(receipt.format(cluster)))
+        ids.append(queue.submit(tmp_path / "job.sh"))
+    assert queue.started() == {ids[0]: False}
+    with pytest.raises(ClusterError, match="scancel failed"):
+        queue.cancel(ids)
+    assert (tmp_path / "cancelled").read_text() == "-M east 11\n-M west 11\n"
+
+
+def test_a_job_on_another_pbs_server_is_listed_and_cancelled_there(commands, tmp_path):
+    """The default server has a job 11 too, which runs and is not ours."""
+    other = PBS.replace("11.head.cluste*", "11.head2       ").replace(" R ", " Q ")
+    commands(qsub="echo 11.head2.example", qdel=f'echo "$@" > {tmp_path}/cancelled',
+             qstat=f'case "$*" in *@head2.example) {prints(other)}\n;; *) {prints(PBS)}\n;; esac')
+    queue = queue_of("pbs")
+    job = queue.submit(tmp_path / "job.sh")
+    assert queue.started() == {job: False}
+    queue.cancel([job])
+    assert (tmp_path / "cancelled").read_text() == "11.head2.example\n"
+
+
+def test_a_users_defaults_for_the_commands_neither_hide_nor_spare_our_jobs(commands, tmp_path, monkeypatch):
+    for name in "SQUEUE_STATES", "SQUEUE_PARTITION", "SCANCEL_NAME", "SBATCH_OUTPUT", "SBATCH_WAIT", "SBATCH_ACCOUNT":
+        monkeypatch.setenv(name, "mine")
+    note = f"env | grep =mine >> {tmp_path}/seen"
+    commands(sbatch=f"{note}; echo 11", squeue=note, scancel=note)
+    queue = queue_of("slurm")
+    queue.cancel([queue.submit(tmp_path / "job.sh"), *queue.started()])
+    assert (tmp_path / "seen").read_text().split() == ["SBATCH_ACCOUNT=mine"] * 3
+
+
+def test_as_on_windows_a_local_job_ends_without_process_groups(tmp_path, monkeypatch, until):
+    (script := tmp_path / "job.sh").write_text("sleep 60 & wait")
+    queue = queue_of("local")
+    shell = psutil.Process(int(job := queue.submit(script)))
+    [child] = until(shell.children)
+    monkeypatch.delattr(os, "killpg")
+    queue.cancel([job])
+    assert until(lambda: not child.is_running() or child.status() == "zombie", 10) and not queue.started()
 
 
 def test_an_empty_queue_is_told_from_a_silent_controller(commands):

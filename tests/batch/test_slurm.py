@@ -42,3 +42,24 @@ def test_jobs_that_die_at_once_end_in_a_failure_with_their_log(config, slurm, un
     with start_cluster(config | {"python": "/no/such/python", "dashboard": False}) as client:
         assert "/no/such/python: No such file" in until(lambda: client.cluster.failure)
     assert not slurm()
+
+
+@pytest.mark.parametrize("name", ["it's \"100%j\" no#1", "back\\slash 5%"])
+def test_a_job_in_a_folder_with_an_odd_name_starts_and_logs_there(config, slurm, until, tmp_path, name):
+    folder = tmp_path / name
+    odd = {"log_directory": str(folder), "local_directory": str(folder), "dashboard": False}
+    with start_cluster(config | odd) as client:
+        client.wait_for_workers(1, timeout=60)
+        [log] = folder.glob("*.log")
+        assert until(lambda: "Registered to" in log.read_text())
+    assert list(tmp_path.iterdir()) == [folder]
+
+
+def test_a_users_filters_neither_hide_nor_spare_a_job(config, slurm, until, monkeypatch):
+    for name in "SQUEUE_NAMES", "SCANCEL_NAME":
+        monkeypatch.setenv(name, "another")
+    with start_cluster(config | {"job_extra_directives": ["--hold"], "dashboard": False}) as client:
+        [job] = until(lambda: list(client.cluster.supervisor.jobs))
+        assert client.cluster.supervisor.queue.started() == {job.id: False}
+    monkeypatch.delenv("SQUEUE_NAMES")
+    assert not slurm()
