@@ -32,6 +32,7 @@ from dasksparc.scf.solver import WORKER_TIMEOUT, Solver
 from dasksparc.settings import Settings
 
 JUMP = 1.0  # Bohr: after a longer move of any atom, the old orbitals are a worse guess than atomic ones
+ON_REQUEST = {"charges": "hirshfeld_charges", "magmoms": "hirshfeld_moments"}  # of the Result; no step pays for them
 
 
 class DaskSparc(Calculator, GetOutputsMixin):
@@ -41,7 +42,7 @@ class DaskSparc(Calculator, GetOutputsMixin):
     them; so does dropping the calculator.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "dipole", "magmom"]
+    implemented_properties = ["energy", "free_energy", "forces", "dipole", "magmom", *ON_REQUEST]
     ignored_changes = {"cell"}
     discard_results_on_any_change = True
 
@@ -126,6 +127,13 @@ class DaskSparc(Calculator, GetOutputsMixin):
                 return ["constraints"]
         return changes
 
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+        if name in ON_REQUEST and allow_calculation:
+            super().get_property("energy", atoms)
+            if self.result:
+                self.results[name] = getattr(self.result, ON_REQUEST[name])
+        return super().get_property(name, atoms, allow_calculation)
+
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] = (), system_changes: Sequence[str] = all_changes
     ) -> None:
@@ -151,7 +159,7 @@ class DaskSparc(Calculator, GetOutputsMixin):
             "forces": forces * (Hartree / Bohr),
             "dipole": result.dipole * Bohr,
             "magmom": result.magnetic_moment,
-        }
+        } | {name: getattr(result, source) for name, source in ON_REQUEST.items() if name in properties}
 
     def get_fermi_level(self) -> float:
         """One level for both spins, with as many states below it as there are electrons."""

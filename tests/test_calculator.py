@@ -1,6 +1,7 @@
 """What ASE's own tools get from the calculator."""
 
 import copy
+import pickle
 
 import numpy as np
 import pytest
@@ -63,3 +64,14 @@ def test_a_copy_has_the_settings_and_the_results(hydrogen):
     assert twin.calc.parameters == SOFT and not twin.calc.calculation_required(twin, ["forces"])
     twin.calc.close()
     assert twin.calc._client is hydrogen.calc._client and np.array_equal(twin.get_forces(), hydrogen.get_forces())
+
+
+def test_each_atoms_charge_and_moment_come_on_request_from_the_same_result(hydrogen):
+    hydrogen.calc.set(charge=1)
+    hydrogen.get_forces()
+    result = hydrogen.calc.result
+    assert "charges" not in hydrogen.calc.results
+    assert hydrogen.get_charges() == pytest.approx([0.5, 0.5], abs=1e-3)
+    assert hydrogen.get_magnetic_moments() == pytest.approx([0.5, 0.5], abs=1e-3)
+    assert hydrogen.calc.result is result
+    assert pickle.loads(pickle.dumps(hydrogen)).get_charges() == pytest.approx([0.5, 0.5], abs=1e-3)
