@@ -35,7 +35,8 @@ class HeldArray(da.Array):
             return HighLevelGraph.from_collections(self.name, {key: Task(key, _refuse) for key in keys})
         stored = stored.rechunk(self.chunks)
         aliases = {key: Alias(key, (stored.name, *key[1:])) for key in keys}
-        return HighLevelGraph.from_collections(self.name, aliases, [stored])
+        self.dask = HighLevelGraph.from_collections(self.name, aliases, [stored])
+        return self._graph
 
     @dask.setter
     def dask(self, graph: HighLevelGraph) -> None:

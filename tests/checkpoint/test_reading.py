@@ -19,8 +19,7 @@ from dasksparc.events import Finished, Iteration, Notice, Step
 
 def test_the_manuals_recipe_opens_a_store_with_plain_xarray_also_after_a_kill(whole, tmp_path, monkeypatch):
     store = shutil.copytree(whole.store, tmp_path / "big.zarr")
-    older, _, _ = sorted((store / "checkpoints").iterdir())
-    shutil.copytree(older, older.with_name("partial-0123abcd"))
+    shutil.copytree(whole.killed / "checkpoints/00000004", store / "checkpoints/partial-0123abcd")
     monkeypatch.chdir(tmp_path)
     manual = (Path(dasksparc.__file__).parents[1] / "docs" / "checkpoints.md").read_text("utf-8")
     exec(re.search(r"Without dasksparc:\s*```python(.*?)```", manual, re.DOTALL)[1], names := {})
