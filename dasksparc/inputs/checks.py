@@ -1,7 +1,5 @@
 """Mistakes in a structure, caught before any heavy work."""
 
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,16 +7,21 @@ from ase import Atoms
 from ase.data import chemical_symbols, covalent_radii
 
 from dasksparc.errors import InputError
+from dasksparc.inputs.hydrogens import warnings_about_hydrogens
 from dasksparc.inputs.job import MAX_ATOMS
+from dasksparc.inputs.neighbours import MAX_COORDINATE, close_pairs
 from dasksparc.text import number
 
 COINCIDENT = 0.1  # Å; H₂, the shortest bond, is 0.74
-MAX_COORDINATE = 1e5  # Å
 
-# Nearest-neighbour distances, as multiples of the sum of covalent radii. Real bonds lie between 0.7 (Mo₂) and 1.35
+# Nearest-neighbour distances, as multiples of the sum of covalent radii. Real bonds lie between 0.7 (RuC) and 1.35
 # (F₂, metals); a wrong unit multiplies them by 1.89 or 0.53.
 SQUEEZED = 0.68
 STRETCHED = (1.5, 2.5)
+# The tables' radii are for single bonds. Those of Ca to Mn, Sr to Tc, Ba to Re and the actinides shrink by a fifth more
+# than others' in multiple bonds: Cr₂ is at 0.60.
+_MULTIPLY_BONDING = [*range(20, 26), *range(38, 44), *range(56, 76), *range(88, 104)]
+MULTIPLE_BOND = 0.8
 HYDROGEN_ALONE = 0.37  # Å, half of H₂'s bond; the tables' 0.31 is for bonds to other elements
 # These form clusters with no covalent bond, at 1.5 to 5 times their radii.
 _WEAKLY_BOUND = [2, 10, 18, 36, 54, 86, 12, 30, 48, 80]
@@ -46,7 +49,7 @@ def check_atoms(atoms: Atoms) -> list[str]:
         )
     _check_each_atom(atoms)
     _check_apart(atoms)
-    return _warnings_about_lengths(atoms)
+    return _warnings_about_lengths(atoms) or warnings_about_hydrogens(atoms)
 
 
 def _name(atoms: Atoms, index: int) -> str:
@@ -71,27 +74,8 @@ def _check_each_atom(atoms: Atoms) -> None:
             raise InputError(f"Atom {_name(atoms, int(where.any(axis=1).argmax()))}, counting from 0, has {fault}.")
 
 
-def _close_pairs(positions: np.ndarray, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Batches (i, j, distance) that hold every ordered pair within reach; no i occurs twice in a batch."""
-    bins = np.floor((positions - positions.min(axis=0)) / reach).astype(np.int64) + 1
-    # Coordinates are bounded, so that these keys fit in 63 bits.
-    _, ny, nz = bins.max(axis=0) + 2
-    keys = (bins[:, 0] * ny + bins[:, 1]) * nz + bins[:, 2]
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    for dx, dy in itertools.product((0, -1, 1), repeat=2):
-        column = keys + (dx * ny + dy) * nz  # three bins along z are one run of sorted keys
-        first, stop = np.searchsorted(keys, column - 1), np.searchsorted(keys, column + 2)
-        for step in range((stop - first).max()):
-            active = np.flatnonzero(first + step < stop)
-            i, j = order[active], order[first[active] + step]
-            distance = np.linalg.norm(positions[i] - positions[j], axis=1)
-            near = (i != j) & (distance < reach)
-            yield i[near], j[near], distance[near]
-
-
 def _check_apart(atoms: Atoms) -> None:
-    for i, j, distance in _close_pairs(atoms.positions, 2 * COINCIDENT):
+    for i, j, distance in close_pairs(atoms.positions, 2 * COINCIDENT):
         if (distance < COINCIDENT).any():
             k = distance.argmin()
             first, second = (_name(atoms, index) for index in sorted((i[k], j[k])))
@@ -105,7 +89,7 @@ def _warnings_about_lengths(atoms: Atoms) -> list[str]:
     radii = covalent_radii[atoms.numbers] if atoms.numbers.max() > 1 else np.full(len(atoms), HYDROGEN_ALONE)
     ratio = np.full(len(atoms), np.inf)
     partner = np.zeros(len(atoms), dtype=int)
-    for i, j, distance in _close_pairs(atoms.positions, 2 * radii.max() * STRETCHED[1]):
+    for i, j, distance in close_pairs(atoms.positions, 2 * radii.max() * STRETCHED[1]):
         scaled = distance / (radii[i] + radii[j])
         closer = scaled < ratio[i]
         ratio[i[closer]], partner[i[closer]] = scaled[closer], j[closer]
@@ -113,7 +97,8 @@ def _warnings_about_lengths(atoms: Atoms) -> list[str]:
     tightest = int(ratio.argmin())
     length = np.linalg.norm(atoms.positions[tightest] - atoms.positions[partner[tightest]])
     pair = f"atoms {_name(atoms, tightest)} and {_name(atoms, partner[tightest])} are {length:.2f} Å apart"
-    if np.mean(ratio < SQUEEZED) > 0.5:
+    shortest = radii * np.where(np.isin(atoms.numbers, _MULTIPLY_BONDING), MULTIPLE_BOND, 1)
+    if np.mean(ratio * (radii + radii[partner]) < SQUEEZED * (shortest + shortest[partner])) > 0.5:
         return [f"Most bonds are far too short: {pair}. Were coordinates in Å given as Bohr, or converted twice?"]
     if ratio[tightest] < 0.5:
         return [f"Check the structure: {pair}, under half of a usual bond."]

@@ -63,7 +63,8 @@ def _atoms(block: Block, lattice: np.ndarray, notes: list[str]) -> Atoms:
     words = [word for row in kind.rows for word in row.text.split()]
     # Early versions wrote the valence charge after the symbol.
     label = words[0] if len(words) == 2 and is_number(words[1]) else kind.words(1)[0]
-    element = kind.line.element(label.strip("\"'"))
+    element, mass = kind.line.nuclide(label.strip("\"'"))
+    mass = block["ATOMIC_MASS"].positive() if "ATOMIC_MASS" in block else mass
     if "N_TYPE_ATOM" not in block:
         raise kind.error(f"{kind} has no N_TYPE_ATOM. Add it, or restore the file if it was cut short.")
     count = block["N_TYPE_ATOM"].at_least(1)
@@ -82,7 +83,7 @@ def _atoms(block: Block, lattice: np.ndarray, notes: list[str]) -> Atoms:
         numbers=[element] * count,
         positions=positions * Bohr,
         magmoms=_moments(block["SPIN"], count) if "SPIN" in block else None,
-        masses=[block["ATOMIC_MASS"].positive()] * count if "ATOMIC_MASS" in block else None,
+        masses=[mass] * count if mass else None,
     )
 
 

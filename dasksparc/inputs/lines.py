@@ -11,7 +11,8 @@ from dasksparc.text import number
 
 _BY_NAME = {name.lower(): z for z, name in enumerate(atomic_names) if name}
 _BY_NAME |= {"aluminum": 13, "sulphur": 16, "cesium": 55}
-_LABEL = re.compile(r"([A-Za-z]+)(?:[-_(]?[0-9]+[A-Za-z]?\)?|_[A-Za-z0-9]+)?'*")
+_HYDROGENS = {"d": 2, "deuterium": 2, "t": 3, "tritium": 3}
+_LABEL = re.compile(r"([A-Za-z]+)(?:[-_(]?[0-9]+[A-Za-z]?\)?|_[A-Za-z0-9]+)?['*]*")
 
 
 class Line(NamedTuple):
@@ -44,9 +45,24 @@ class Line(NamedTuple):
             return z
         if letters.capitalize() in ("X", "Xx", "Bq", "Gh") or label == "0":
             raise self.error(f"{shown(label)} is a dummy atom, with no nucleus or electrons. Remove it.")
-        if letters.upper() in ("D", "T"):
-            raise self.error(f"{shown(label)} is an isotope. Write H, and give its mass separately.")
         raise self.error(f"{shown(label)} is not an element. Write a symbol (C), a label (C1) or an atomic number.")
+
+    def nuclide(self, label: str) -> tuple[int, float | None]:
+        """The atomic number, and the mass if the label names an isotope: D, T or 13C."""
+        if (match := _LABEL.fullmatch(label)) and match[1].lower() in _HYDROGENS:
+            return 1, self.isotope(1, _HYDROGENS[match[1].lower()])
+        if match := re.fullmatch(r"([0-9]{1,3})([A-Za-z]{1,2})", label):
+            z = self.element(match[2])
+            return z, self.isotope(z, int(match[1]))
+        return self.element(label), None
+
+    def isotope(self, z: int, nucleons: int) -> float:
+        """Its mass in amu."""
+        from periodictable import elements  # slow to import
+
+        if not z or nucleons not in elements[z].isotopes:
+            raise self.error(f"{chemical_symbols[z]} has no isotope of mass number {nucleons}. Correct it.")
+        return float(elements[z][nucleons].mass)
 
 
 def split_lines(text: str, file: str) -> list[Line]:

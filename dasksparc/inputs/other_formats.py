@@ -1,4 +1,4 @@
-"""Every other structure format, through ASE."""
+"""Every format but XYZ and SPARC's: through a reader in formats/, or else through ASE."""
 
 import bz2
 import gzip
@@ -8,6 +8,7 @@ import tempfile
 import warnings
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from ase import Atoms
@@ -23,29 +24,47 @@ _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
     ".bz2": bz2.decompress,
     ".xz": lzma.decompress,
 }
+# ASE takes a file for one of these by its suffix alone, when formats/ has found that it is none.
+_MISREAD = {"gaussian-out", "gaussian-in"}
 _DATABASES = {"db", "aselmdb"}
 
 
-def read_with_ase(path: Path, frame: int | None) -> tuple[Atoms, list[str]]:
+def read_other(path: Path, frame: int | None) -> tuple[Atoms, list[str]]:
     data, name = _unpacked(path)
     if not data.strip():
         raise InputError(f"{path} is empty. Give a file that holds a structure.")
     if name.lower().endswith((".xyz", ".extxyz")):
         return read_xyz(decode(data, str(path)), str(path), frame)
 
+    from dasksparc.inputs.formats import Source, reader_for
+    from dasksparc.inputs.formats.outputs import UnreadOutputError
+
+    text = ""
+    with suppress(InputError):  # not text
+        text = decode(data, str(path))
+    if text and (reader := reader_for(name, text)):
+        source = Source(path, text, frame)
+        try:
+            return reader(source), source.notes
+        except UnreadOutputError as error:
+            with suppress(InputError):
+                return _read_with_ase(path, data, name, frame)
+            raise error
+    return _read_with_ase(path, data, name, frame)
+
+
+def _read_with_ase(path: Path, data: bytes, name: str, frame: int | None) -> tuple[Atoms, list[str]]:
     from ase.io.formats import ioformats  # slow to import
 
     # Some of ASE's readers take only a path, so the decoded text goes to a file of the same name.
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, name)
         copy.write_bytes(data)
-        kind, text, chosen = _format(copy), "", None
+        kind, text = _format(copy), ""
         if kind is None or not (kind in _DATABASES or (ioformats[kind].isbinary and kind != "cif")):
             text = _text(data, path, known=kind is not None)
-            if kind == "sdf":  # ASE reads the first molecule only
-                records = [record for record in re.split(r"\$\$\$\$.*\n?", text) if record.strip()] or [text]
-                index, chosen = choose_frame(records, frame, str(path))
-                text, frame = records[index], None
+            if kind == "gen":  # ASE counts comments as lines of atoms
+                text = re.sub(r"(?m)^[ \t]*(#.*)?\n", "", text)
             copy.write_bytes(text.encode("ascii", "replace"))  # a byte for each character: columns stay in place
             kind = _format(copy)
             if kind in ("xyz", "extxyz") or (kind is None and text.lstrip().partition("\n")[0].strip().isdigit()):
@@ -57,9 +76,7 @@ def read_with_ase(path: Path, frame: int | None) -> tuple[Atoms, list[str]]:
         frames, remarks = _frames(path if unchanged else copy, kind, path)
     index, notes = choose_frame(frames, frame, str(path))
     atoms = _without_results(frames[index])
-    if kind == "cube":  # ASE marks it periodic, but its box is only the extent of a plotted field
-        atoms.pbc = False
-    return atoms, (chosen or notes) + remarks + complete(atoms, kind, text, str(path))
+    return atoms, notes + remarks + complete(atoms, kind, text, str(path))
 
 
 def _unpacked(path: Path) -> tuple[bytes, str]:
@@ -84,8 +101,8 @@ def _text(data: bytes, path: Path, known: bool) -> str:
 
 def _unknown(path: Path) -> InputError:
     return InputError(
-        f"Cannot tell the format of {path}. Give it the usual suffix: .xyz, .inpt, .pdb, .mol, .cube, .traj, or "
-        "another that `ase info --formats` lists."
+        f"Cannot tell the format of {path}. Give it the usual suffix: .xyz, .inpt, .pdb, .mol, .mol2, .gjf, .nw, "
+        "or another that `ase info --formats` lists."
     )
 
 
@@ -94,9 +111,11 @@ def _format(path: Path) -> str | None:
 
     try:
         kind = filetype(str(path))
-    except (UnknownFileTypeError, OSError):
+    except (UnknownFileTypeError, OSError, ValueError):
         return None
-    return kind if kind in ioformats and ioformats[kind].can_read else None
+    if kind == "json" and re.search(rb'"chemical ?[jJ]son"', path.read_bytes()):
+        return "cjson"
+    return kind if kind in ioformats and ioformats[kind].can_read and kind not in _MISREAD else None
 
 
 def _frames(source: Path, kind: str, path: Path) -> tuple[list[Atoms], list[str]]:

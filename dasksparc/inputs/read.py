@@ -10,7 +10,7 @@ from dasksparc.errors import InputError, suggestion
 from dasksparc.inputs.checks import stored_charge_and_spin
 from dasksparc.inputs.job import Job
 from dasksparc.inputs.lines import choose_frame
-from dasksparc.inputs.other_formats import read_with_ase
+from dasksparc.inputs.other_formats import read_other
 from dasksparc.inputs.sparc import read_sparc
 from dasksparc.inputs.xyz import read_xyz
 from dasksparc.text import read_text
@@ -30,7 +30,7 @@ def read_input(path: str | os.PathLike[str], frame: int | None = None, *, isolat
     if suffix in (".xyz", ".extxyz"):
         atoms, notes = read_xyz(read_text(path), str(path), frame)
     else:
-        atoms, notes = read_with_ase(path, frame)
+        atoms, notes = read_other(path, frame)
     notes += _drop_cell(atoms, path, isolate)
     try:
         job = Job(atoms, stored_charge_and_spin(atoms))
@@ -38,6 +38,9 @@ def read_input(path: str | os.PathLike[str], frame: int | None = None, *, isolat
         raise InputError(f"{path}: {error}") from None
     if stored := [f"{name} = {value:g}" for name, value in job.settings.items() if value]:
         notes.append(f"{path} sets {' and '.join(stored)}.")
+    for name, setting in ((".CHRG", "charge"), (".UHF", "spin")):  # xtb's; they may belong to another structure
+        if setting not in job.settings and os.path.isfile(path.with_name(name)):
+            notes.append(f"{path.with_name(name)} is not read. If it applies, give its number with --{setting}.")
     return replace(job, notes=tuple(notes))
 
 

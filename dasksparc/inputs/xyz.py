@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_names, covalent_radii
 from ase.units import Bohr
 
 from dasksparc.errors import InputError
 from dasksparc.inputs.job import MAX_ATOMS
 from dasksparc.inputs.lines import Line, check_last_number, choose_frame, is_number, shown, split_lines
 from dasksparc.inputs.motion import hold_fixed
+from dasksparc.inputs.neighbours import nearest
 from dasksparc.text import number
 
 _COUNT = re.compile(r"\+?([0-9]{1,12})(?:\.0*)?(?:\s+atoms?)?", re.IGNORECASE)
@@ -58,7 +60,36 @@ def read_xyz(text: str, file: str, frame: int | None) -> tuple[Atoms, list[str]]
     if "magmom" in header and not atoms.has("initial_magmoms"):  # the total of an earlier calculation
         atoms.set_initial_magnetic_moments(np.full(len(atoms), title.number(header["magmom"], "magmom") / len(atoms)))
     atoms.info.update({key: _value(value) for key, value in header.items()})
-    return atoms, notes
+    return atoms, notes + _two_numbers(atoms, frames, title) + _misleading_names(atoms, table)
+
+
+def _two_numbers(atoms: Atoms, frames: list[Frame], title: Line) -> list[str]:
+    """Psi4 and many benchmark sets give the charge and multiplicity as the title. Others count frames there."""
+    if not (match := re.fullmatch(r"([-+]?[0-9]{1,9})[\s,;]+([0-9]{1,9})", _content(title))):
+        return []
+    charge, multiplicity = int(match[1]), int(match[2])
+    paired = atoms.numbers.sum() - charge - (multiplicity - 1)
+    possible = abs(charge) <= 4 and 1 <= multiplicity <= 11 and paired >= 0 and paired % 2 == 0
+    if possible and all(frame.title.text.split() == title.text.split() for frame in frames):
+        atoms.info.update(charge=charge, multiplicity=multiplicity)
+        return [f"The title of {title.file}, {shown(title.text)}, is read as its charge and multiplicity."]
+    return [f"The title of {title.file}, {shown(title.text)}, is not read as a charge and a multiplicity. If it is "
+            f"that, write charge={charge} multiplicity={multiplicity}."]
+
+
+def _misleading_names(atoms: Atoms, table: "Table") -> list[str]:
+    """A protein's CA is carbon. In XYZ it is calcium, however near its neighbours are."""
+    named = [i for i, (_, words) in enumerate(table.rows) if re.match(r"[HCNOSP][A-Z]", words[0])
+             and len(atoms.symbols[i]) == 2]
+    if named:
+        partners, distances = nearest(atoms.positions, reach=2.0)
+        radii = covalent_radii[atoms.numbers]
+        for i in named:
+            row, (label, *_) = table.rows[i]
+            if distances[i] < 0.75 * (radii[i] + radii[partners[i]]):
+                return [f"{row.file}, line {row.row}: {label} is read as {atomic_names[atoms.numbers[i]].lower()}, "
+                        f"though another atom is {distances[i]:.2f} Å away. If it is an atom's name, write {label[0]}."]
+    return []
 
 
 def _content(line: Line) -> str:
@@ -79,7 +110,7 @@ def _is_atom(line: Line) -> bool:
     if len(words) < 4 or not all(map(is_number, words[1:4])):
         return False
     try:
-        line.element(words[0])
+        line.nuclide(words[0])
     except InputError:
         return False
     return True
@@ -152,7 +183,7 @@ class Table:
         if not all(len(words) > 4 and is_number(words[1]) and is_number(words[4]) for _, words in self.rows):
             return
         second = [words[1] for _, words in self.rows]
-        charges = all(number(words[1]) == row.element(words[0]) for row, words in self.rows)
+        charges = all(number(words[1]) == row.nuclide(words[0])[0] for row, words in self.rows)
         indices = any(second == [str(first + i) for i in range(len(second))] for first in (0, 1))
         types = all(word.isdigit() for word in second) and all("." in words[2] for _, words in self.rows)
         if charges or (indices and len(second) > 1) or (types and "0" not in second):
@@ -190,14 +221,17 @@ class Table:
 def _atoms(table: Table) -> Atoms:
     species = table.find("species", "z", "symbols", "element", "numbers", widths=(1,), required=True)
     assert species
+    nuclides = [row.nuclide(words[table.columns[species].start]) for row, words in table.rows]
     atoms = Atoms(
-        numbers=[row.element(words[table.columns[species].start]) for row, words in table.rows],
+        numbers=[number for number, _ in nuclides],
         positions=table.numbers("pos", "positions", widths=(3,), required=True),
         magmoms=table.numbers("initial_magmoms", "magmoms", "magmom", "magnetic_moments", widths=(1, 3)),
         charges=table.numbers("initial_charges", widths=(1,)),
         masses=table.numbers("masses", "mass", widths=(1,)),
         momenta=table.numbers("momenta", widths=(3,)),
     )
+    if any(mass for _, mass in nuclides) and not atoms.has("masses"):
+        atoms.set_masses([mass for _, mass in nuclides])
     if (charges := table.numbers("charges", "charge", widths=(1,))) is not None:
         atoms.new_array("charges", charges)
     if name := table.find("move_mask", widths=(1, 3)):

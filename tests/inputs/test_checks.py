@@ -61,6 +61,20 @@ def test_a_wrong_unit_is_noticed_in_nearly_all_of_g2(scale, message):
     assert missed <= {"CN", "C2H"}  # a triple bond in Bohr is as long as a stretched single bond in Å
 
 
+@pytest.mark.parametrize(("formula", "bond"), [
+    ("Cr2", 1.68), ("Mo2", 1.94), ("V2", 1.77), ("W2", 2.05), ("Nb2", 2.08), ("Ti2", 1.94), ("U2", 2.43),
+    ("CeO", 1.82), ("ThO", 1.84), ("UN", 1.76), ("BaO", 1.94), ("RuC", 1.61),
+])
+def test_a_multiple_bond_to_a_metal_is_short_only_in_the_wrong_unit(formula, bond):
+    assert check_atoms(Atoms(formula, [(0, 0, 0), (0, 0, bond)])) == []
+    assert "too short" in check_atoms(Atoms(formula, [(0, 0, 0), (0, 0, bond * Bohr)]))[0]
+
+
+def test_an_organic_molecule_without_hydrogens_gets_a_warning_in_any_format():
+    ethanol = molecule("CH3CH2OH")
+    assert "no hydrogen" in check_atoms(ethanol[ethanol.numbers > 1])[0]
+
+
 def test_one_misplaced_atom_gets_a_warning():
     atoms = molecule("C6H6")
     atoms.positions[6] = atoms.positions[0] + [0, 0.3, 0]

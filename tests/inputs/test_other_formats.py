@@ -99,7 +99,7 @@ def test_a_gaussian_input_gives_its_charge_multiplicity_and_unit(read):
 
 
 def test_a_format_whose_charge_is_not_read_says_so(read):
-    assert "--charge" in read(written(read, "a.nwi", charge=1), "a.nwi").notes[0]
+    assert "--charge" in read(written(read, "a.gen"), "a.gen").notes[0]
 
 
 @pytest.mark.parametrize(("name", "lines"), [("a.mol", 5), ("a.gen", 4), ("coord", 3), ("a.gro", 4), ("a.json", 3)])
@@ -114,7 +114,7 @@ def test_a_truncated_file_is_refused(read, name, lines):
     [
         ("a.docx", bytes(range(256)), "Cannot tell the format"),
         ("a.txt", b"hello", "Cannot tell the format"),
-        ("a.pdb", b"hello", "finds no atoms"),
+        ("a.pdb", b"hello", "holds no atoms"),
         ("a.traj", b"hello", "cannot read"),
         ("a.pdb.gz", b"hello", "Cannot decompress"),
         ("a.mol", b"\n", "is empty"),

@@ -1,0 +1,175 @@
+"""NWChem's input: directives and blocks, which take effect at each `task`."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from ase import Atoms
+from ase.data import atomic_names, atomic_numbers
+from ase.units import Bohr
+
+from dasksparc.inputs.formats.point_groups import completed
+from dasksparc.inputs.formats.source import Site, Source, sites_in, uncommented
+from dasksparc.inputs.formats.zmatrix import Builder
+from dasksparc.inputs.lines import Line, is_number, shown
+from dasksparc.inputs.xyz import read_xyz
+
+_SURROUNDINGS = {r"^cosmo\b": "a solvent", r"^bq(?!\S*\s+[-+.\d])": "a background of point charges"}
+_UNITS = {"an": 1.0, "au": Bohr, "a.": Bohr, "at": Bohr, "bo": Bohr, "nm": 10.0, "na": 10.0, "pm": 0.01, "pi": 0.01}
+_OPTIONS = re.compile(r"units?|(no)?(autoz|autosym|center|print)|adjust|nuc\w*|xyz|bqbq|[\d.]+(?:[de][-+]?\d+)?")
+_MULTIPLICITIES = ["singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet"]
+# The block whose spin each theory uses; any other builds on the SCF.
+_SPIN_BLOCKS = {"dft": "dft", "tddft": "dft", "sodft": "dft", "rt_tddft": "dft", "pspw": "nwpw", "band": "nwpw"}
+
+
+@dataclass
+class _State:
+    """What the directives so far have set."""
+
+    geometries: dict[str, list[Line]] = field(default_factory=dict)
+    chosen: str = "geometry"
+    charge: float | None = None
+    multiplicities: dict[str, int] = field(default_factory=dict)  # by block
+    held: tuple[Line, ...] = ()
+
+    def frame(self, theory: str) -> tuple[list[Line], float | None, int | None, tuple[Line, ...]]:
+        known = self.multiplicities
+        either = known.get("scf", known.get("dft", known.get("nwpw")))
+        multiplicity = either if theory in ("", "tce") else known.get(_SPIN_BLOCKS.get(theory, "scf"))
+        return self.geometries.get(self.chosen, []), self.charge, multiplicity, self.held
+
+
+def read(source: Source) -> Atoms:
+    statements = list(_statements(source))
+    frames, state, block = [], _State(), ""
+    remaining = iter(statements)
+    for line in remaining:
+        key, *words = line.text.lower().split()
+        if key == "geometry":
+            name = next((word for word in words[:1] if not _OPTIONS.fullmatch(word) and not _is_unit(word)), key)
+            state.geometries[name.strip('"')] = [line, *_block(source, remaining)]
+        elif key == "task":
+            frames.append(state.frame("".join(words[:1])))
+        elif key in ("scf", "dft", "nwpw", "mcscf", "tddft", "constraints"):
+            block = key
+            state.held = () if key == "constraints" else state.held
+        elif key == "charge" and len(words) == 1:
+            state.charge = line.number(words[0], "the charge")
+        elif key in ("mult", "multiplicity", "nopen") and words:
+            count = abs(line.integer(words[0], key)) + (key == "nopen")
+            state.multiplicities["scf" if block == "mcscf" else block] = count
+        elif key in _MULTIPLICITIES and block in ("scf", "mcscf"):
+            state.multiplicities["scf"] = _MULTIPLICITIES.index(key) + 1
+        elif key == "set" and words[:1] == ["geometry"] and words[1:]:
+            state.chosen = words[-1].strip('"')
+        elif (key == "set" and words[:1] == ["geometry:actlist"]) or (block == "constraints" and key == "fix"):
+            state.held += (line,)
+        elif key == "unset" and words == ["geometry:actlist"]:
+            state.held = tuple(held for held in state.held if "actlist" not in held.text.lower())
+        elif key == "spring":
+            source.note_constraint(line)
+    frames = [frame for i, frame in enumerate(frames) if frame[0] and frame not in frames[i + 1 : i + 2]]
+    frames = frames or [frame for frame in [state.frame("")] if frame[0]]
+    geometry, charge, multiplicity, held = source.choose(frames)
+
+    sites = _sites(source, geometry)
+    for line in held:
+        if line.text.lower().startswith("set"):
+            active = {id(site) for site in sites_in(sites, line, line.text)}
+            chosen = [site for site in sites if id(site) not in active]
+        elif not (chosen := sites_in(sites, line, line.text) if "atom" in line.text.lower() else []):
+            source.note_constraint(line)
+        for site in chosen:
+            site.fixed = "xyz"
+    atoms = source.atoms(sites, charge, multiplicity)
+    source.note_method_unread("\n".join(line.text for line in statements), _SURROUNDINGS)
+    return atoms
+
+
+def _is_unit(word: str) -> bool:
+    return bool(re.fullmatch(r"an|ang\w*|a\.?u\.?|atomic|bohrs?|[np]m|(nano|pico)met\w+", word))
+
+
+def _statements(source: Source) -> Iterator[Line]:
+    carried = ""
+    for line in uncommented(source.lines, r"#.*"):
+        text, carried = f"{carried} {line.text}", ""
+        if text.endswith("\\"):
+            carried = text[:-1]
+        else:
+            parts = re.findall(r'(?:"[^"]*"|[^;])+', text)
+            yield from (line._replace(text=part.strip()) for part in parts if part.strip())
+
+
+def _block(source: Source, statements: Iterator[Line]) -> list[Line]:
+    """Up to the geometry's own `end`, with those of the blocks inside it."""
+    rows: list[Line] = []
+    depth = 1
+    for line in statements:
+        key = line.text.lower().split()[0]
+        depth += (key in ("zmatrix", "zmat", "zmt", "zcoord", "system")) - (key in ("end", "zend"))
+        if not depth:
+            return rows
+        rows.append(line)
+    raise source.cut_short("a geometry has no end")
+
+
+def _sites(source: Source, geometry: list[Line]) -> list[Site]:
+    head, *rows = geometry
+    unit = next((_UNITS[word[:2]] for word in head.text.lower().split()[1:] if _is_unit(word)), 1.0)
+    if "adjust" in head.text.lower().split():
+        raise head.error("this geometry adjusts the result of an earlier task. Give the output, or choose a --frame.")
+    builder, part, symmetry, atoms = Builder(unit), "", None, []
+    for row in rows:
+        key, *words = row.text.lower().split()
+        if key in ("zmatrix", "zmat", "zmt", "zcoord", "variables", "constants", "end", "zend"):
+            part = key
+        elif key == "symmetry":
+            symmetry = row
+        elif key == "load" and words:
+            other = source.companion(row, row.text.split()[-1])
+            loaded, notes = read_xyz(other.text, str(other.path), None)
+            source.notes += [note for note in notes if "charge" not in note]
+            builder.sites += map(Site, loaded.numbers, loaded.positions)
+        elif part == "zcoord":
+            if "constant" in words:
+                source.note_constraint(row)
+        elif part in ("variables", "constants"):
+            builder.define(row)
+            if part == "constants":
+                source.note_constraint(row)
+        else:
+            atoms.append((row, part.startswith("zm")))
+    for row, internal in atoms:
+        _add_atom(source, builder, row, internal)
+    return completed(builder.sites, symmetry) if symmetry else builder.sites
+
+
+def _add_atom(source: Source, builder: Builder, row: Line, internal: bool) -> None:
+    pairs = r"(?i)\s(mass|charge|nuc\w*)\s+(\S+)"
+    options = {key.lower(): value for key, value in re.findall(pairs, row.text)}
+    tag, *words = re.sub(pairs, "", row.text).replace(",", " ").split() or [""]
+    site = Site(0, builder.internal(row, words) if internal and len(words) != 3 else builder.cartesian(row, words))
+    if not re.match(r"(?i)bq|x(?!e)", tag):
+        site = replace(site, number=_element(row, tag.lower()))
+    if "charge" in options and row.number(options["charge"], "charge") != site.number:
+        if site.number:
+            raise row.error("this changes a nuclear charge, which dasksparc cannot do. Remove it.")
+        source.note(f"{source.path} asks for a background of point charges, which this run leaves out.")
+    if "mass" in options:
+        site.mass = row.number(options["mass"], "the mass")
+    elif re.fullmatch(r"(?i)[dt]\d*", tag):
+        site.mass = row.nuclide(tag)[1]
+    if not internal and len(words) >= 6:
+        source.note(f"The velocities in {source.path} are not read.")
+    builder.add(tag, site)
+
+
+def _element(row: Line, tag: str) -> int:
+    """A tag begins with an element's name or symbol, and may go on with anything."""
+    if is_number(tag) or re.fullmatch(r"[dt]\d*", tag):
+        return row.nuclide(tag)[0]
+    named = (z for z, name in enumerate(atomic_names) if name and tag.startswith(name.lower()[:5]))
+    if number := next(named, 0) or atomic_numbers.get(tag[:2].capitalize()) or atomic_numbers.get(tag[:1].upper()):
+        return number
+    raise row.error(f"the tag {shown(tag)} does not begin with an element. Correct it.")
