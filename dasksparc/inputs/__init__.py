@@ -2,6 +2,6 @@
 
 from dasksparc.inputs.checks import check_atoms, stored_charge_and_spin
 from dasksparc.inputs.job import Job
-from dasksparc.inputs.read import read_input
+from dasksparc.inputs.read import read_frames, read_input
 
-__all__ = ["Job", "check_atoms", "read_input", "stored_charge_and_spin"]
+__all__ = ["Job", "check_atoms", "read_frames", "read_input", "stored_charge_and_spin"]

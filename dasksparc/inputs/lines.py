@@ -1,9 +1,10 @@
 """A line of a file that knows where it is, so that every complaint can say so."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
+from ase import Atoms
 from ase.data import atomic_names, atomic_numbers, chemical_symbols
 
 from dasksparc.errors import InputError
@@ -96,9 +97,15 @@ def check_last_number(text: str, rows: list[tuple[Line, list[str]]]) -> None:
         )
 
 
-def choose_frame(frames: Sequence[object], frame: int | None, file: str) -> tuple[int, list[str]]:
+class Frames(NamedTuple):
+    """A file that has been split into its structures, each of which is read when it is asked for."""
+
+    total: int
+    read: Callable[[int], tuple[Atoms, list[str]]]  # the atoms and notes of one
+
+
+def choose_frame(count: int, frame: int | None, file: str) -> tuple[int, list[str]]:
     """The index of the wanted frame (counted as Python does; the last by default), and a note that says which."""
-    count = len(frames)
     if frame is not None and not -count <= frame < count:
         have = "only frame 0" if count == 1 else f"frames 0 to {count - 1}"
         raise InputError(f"{file} has {have}, so there is no frame {frame}. Change or drop --frame.")

@@ -15,8 +15,8 @@ from ase import Atoms
 
 from dasksparc.errors import InputError
 from dasksparc.inputs.declarations import complete
-from dasksparc.inputs.lines import choose_frame
-from dasksparc.inputs.xyz import read_xyz
+from dasksparc.inputs.lines import Frames
+from dasksparc.inputs.xyz import xyz_frames
 from dasksparc.text import decode, read_bytes
 
 _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
@@ -29,12 +29,12 @@ _MISREAD = {"gaussian-out", "gaussian-in"}
 _DATABASES = {"db", "aselmdb"}
 
 
-def read_other(path: Path, frame: int | None) -> tuple[Atoms, list[str]]:
+def other_frames(path: Path) -> Frames:
     data, name = _unpacked(path)
     if not data.strip():
         raise InputError(f"{path} is empty. Give a file that holds a structure.")
     if name.lower().endswith((".xyz", ".extxyz")):
-        return read_xyz(decode(data, str(path)), str(path), frame)
+        return xyz_frames(decode(data, str(path)), str(path))
 
     from dasksparc.inputs.formats import Source, reader_for
     from dasksparc.inputs.formats.outputs import UnreadOutputError
@@ -43,17 +43,16 @@ def read_other(path: Path, frame: int | None) -> tuple[Atoms, list[str]]:
     with suppress(InputError):  # not text
         text = decode(data, str(path))
     if text and (reader := reader_for(name, text)):
-        source = Source(path, text, frame)
         try:
-            return reader(source), source.notes
+            return Source(path, text).frames(reader)
         except UnreadOutputError as error:
             with suppress(InputError):
-                return _read_with_ase(path, data, name, frame)
+                return _ase_frames(path, data, name)
             raise error
-    return _read_with_ase(path, data, name, frame)
+    return _ase_frames(path, data, name)
 
 
-def _read_with_ase(path: Path, data: bytes, name: str, frame: int | None) -> tuple[Atoms, list[str]]:
+def _ase_frames(path: Path, data: bytes, name: str) -> Frames:
     from ase.io.formats import ioformats  # slow to import
 
     # Some of ASE's readers take only a path, so the decoded text goes to a file of the same name.
@@ -68,15 +67,18 @@ def _read_with_ase(path: Path, data: bytes, name: str, frame: int | None) -> tup
             copy.write_bytes(text.encode("ascii", "replace"))  # a byte for each character: columns stay in place
             kind = _format(copy)
             if kind in ("xyz", "extxyz") or (kind is None and text.lstrip().partition("\n")[0].strip().isdigit()):
-                return read_xyz(text, str(path), frame)
+                return xyz_frames(text, str(path))
         if kind is None:
             raise _unknown(path)
         # An unchanged file is read in place, where a reader can find its companions (a POSCAR's POTCAR).
         unchanged = name == path.name and copy.read_bytes() == data and path.is_file()
         frames, remarks = _frames(path if unchanged else copy, kind, path)
-    index, notes = choose_frame(frames, frame, str(path))
-    atoms = _without_results(frames[index])
-    return atoms, notes + remarks + complete(atoms, kind, text, str(path))
+
+    def read(index: int) -> tuple[Atoms, list[str]]:
+        atoms = _without_results(frames[index])
+        return atoms, remarks + complete(atoms, kind, text, str(path))
+
+    return Frames(len(frames), read)
 
 
 def _unpacked(path: Path) -> tuple[bytes, str]:

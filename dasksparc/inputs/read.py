@@ -9,11 +9,13 @@ from ase import Atoms
 from dasksparc.errors import InputError, suggestion
 from dasksparc.inputs.checks import stored_charge_and_spin
 from dasksparc.inputs.job import Job
-from dasksparc.inputs.lines import choose_frame
-from dasksparc.inputs.other_formats import read_other
+from dasksparc.inputs.lines import Frames, choose_frame
+from dasksparc.inputs.other_formats import other_frames
 from dasksparc.inputs.sparc import read_sparc
-from dasksparc.inputs.xyz import read_xyz
+from dasksparc.inputs.xyz import xyz_frames
 from dasksparc.text import read_text
+
+_SPARC = (".inpt", ".ion")
 
 
 def read_input(path: str | os.PathLike[str], frame: int | None = None, *, isolate: bool = False) -> Job:
@@ -23,14 +25,35 @@ def read_input(path: str | os.PathLike[str], frame: int | None = None, *, isolat
     `isolate` takes the atoms of a periodic input as they stand, as one isolated system.
     """
     path = _existing(path)
-    suffix = path.suffix.lower()
-    if suffix in (".inpt", ".ion"):
-        choose_frame([path], frame, str(path))
+    if path.suffix.lower() in _SPARC:
+        choose_frame(1, frame, str(path))
         return read_sparc(path, isolate)
-    if suffix in (".xyz", ".extxyz"):
-        atoms, notes = read_xyz(read_text(path), str(path), frame)
-    else:
-        atoms, notes = read_other(path, frame)
+    frames = _frames(path)
+    index, which = choose_frame(frames.total, frame, str(path))
+    atoms, notes = frames.read(index)
+    return _job(path, atoms, which + notes, isolate)
+
+
+def read_frames(path: str | os.PathLike[str], *, isolate: bool = False) -> list[Job | InputError]:
+    """Every frame of a file, in order. A frame that cannot be read is its error, so that the others can be used."""
+    path = _existing(path)
+    if path.suffix.lower() in _SPARC:
+        return [read_sparc(path, isolate)]
+    frames = _frames(path)
+    jobs: list[Job | InputError] = []
+    for index in range(frames.total):
+        try:
+            jobs.append(_job(path, *frames.read(index), isolate))
+        except InputError as error:
+            jobs.append(error)
+    return jobs
+
+
+def _frames(path: Path) -> Frames:
+    return xyz_frames(read_text(path), str(path)) if path.suffix.lower() in (".xyz", ".extxyz") else other_frames(path)
+
+
+def _job(path: Path, atoms: Atoms, notes: list[str], isolate: bool) -> Job:
     notes += _drop_cell(atoms, path, isolate)
     try:
         job = Job(atoms, stored_charge_and_spin(atoms))

@@ -10,7 +10,7 @@ from ase.units import Bohr
 
 from dasksparc.errors import InputError
 from dasksparc.inputs.job import MAX_ATOMS
-from dasksparc.inputs.lines import Line, check_last_number, choose_frame, is_number, shown, split_lines
+from dasksparc.inputs.lines import Frames, Line, check_last_number, is_number, shown, split_lines
 from dasksparc.inputs.motion import hold_fixed
 from dasksparc.inputs.neighbours import nearest
 from dasksparc.text import number
@@ -35,10 +35,15 @@ class Frame(NamedTuple):
     rows: list[Line]
 
 
-def read_xyz(text: str, file: str, frame: int | None) -> tuple[Atoms, list[str]]:
+def xyz_frames(text: str, file: str) -> Frames:
     frames = _frames(split_lines(text, file), file)
-    index, notes = choose_frame(frames, frame, file)
-    title, rows = frames[index]
+    same_titles = len({tuple(frame.title.text.split()) for frame in frames}) == 1
+    return Frames(len(frames), lambda index: _read_frame(text, file, frames[index], same_titles))
+
+
+def _read_frame(text: str, file: str, frame: Frame, same_titles: bool) -> tuple[Atoms, list[str]]:
+    title, rows = frame
+    notes = []
     if len(rows) > MAX_ATOMS:
         raise InputError(f"{file} has {len(rows):,} atoms; the limit is {MAX_ATOMS:,}. Use a smaller structure.")
     header = _header(title)
@@ -60,17 +65,17 @@ def read_xyz(text: str, file: str, frame: int | None) -> tuple[Atoms, list[str]]
     if "magmom" in header and not atoms.has("initial_magmoms"):  # the total of an earlier calculation
         atoms.set_initial_magnetic_moments(np.full(len(atoms), title.number(header["magmom"], "magmom") / len(atoms)))
     atoms.info.update({key: _value(value) for key, value in header.items()})
-    return atoms, notes + _two_numbers(atoms, frames, title) + _misleading_names(atoms, table)
+    return atoms, notes + _two_numbers(atoms, title, same_titles) + _misleading_names(atoms, table)
 
 
-def _two_numbers(atoms: Atoms, frames: list[Frame], title: Line) -> list[str]:
+def _two_numbers(atoms: Atoms, title: Line, same_titles: bool) -> list[str]:
     """Psi4 and many benchmark sets give the charge and multiplicity as the title. Others count frames there."""
     if not (match := re.fullmatch(r"([-+]?[0-9]{1,9})[\s,;]+([0-9]{1,9})", _content(title))):
         return []
     charge, multiplicity = int(match[1]), int(match[2])
     paired = atoms.numbers.sum() - charge - (multiplicity - 1)
     possible = abs(charge) <= 4 and 1 <= multiplicity <= 11 and paired >= 0 and paired % 2 == 0
-    if possible and all(frame.title.text.split() == title.text.split() for frame in frames):
+    if possible and same_titles:
         atoms.info.update(charge=charge, multiplicity=multiplicity)
         return [f"The title of {title.file}, {shown(title.text)}, is read as its charge and multiplicity."]
     return [f"The title of {title.file}, {shown(title.text)}, is not read as a charge and a multiplicity. If it is "

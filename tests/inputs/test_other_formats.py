@@ -8,6 +8,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.units import Bohr
 
 from dasksparc.errors import InputError
+from dasksparc.inputs import read_frames
 
 WATER = molecule("H2O")
 HYDROXIDE = """hydroxide
@@ -86,6 +87,18 @@ def test_each_molecule_of_an_sdf_file_is_a_frame(read):
     assert read(both, "a.sdf", frame=0).settings == {"charge": -1}
     assert read(both, "a.sdf").settings == {"charge": 1}
     assert "2 frames" in read(both, "a.sdf").notes[0]
+
+
+@pytest.mark.parametrize("name, good, end", [
+    ("a.sdf", HYDROXIDE, "$$$$\n"), ("a.xyz", "2\ncharge=-1\nO 0 0 0\nH 0 0 0.97\n", ""),
+], ids=["sdf", "xyz"])
+def test_a_bad_frame_does_not_keep_the_others_from_being_read(read, name, good, end):
+    bad = good.replace("0.97", "?")
+    assert read(end.join([good, bad, good.replace("-1", " 1"), bad, ""]), name, frame=0).settings == {"charge": -1}
+    first, second, third, fourth = read_frames(read.folder / name)
+    assert (first.settings, third.settings) == ({"charge": -1}, {"charge": 1})
+    assert isinstance(second, InputError) and isinstance(fourth, InputError)
+    assert not any("frame" in note.replace(str(read.folder), "") for note in first.notes)
 
 
 def test_a_pdb_file_gives_its_formal_charges(read):

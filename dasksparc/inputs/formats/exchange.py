@@ -12,7 +12,6 @@ from dasksparc.inputs.lines import Line
 
 
 def read_qcschema(source: Source) -> Atoms:
-    source.choose([source])
     line = Line(str(source.path), 1, "")
     try:
         molecule = json.loads(source.text)
@@ -38,7 +37,6 @@ def read_qcschema(source: Source) -> Atoms:
 
 
 def read_checkpoint(source: Source) -> Atoms:
-    source.choose([source])
 
     def field(name: str) -> list[float]:
         """A number, or an array with its length, under a heading that starts in the first column."""
@@ -65,7 +63,7 @@ def read_checkpoint(source: Source) -> Atoms:
 
 
 def read_external(source: Source) -> Atoms:
-    head, *rows = source.choose([[line for line in source.lines if line.text]])
+    head, *rows = [line for line in source.lines if line.text] or source.lines[:1]
     if len(words := head.text.split()) != 4:
         raise head.error("expected the number of atoms, of derivatives, the charge and the multiplicity. Correct it.")
     count, _, charge, multiplicity = (head.integer(word, "each number") for word in words)

@@ -36,7 +36,7 @@ class _Job(NamedTuple):
 
 
 def read(source: Source) -> Atoms:
-    job = source.choose(_jobs(source))
+    job = source.choose(_jobs)
     units = " ".join(re.findall(r"\bunits?\s*=?\s*(\([^)]*\)|\S+)", job.route))
     builder = Builder(Bohr if re.search(r"\b(au|bohrs?)\b", units) else 1.0, 1.0 if "rad" in units else math.pi / 180)
     rows, later = _take_variables(source, job, builder)

@@ -12,17 +12,7 @@ _VELOCITY = nm / (1000 * fs)
 
 
 def read_gro(source: Source) -> Atoms:
-    lines, frames, at = source.lines, [], 0
-    last = max((line.row for line in lines if line.text), default=0)
-    while at < last:
-        head = lines[min(at + 1, last - 1)]
-        count = head.integer("".join(head.text.split()[:1]), "the number of atoms")
-        if count < 1 or at + count + 3 > last:
-            raise head.error(f"{count} atoms and a box are announced, but do not follow. Restore the file.")
-        frames.append(lines[at + 2 : at + count + 3])
-        at += count + 3
-    *rows, box = source.choose(frames)
-
+    *rows, box = source.choose(_gro_frames)
     records, velocities = [], []
     for row in rows:
         points = [i for i, character in enumerate(row.text[20:]) if character == "."]
@@ -36,7 +26,31 @@ def read_gro(source: Source) -> Atoms:
     return _atoms(source, records, velocities, box)
 
 
+def _gro_frames(source: Source) -> list[list[Line]]:
+    lines, frames, at = source.lines, [], 0
+    last = max((line.row for line in lines if line.text), default=0)
+    while at < last:
+        head = lines[min(at + 1, last - 1)]
+        count = head.integer("".join(head.text.split()[:1]), "the number of atoms")
+        if count < 1 or at + count + 3 > last:
+            raise head.error(f"{count} atoms and a box are announced, but do not follow. Restore the file.")
+        frames.append(lines[at + 2 : at + count + 3])
+        at += count + 3
+    return frames
+
+
 def read_g96(source: Source) -> Atoms:
+    frame = source.choose(_g96_frames)
+    records = []
+    for row in frame["POSITION"]:
+        if len(words := row.text.split()) < 7:
+            raise row.error(f"expected a residue, an atom and x, y, z, not {shown(row.text)}. Complete the line.")
+        records.append(Named(row, words[2], words[1], position(row, words[-3:], nm)))
+    velocities = [position(row, row.text.split()[-3:], _VELOCITY) for row in frame.get("VELOCITY", [])]
+    return _atoms(source, records, velocities, next(iter(frame.get("BOX", [])), None))
+
+
+def _g96_frames(source: Source) -> list[dict[str, list[Line]]]:
     frames: list[dict[str, list[Line]]] = [{}]
     name = ""
     for line in uncommented(source.lines, r"^#.*"):
@@ -48,14 +62,7 @@ def read_g96(source: Source) -> Atoms:
             frames.append({})
     if name:
         raise source.cut_short(f"{name} has no END")
-    frame = source.choose([frame for frame in frames if "POSITION" in frame])
-    records = []
-    for row in frame["POSITION"]:
-        if len(words := row.text.split()) < 7:
-            raise row.error(f"expected a residue, an atom and x, y, z, not {shown(row.text)}. Complete the line.")
-        records.append(Named(row, words[2], words[1], position(row, words[-3:], nm)))
-    velocities = [position(row, row.text.split()[-3:], _VELOCITY) for row in frame.get("VELOCITY", [])]
-    return _atoms(source, records, velocities, next(iter(frame.get("BOX", [])), None))
+    return [frame for frame in frames if "POSITION" in frame]
 
 
 def _atoms(source: Source, records: list[Named], velocities: list[np.ndarray], box: Line | None) -> Atoms:

@@ -17,13 +17,7 @@ _ORCA_SURROUNDINGS = {r"CPCM SOLVATION MODEL": "a solvent", r"^\|.*\befield\b": 
 
 def read_gaussian(source: Source) -> Atoms:
     lines = source.lines
-    # The input's orientation is not printed for every geometry, or for large molecules.
-    tables: list[tuple[int, list[Line]]] = []
-    for at, rows in _tables(lines, r"(Input|Standard|Z-Matrix) orientation:", skip=4, end=r"-{10,}"):
-        twin = "standard" in lines[at].text.lower() and tables and "standard" not in lines[tables[-1][0]].text.lower()
-        if not twin:
-            tables.append((at, rows))
-    at, rows = source.choose(tables)
+    at, rows = source.choose(_orientations)
     sites, periodic = [], False
     for row in rows:
         words = row.text.split()
@@ -50,9 +44,20 @@ def read_gaussian(source: Source) -> Atoms:
     return atoms
 
 
+def _orientations(source: Source) -> list[tuple[int, list[Line]]]:
+    lines = source.lines
+    # The input's orientation is not printed for every geometry, or for large molecules.
+    tables: list[tuple[int, list[Line]]] = []
+    for at, rows in _tables(lines, r"(Input|Standard|Z-Matrix) orientation:", skip=4, end=r"-{10,}"):
+        twin = "standard" in lines[at].text.lower() and tables and "standard" not in lines[tables[-1][0]].text.lower()
+        if not twin:
+            tables.append((at, rows))
+    return tables
+
+
 def read_orca(source: Source) -> Atoms:
     lines = source.lines
-    at, rows = source.choose(list(_tables(lines, r"CARTESIAN COORDINATES \(A\.U\.\)", skip=2, end=r"|[*>].*")))
+    at, rows = source.choose(lambda _: list(_tables(lines, r"CARTESIAN COORDINATES \(A\.U\.\)", 2, r"|[*>].*")))
     sites = []
     for row in rows:  # number, label, nuclear charge, fragment, mass, x, y, z
         if len(words := row.text.split()) < 8:

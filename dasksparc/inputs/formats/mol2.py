@@ -13,7 +13,7 @@ Sections = dict[str, list[Line]]
 
 
 def read(source: Source) -> Atoms:
-    sections = source.choose([molecule for molecule in _molecules(source) if "ATOM" in molecule])
+    sections = source.choose(_molecules)
     rows = [row for row in sections["ATOM"] if row.text]
     _check_count(source, sections, len(rows))
     table = [row.text.split() for row in rows]
@@ -43,7 +43,7 @@ def _molecules(source: Source) -> list[Sections]:
             section = molecules[-1].setdefault(heading[1], [])
         elif not text.startswith("#"):
             section.append(line._replace(text=text))
-    return molecules
+    return [molecule for molecule in molecules if "ATOM" in molecule]
 
 
 def _check_count(source: Source, sections: Sections, found: int) -> None:

@@ -35,13 +35,7 @@ class _Atom(Site):
 
 
 def read(source: Source) -> Atoms:
-    records: list[list[Line]] = [[]]
-    for line in source.lines:
-        if line.text.strip().startswith("$$$$"):
-            records.append([])
-        else:
-            records[-1].append(line)
-    lines = source.choose([record for record in records if any(line.text for line in record)])
+    lines = source.choose(_records)
     end = next((i for i, line in enumerate(lines) if re.match(r"(?i)\s*M\s+END", line.text)), None)
     start = next((i for i, line in enumerate(lines[:end]) if re.search(r"(?i)\d\s*V[23]000$", line.text)), 3)
     if end is None or end <= start:
@@ -63,6 +57,16 @@ def read(source: Source) -> Atoms:
     if start >= 2 and lines[start - 2].text[20:22].upper() == "2D" and not atoms.positions[:, 2].any():
         source.note(f"{source.path} is a 2D drawing: its bond lengths and angles are not real.")
     return atoms
+
+
+def _records(source: Source) -> list[list[Line]]:
+    records: list[list[Line]] = [[]]
+    for line in source.lines:
+        if line.text.strip().startswith("$$$$"):
+            records.append([])
+        else:
+            records[-1].append(line)
+    return [record for record in records if any(line.text for line in record)]
 
 
 def _atom(line: Line, label: str, coordinates: list[str]) -> _Atom:

@@ -12,7 +12,6 @@ from dasksparc.inputs.formats.point_groups import completed
 from dasksparc.inputs.formats.source import Site, Source, sites_in, uncommented
 from dasksparc.inputs.formats.zmatrix import Builder
 from dasksparc.inputs.lines import Line, is_number, shown
-from dasksparc.inputs.xyz import read_xyz
 
 _SURROUNDINGS = {r"^cosmo\b": "a solvent", r"^bq(?!\S*\s+[-+.\d])": "a background of point charges"}
 _UNITS = {"an": 1.0, "au": Bohr, "a.": Bohr, "at": Bohr, "bo": Bohr, "nm": 10.0, "na": 10.0, "pm": 0.01, "pi": 0.01}
@@ -20,6 +19,7 @@ _OPTIONS = re.compile(r"units?|(no)?(autoz|autosym|center|print)|adjust|nuc\w*|x
 _MULTIPLICITIES = ["singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet"]
 # The block whose spin each theory uses; any other builds on the SCF.
 _SPIN_BLOCKS = {"dft": "dft", "tddft": "dft", "sodft": "dft", "rt_tddft": "dft", "pspw": "nwpw", "band": "nwpw"}
+_Frame = tuple[list[Line], float | None, int | None, tuple[Line, ...]]  # geometry, charge, multiplicity, constraints
 
 
 @dataclass
@@ -32,7 +32,7 @@ class _State:
     multiplicities: dict[str, int] = field(default_factory=dict)  # by block
     held: tuple[Line, ...] = ()
 
-    def frame(self, theory: str) -> tuple[list[Line], float | None, int | None, tuple[Line, ...]]:
+    def frame(self, theory: str) -> _Frame:
         known = self.multiplicities
         either = known.get("scf", known.get("dft", known.get("nwpw")))
         multiplicity = either if theory in ("", "tce") else known.get(_SPIN_BLOCKS.get(theory, "scf"))
@@ -40,9 +40,24 @@ class _State:
 
 
 def read(source: Source) -> Atoms:
-    statements = list(_statements(source))
+    geometry, charge, multiplicity, held = source.choose(_frames)
+    sites = _sites(source, geometry)
+    for line in held:
+        if line.text.lower().startswith("set"):
+            active = {id(site) for site in sites_in(sites, line, line.text)}
+            chosen = [site for site in sites if id(site) not in active]
+        elif not (chosen := sites_in(sites, line, line.text) if "atom" in line.text.lower() else []):
+            source.note_constraint(line)
+        for site in chosen:
+            site.fixed = "xyz"
+    atoms = source.atoms(sites, charge, multiplicity)
+    source.note_method_unread("\n".join(line.text for line in _statements(source)), _SURROUNDINGS)
+    return atoms
+
+
+def _frames(source: Source) -> list[_Frame]:
     frames, state, block = [], _State(), ""
-    remaining = iter(statements)
+    remaining = _statements(source)
     for line in remaining:
         key, *words = line.text.lower().split()
         if key == "geometry":
@@ -69,21 +84,7 @@ def read(source: Source) -> Atoms:
         elif key == "spring":
             source.note_constraint(line)
     frames = [frame for i, frame in enumerate(frames) if frame[0] and frame not in frames[i + 1 : i + 2]]
-    frames = frames or [frame for frame in [state.frame("")] if frame[0]]
-    geometry, charge, multiplicity, held = source.choose(frames)
-
-    sites = _sites(source, geometry)
-    for line in held:
-        if line.text.lower().startswith("set"):
-            active = {id(site) for site in sites_in(sites, line, line.text)}
-            chosen = [site for site in sites if id(site) not in active]
-        elif not (chosen := sites_in(sites, line, line.text) if "atom" in line.text.lower() else []):
-            source.note_constraint(line)
-        for site in chosen:
-            site.fixed = "xyz"
-    atoms = source.atoms(sites, charge, multiplicity)
-    source.note_method_unread("\n".join(line.text for line in statements), _SURROUNDINGS)
-    return atoms
+    return frames or [frame for frame in [state.frame("")] if frame[0]]
 
 
 def _is_unit(word: str) -> bool:
@@ -127,9 +128,7 @@ def _sites(source: Source, geometry: list[Line]) -> list[Site]:
         elif key == "symmetry":
             symmetry = row
         elif key == "load" and words:
-            other = source.companion(row, row.text.split()[-1])
-            loaded, notes = read_xyz(other.text, str(other.path), None)
-            source.notes += [note for note in notes if "charge" not in note]
+            loaded = source.companion(row, row.text.split()[-1]).last_of_xyz()
             builder.sites += map(Site, loaded.numbers, loaded.positions)
         elif part == "zcoord":
             if "constant" in words:

@@ -10,7 +10,6 @@ from dasksparc.inputs.formats import pdb
 from dasksparc.inputs.formats.source import Site, Source, sites_in, uncommented
 from dasksparc.inputs.formats.zmatrix import Builder
 from dasksparc.inputs.lines import Line, shown
-from dasksparc.inputs.xyz import read_xyz
 
 _SURROUNDINGS = {
     r"\b(c-?pcmc?|smd|cosmo|alpb)\b": "a solvent",
@@ -23,9 +22,7 @@ _START = re.compile(r"\*\s*(xyz|int|gzmt|pdb)(?:ernal)?(file)?\b(.*)|%\s*coords\
 
 
 def read(source: Source) -> Atoms:
-    lines = [line for line in uncommented(source.lines, r"#[^#]*#?") if line.text]
-    jobs = [list(job) for gap, job in groupby(lines, lambda line: line.text.lower() == "$new_job") if not gap]
-    job = source.choose([job for job in jobs if any(_START.fullmatch(line.text) for line in job)])
+    job = source.choose(_jobs)
     text = "\n".join(line.text for line in job).lower()
     at, start = next((i, match) for i, line in enumerate(job) if (match := _START.fullmatch(line.text)))
     builder = Builder(Bohr if re.search(r"^\W*!.*\bbohrs\b|\bunits\s+bohrs?\b", text, re.MULTILINE) else 1.0)
@@ -57,9 +54,14 @@ def read(source: Source) -> Atoms:
     return atoms
 
 
+def _jobs(source: Source) -> list[list[Line]]:
+    lines = [line for line in uncommented(source.lines, r"#[^#]*#?") if line.text]
+    jobs = [list(job) for gap, job in groupby(lines, lambda line: line.text.lower() == "$new_job") if not gap]
+    return [job for job in jobs if any(_START.fullmatch(line.text) for line in job)]
+
+
 def _sites_from(other: Source, kind: str) -> list[Site]:
-    atoms, notes = (pdb.read(other), []) if kind == "pdb" else read_xyz(other.text, str(other.path), None)
-    other.notes += [note for note in notes if "charge" not in note]  # the input's own line decides it
+    atoms = pdb.read(other) if kind == "pdb" else other.last_of_xyz()
     masses = atoms.get_masses() if atoms.has("masses") else [None] * len(atoms)
     return [Site(*row) for row in zip(atoms.numbers, atoms.positions, masses, strict=True)]
 

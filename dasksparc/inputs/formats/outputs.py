@@ -4,6 +4,7 @@ import io
 import logging
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -19,6 +20,21 @@ class UnreadOutputError(InputError):
 
 
 def read(source: Source) -> Atoms:
+    data, positions = source.choose(_parsed)
+    sites = [Site(int(number), where) for number, where in zip(data.atomnos, positions, strict=True)]
+    if len(masses := getattr(data, "atommasses", [])) == len(sites):
+        for site, mass in zip(sites, masses, strict=True):
+            site.mass = unusual_mass(site.number, float(mass))
+    charge, multiplicity = (getattr(data, name, None) for name in ("charge", "mult"))
+    source.note(f"Only the geometry{', charge' * (charge is not None)}{', spin' * bool(multiplicity)} and masses are "
+                f"read from {source.path}: not its method, solvent or constraints.")
+    if charge is None or not multiplicity:
+        source.note(f"Give any charge or spin that {source.path} does not set with --charge and --spin.")
+    return source.atoms(sites, charge, multiplicity or None)
+
+
+def _parsed(source: Source) -> list[tuple[Any, np.ndarray]]:
+    """cclib's results, with each geometry."""
     if re.search(_GHOSTS, source.text):  # cclib gives them nuclei
         raise source.error("has ghost atoms, which cannot be told from real ones in it. Convert it to XYZ.")
     from cclib.io import ccopen  # slow to import
@@ -40,13 +56,4 @@ def read(source: Source) -> Atoms:
     if fault or not frames or not ((numbers >= 0) & (numbers < 119)).all():
         raise UnreadOutputError(f"cclib finds no whole geometry in {source.path}{f' ({fault})' if fault else ''}. "
                                 "Check that it is complete, or convert it to XYZ.")
-    sites = [Site(int(number), where) for number, where in zip(numbers, source.choose(frames), strict=True)]
-    if len(masses := getattr(data, "atommasses", [])) == len(sites):
-        for site, mass in zip(sites, masses, strict=True):
-            site.mass = unusual_mass(site.number, float(mass))
-    charge, multiplicity = (getattr(data, name, None) for name in ("charge", "mult"))
-    source.note(f"Only the geometry{', charge' * (charge is not None)}{', spin' * bool(multiplicity)} and masses are "
-                f"read from {source.path}: not its method, solvent or constraints.")
-    if charge is None or not multiplicity:
-        source.note(f"Give any charge or spin that {source.path} does not set with --charge and --spin.")
-    return source.atoms(sites, charge, multiplicity or None)
+    return [(data, frame) for frame in frames]

@@ -49,14 +49,18 @@ def read_pqr(source: Source) -> Atoms:
     return _finish(source, named_atoms(source, records, net_charge(source, charges)))
 
 
-def _model(source: Source, columns: bool = True) -> list[Line]:
+def _models(source: Source) -> list[list[Line]]:
     models: list[list[Line]] = [[]]
     for line in source.lines:
         if re.match(r"(?i)\s*(ATOM[\s\d]|HETATM)", line.text):
             models[-1].append(line._replace(text=line.text.lstrip()))
         elif re.match(r"(?i)\s*(END|ENDMDL|MODEL)\b", line.text):
             models.append([])
-    rows = source.choose([model for model in models if model])
+    return [model for model in models if model]
+
+
+def _model(source: Source, columns: bool = True) -> list[Line]:
+    rows = source.choose(_models)
     places: dict[str, str] = {}
     for row in rows if columns else ():
         place = row.text[16:17]

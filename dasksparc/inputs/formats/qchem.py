@@ -20,11 +20,7 @@ Sections = dict[str, list[Line]]
 
 
 def read(source: Source) -> Atoms:
-    jobs = [job for job in _jobs(source) if job.get("molecule")]
-    given = [job for job in jobs if not job["molecule"][0].text.lower().startswith("read")]
-    if len(given) < len(jobs):
-        source.note(f"The jobs of {source.path} that take their molecule from elsewhere (READ) are not read.")
-    job = source.choose(given)
+    job = source.choose(_jobs)
     text = "\n".join(f"${name}\n" + "\n".join(line.text for line in lines) for name, lines in job.items())
     builder = Builder(Bohr if re.search(r"(?i)\binput_bohr[\s=]+(true|1)\b", text) else 1.0)
     head, *rows = job["molecule"]
@@ -53,6 +49,7 @@ def read(source: Source) -> Atoms:
 
 
 def _jobs(source: Source) -> list[Sections]:
+    """Those that give a molecule."""
     jobs: list[Sections] = [{}]
     name = ""
     for line in uncommented(source.lines, r"!.*"):
@@ -64,7 +61,11 @@ def _jobs(source: Source) -> list[Sections]:
             jobs[-1].setdefault(name, []).append(line)
     if name == "molecule":
         raise source.cut_short("$molecule has no $end")
-    return jobs
+    jobs = [job for job in jobs if job.get("molecule")]
+    given = [job for job in jobs if not job["molecule"][0].text.lower().startswith("read")]
+    if len(given) < len(jobs):
+        source.note(f"The jobs of {source.path} that take their molecule from elsewhere (READ) are not read.")
+    return given
 
 
 def _pair(line: Line) -> tuple[int, int]:

@@ -1,11 +1,11 @@
 """What every reader is given, and the atoms that it collects."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from ase import Atoms
@@ -13,8 +13,9 @@ from ase.data import atomic_masses, atomic_masses_common
 
 from dasksparc.errors import InputError
 from dasksparc.inputs.job import MAX_ATOMS
-from dasksparc.inputs.lines import Line, choose_frame, shown
+from dasksparc.inputs.lines import Frames, Line, shown
 from dasksparc.inputs.motion import hold_fixed
+from dasksparc.inputs.xyz import xyz_frames
 from dasksparc.text import read_text
 
 T = TypeVar("T")
@@ -33,8 +34,10 @@ class Site:
 class Source:
     path: Path
     text: str
-    frame: int | None = None
+    frame: int = -1
     notes: list[str] = field(default_factory=list)
+    _structures: Sequence[Any] | None = None
+    _notes_on_all: tuple[str, ...] = ()
 
     @cached_property
     def lines(self) -> list[Line]:
@@ -51,18 +54,40 @@ class Source:
     def cut_short(self, sign: str) -> InputError:
         return self.error(f"looks cut short: {sign}. Restore the file.")
 
-    def choose(self, frames: Sequence[T]) -> T:
-        if not frames:
-            raise self.error("holds no atoms. Check that it is complete, or convert it to XYZ.")
-        index, notes = choose_frame(frames, self.frame, str(self.path))
-        self.notes += notes
-        return frames[index]
+    def choose(self, split: Callable[["Source"], Sequence[T]]) -> T:
+        """The present frame, among those into which `split` divides the file. It is called once."""
+        if self._structures is None:
+            structures = split(self)
+            if not structures:
+                raise self.error("holds no atoms. Check that it is complete, or convert it to XYZ.")
+            self._structures, self._notes_on_all = structures, tuple(self.notes)
+        return self._structures[self.frame]
+
+    def frames(self, reader: Callable[["Source"], Atoms]) -> Frames:
+        """A reader that never calls `choose` has one."""
+
+        def read(index: int) -> tuple[Atoms, list[str]]:
+            self.frame, self.notes = index, list(self._notes_on_all)
+            return reader(self), self.notes
+
+        try:
+            reader(self)
+        except InputError:
+            if self._structures is None:
+                raise
+        return Frames(len(self._structures or [self]), read)
+
+    def last_of_xyz(self) -> Atoms:
+        frames = xyz_frames(self.text, str(self.path))
+        atoms, notes = frames.read(frames.total - 1)
+        self.notes += [note for note in notes if "charge" not in note]  # the input that names this file decides that
+        return atoms
 
     def companion(self, line: Line, name: str) -> "Source":
         """The file that this line takes its coordinates from."""
         path = self.path.parent / name.strip("\"'")
         try:
-            return Source(path, read_text(path), None, self.notes)
+            return Source(path, read_text(path), notes=self.notes)
         except InputError as error:
             raise line.error(f"the coordinates are in another file. {error}") from None
 

@@ -20,7 +20,6 @@ Groups = dict[str, list[Line]]  # each with its heading first
 
 
 def read(source: Source) -> Atoms:
-    source.choose([source])
     groups = _groups(source)
     if groups.get("coord") and (file := re.search(r"file\s*=\s*(\S+)", groups["coord"][0].text)):
         groups |= _groups(source.companion(groups["coord"][0], file[1]))
