@@ -48,6 +48,8 @@ def decode(data: bytes, name: str) -> str:
         )
     if not text.isascii():
         text = text.translate(_LOOKALIKES)
+    if "\x1b" in text:  # a terminal's colours
+        text = re.sub(r"\x1b\[[\d;]*[mK]", "", text)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.rstrip("\x1a")  # DOS's end-of-file mark

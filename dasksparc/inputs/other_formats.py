@@ -39,9 +39,12 @@ def other_frames(path: Path) -> Frames:
     from dasksparc.inputs.formats import Source, reader_for
     from dasksparc.inputs.formats.outputs import UnreadOutputError
 
-    text = ""
-    with suppress(InputError):  # not text
+    try:
         text = decode(data, str(path))
+    except InputError:
+        if reader_for(name, ""):  # its suffix promises text
+            raise
+        text = ""
     if text and (reader := reader_for(name, text)):
         try:
             return Source(path, text).frames(reader)

@@ -75,6 +75,8 @@ def _two_numbers(atoms: Atoms, title: Line, same_titles: bool) -> list[str]:
     charge, multiplicity = int(match[1]), int(match[2])
     paired = atoms.numbers.sum() - charge - (multiplicity - 1)
     possible = abs(charge) <= 4 and 1 <= multiplicity <= 11 and paired >= 0 and paired % 2 == 0
+    if possible and (charge, multiplicity) == (0, 1):  # as it would be anyway
+        return []
     if possible and same_titles:
         atoms.info.update(charge=charge, multiplicity=multiplicity)
         return [f"The title of {title.file}, {shown(title.text)}, is read as its charge and multiplicity."]

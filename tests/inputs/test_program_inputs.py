@@ -60,6 +60,8 @@ def named(cases):
     ("a.in", nwchem(WATER.replace("O", "oxygen1").replace("H", "hw"), rest="charge 1\nscf\ndoublet\nend\ntask mp2")),
     ("a.nw", nwchem("symmetry c2v\nO 0 0 11.9\nH 0 76.8 \\\n-47.9\n", "units pm", "charge 1\nscf; nopen 1; end")),
     ("a.nw", nwchem(options="w") + nwchem("He 0 0 0\n", "he", "set geometry w\ncharge 1\ndft\nmult -2\nend\ntask dft")),
+    ("a.nw", nwchem(rest="charge 1\ndft; mult 2; end\ntask dft\ntask esp")),
+    ("a.inp", orca(WATER.replace("0.119", "{z1}"), "%paras z1 = 0.119 end", "xyz 1 2")),
     ("a.in", qchem(pair="1 2")),
     ("coord", turbomole(rest="$eht charge=1 unpaired=1")),
     ("a.tmol", turbomole(rest="$periodic 0\n$chrg 1\n$spin 1")),
@@ -88,6 +90,8 @@ def test_coordinates_in_bohr_are_converted(read, name, text):
 
 @named([
     ("a.gjf", gaussian(ZMATRIX)),
+    ("a.gjf", gaussian(ZMATRIX.replace("\n", " H\n"), "oniom(a:b) gen", later="H 0\n6-31G*\n****")),
+    ("a.gjf", gaussian("O 1 -1.45 0\nO 1 0 0\nH 1 0.97 2 100.\nH2 2 0.96 1 99. H -115.\n")),
     ("a.gjf", gaussian("O1\nO2,O1,r\nH,O1,0.97,O2,a\nH,O2,0.96,1,99.,3,-d,0\n Variables:\nr=1.45\na 100.\n"
                        " Constants:\nd = 115.\n")),
     ("a.gjf", gaussian("O 1. 2. 3.\nO 1. 3.45 3.\nH 1 0.97 2 a\nH 2 0.96 1 99. 3 d\n", later="a=100.\n\nd=-115.")),
@@ -215,6 +219,7 @@ def test_coordinates_may_be_in_another_file(read):
     ("a.gjf", gaussian("", "geom=check"), "checkpoint"),
     ("a.inp", orca()[:-2], "cut short"),
     ("a.inp", "* xyzfile 0 1 gone.xyz\n", "line 1: .*gone.xyz does not exist"),
+    ("a.nw", nwchem("system crystal\nlat_a 4.0\nend\nMg 0 0 0\n"), "line 3: the structure is periodic"),
     ("a.nw", nwchem(rest="").replace("end", ""), "cut short"),
     ("a.nw", nwchem("N 0 0 0\nH .9 .3 .38\nsymmetry c3v\n"), "line 5: .* which atoms the group c3v adds"),
 ], ids=lambda value: value[:12])

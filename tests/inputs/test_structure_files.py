@@ -93,6 +93,7 @@ def test_names_give_carbon_in_a_molecule_and_calcium_beside_it(read, name, resid
     ("BR", "C", 1.93, "Br"), ("CO", "C", 1.8, "Co"), ("CA", "O", 1.82, "Ca"), ("CD", "S", 2.5, "Cd"),
     ("FE", "N", 2.0, "Fe"), ("PB", "O", 1.5, "P"), ("NA", "C", 1.38, "N"), ("SG", "C", 1.81, "S"),
     ("HE1", "C", 1.09, "H"), ("CD", "C", 1.53, "C"), ("OS", "C", 1.43, "O"), ("HO", "O", 0.96, "H"),
+    ("CR", "O", 1.6, "Cr"), ("PT", "C", 1.9, "Pt"), ("FE", "N", 1.52, "Fe"), ("NE", "C", 1.46, "N"),
 ])
 def test_the_nearest_bond_settles_a_doubtful_name(read, name, partner, length, symbol):
     assert read(gro([(name, "LIG", (0, 0, 0)), (partner, "LIG", (0, 0, length))]), "a.gro").atoms[0].symbol == symbol
@@ -103,6 +104,13 @@ def test_a_water_model_loses_its_virtual_site_and_keeps_its_velocities(read):
     atoms = read(gro(rows, f"{1:9.5f}{0:9.5f}{0:9.5f}"), "a.gro").atoms
     assert atoms.get_masses() == pytest.approx([15.999, 1.008, 2.014], abs=1e-3)
     assert atoms.get_velocities()[:, 0] * fs == pytest.approx(0.01)  # Å/fs
+
+
+def test_no_atom_is_lost_to_a_spoilt_line(read):
+    first, *rest = pdb([("O", "HOH", WATER[0]), ("H", "HOH", WATER[1])]).splitlines(keepends=True)
+    assert len(read(f"\x1b[31m{first}\x1b[0m{''.join(rest)}", "a.pdb").atoms) == 2
+    with pytest.raises(InputError, match="line 1: this looks like an atom"):
+        read(first.replace("ATOM", "ATON") + "".join(rest), "a.pdb")
 
 
 def test_alternate_locations_are_refused(read):
@@ -132,8 +140,9 @@ def test_a_whole_molecule_in_a_pdb_file_gets_none(read, name):
     (molfile(["O   0  4", "H"], OH[:1]), ""),
     (molfile(["O", "H"], OH[:1]) + "> <multiplicity>\n2\n\n", ""),
     (molfile(["C   0  0  0  0  0 15"]), ""),
+    (molfile(["O", "H", "H"]), ""),
     (V3000, ""),
-], ids=range(7))
+], ids=range(8))
 def test_a_molfiles_bonds_tell_how_many_hydrogens_it_lacks(read, text, said):
     found = check_atoms(read(text, "a.mol").atoms)
     assert said in found[0] if said else found == []

@@ -70,4 +70,5 @@ def reader_for(name: str, text: str) -> Reader | None:
         or next((reader for pattern, reader in _CONTENTS.items() if shows(pattern)), None)
         or _SUFFIXES.get(suffix)
     )
-    return None if reader in (nwchem.read, outputs.read) and shows(_PERIODIC_NWCHEM) else reader
+    # ASE takes the cell from NWChem's outputs, and from the inputs that it wrote itself.
+    return None if (suffix == ".nwi" or reader is outputs.read) and shows(_PERIODIC_NWCHEM) else reader

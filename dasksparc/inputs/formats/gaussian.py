@@ -110,7 +110,10 @@ def _take_variables(source: Source, job: _Job, builder: Builder) -> tuple[Sectio
         words = re.split(r"[\s=,]+", line.text.lower())
         return words[0][:1].isalpha() and words[0] in used - set(builder.variables) and is_number("".join(words[1:2]))
 
-    while later and (_HEADING.fullmatch(later[0][0].text) or any(map(defines, later[0]))):
+    def is_basis(section: Section) -> bool:
+        return any(line.text == "****" for line in section)
+
+    while later and not is_basis(later[0]) and (_HEADING.fullmatch(later[0][0].text) or any(map(defines, later[0]))):
         constant = bool(builder.variables)
         for line in later.pop(0):
             if heading := _HEADING.fullmatch(line.text):
@@ -133,17 +136,18 @@ def _add_atom(source: Source, builder: Builder, row: Line) -> int:
     if "znuc" in parameters and row.number(parameters["znuc"], "ZNuc") != number:
         raise row.error("ZNuc changes a nuclear charge, which dasksparc cannot do. Remove it.")
 
-    layer = (i for i, word in enumerate(words) if word.upper() in ("H", "M", "L") and i in (0, 2, 3, 4, 6, 7)
-             and word.lower() not in builder.variables and (i > 2 or i == 2 * len(builder.sites)))
-    words = words[: next((i for i in layer if i != 4 or len(words) != 6 or len(builder.sites) < 3), None)]
+    # An ONIOM layer follows the coordinates. Where an atom's label is due, H is that; and it may be a variable.
+    labels_at = range(0, 2 * min(len(builder.sites), 3), 2)
+    layers = (i for i, word in enumerate(words) if word.upper() in ("H", "M", "L")
+              and word.lower() not in builder.variables and (i not in labels_at or words[0] in ("0", "-1")))
+    words = words[: next(layers, None)]
     code = 0
     # Four words are a freeze code and x, y, z. Only a third atom may have a bond and an angle instead.
     if len(words) == 4 and re.fullmatch(r"0|-\d+", words[0]):
         code = int(words.pop(0))
     elif len(words) == 4 and words[0] == "1" and (len(builder.sites) != 2 or not words[2].isalnum()):
         words.pop(0)
-    cartesian = len(words) == 3 and not (len(builder.sites) == 1 and words[0] == "1" and words[2] == "0")
-    where = builder.cartesian(row, words) if cartesian else builder.internal(row, words)
+    where = builder.cartesian(row, words) if len(words) == 3 else builder.internal(row, words)
     if code < -1:  # a rigid block
         source.note_constraint(row)
     builder.add(label, Site(number, where, mass, fixed="xyz" * (code == -1)))

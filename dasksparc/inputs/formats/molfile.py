@@ -52,7 +52,8 @@ def read(source: Source) -> Atoms:
             atoms.info[_FIELDS[field[1]]] = value.number(value.text, field[1])
     unpaired = 0 if atoms.has("initial_magmoms") else atoms.info.get("multiplicity", 1) - 1
     unplaced = 0 if any(charges) else abs(atoms.info.get("total_charge", 0))
-    if (implied := sum(site.implied_hydrogens() for site in sites)) > unpaired + unplaced:
+    bonds_listed = any(site.bonds for site in sites) or 1 not in atoms.numbers  # some converters list none
+    if bonds_listed and (implied := sum(site.implied_hydrogens() for site in sites)) > unpaired + unplaced:
         atoms.info[EXPECTED] = implied + sum(site.number == 1 for site in sites)
     if start >= 2 and lines[start - 2].text[20:22].upper() == "2D" and not atoms.positions[:, 2].any():
         source.note(f"{source.path} is a 2D drawing: its bond lengths and angles are not real.")

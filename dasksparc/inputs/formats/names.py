@@ -92,7 +92,7 @@ def _candidates(record: Named) -> list[str]:
     if standard:
         return [first]
     if pair:
-        return [first, pair] if first in _ORGANIC + "FB" else [pair]
+        return [first, pair] if first in _ORGANIC else [pair]
     if is_symbol(first) and first != "T":
         return [first]
     raise record.line.error(f"cannot tell the element of the atom named {shown(record.name)}. Name it by its element.")
@@ -103,8 +103,8 @@ def _by_distance(record: Named, choices: list[str], distance: float, radius: flo
     single, pair = choices
     small, large = (distance / (covalent_radii[_number(symbol)] + radius) for symbol in choices)
     if large < _TOO_NEAR:
-        return single if small < _BONDED + 0.1 else pair
-    if small > _BONDED or pair in ("Cl", "Si", "Se", "Br") or record.name[1:2].islower():
+        return single if small < _BONDED + 0.1 * (record.two_letters is False) else pair
+    if small > _BONDED or pair in ("Cl", "Si", "Se", "Pd", "Pt") or record.name[1:2].islower():
         return pair
     if record.two_letters is not None:
         return pair if record.two_letters else single

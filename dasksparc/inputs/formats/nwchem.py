@@ -17,8 +17,8 @@ _SURROUNDINGS = {r"^cosmo\b": "a solvent", r"^bq(?!\S*\s+[-+.\d])": "a backgroun
 _UNITS = {"an": 1.0, "au": Bohr, "a.": Bohr, "at": Bohr, "bo": Bohr, "nm": 10.0, "na": 10.0, "pm": 0.01, "pi": 0.01}
 _OPTIONS = re.compile(r"units?|(no)?(autoz|autosym|center|print)|adjust|nuc\w*|xyz|bqbq|[\d.]+(?:[de][-+]?\d+)?")
 _MULTIPLICITIES = ["singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet"]
-# The block whose spin each theory uses; any other builds on the SCF.
-_SPIN_BLOCKS = {"dft": "dft", "tddft": "dft", "sodft": "dft", "rt_tddft": "dft", "pspw": "nwpw", "band": "nwpw"}
+# The block whose spin each theory uses.
+_SPIN_BLOCKS = {"dft": "dft", "scf": "scf", "mp2": "scf", "ccsd": "scf", "pspw": "nwpw"}
 _Frame = tuple[list[Line], float | None, int | None, tuple[Line, ...]]  # geometry, charge, multiplicity, constraints
 
 
@@ -35,7 +35,7 @@ class _State:
     def frame(self, theory: str) -> _Frame:
         known = self.multiplicities
         either = known.get("scf", known.get("dft", known.get("nwpw")))
-        multiplicity = either if theory in ("", "tce") else known.get(_SPIN_BLOCKS.get(theory, "scf"))
+        multiplicity = next((known.get(block) for name, block in _SPIN_BLOCKS.items() if name in theory), either)
         return self.geometries.get(self.chosen, []), self.charge, multiplicity, self.held
 
 
@@ -125,6 +125,9 @@ def _sites(source: Source, geometry: list[Line]) -> list[Site]:
         key, *words = row.text.lower().split()
         if key in ("zmatrix", "zmat", "zmt", "zcoord", "variables", "constants", "end", "zend"):
             part = key
+        elif key == "system":
+            raise row.error("the structure is periodic, and dasksparc treats only isolated molecules and clusters. "
+                            "Give Cartesian coordinates, and no system block.")
         elif key == "symmetry":
             symmetry = row
         elif key == "load" and words:

@@ -18,6 +18,7 @@ _SURROUNDINGS = {
     r"\b(flipspin|brokensym|finalms)\b": "a flip of spins to a broken-symmetry state",
     r"%\s*qmmm\b": "QM/MM layers",
 }
+_OPTION = r"\s([MmZz])(?:\s*=\s*|\s+)([\d.]+)"  # an atom's mass or nuclear charge
 _START = re.compile(r"\*\s*(xyz|int|gzmt|pdb)(?:ernal)?(file)?\b(.*)|%\s*coords\b.*", re.IGNORECASE)
 
 
@@ -93,8 +94,8 @@ def _define_parameters(source: Source, line: Line, text: str, builder: Builder) 
 
 def _add_atoms(source: Source, builder: Builder, kind: str, rows: list[Line]) -> None:
     for row in rows:
-        options = {key.upper(): value for key, value in re.findall(r"(?i)\b([mz])\s*=?\s*([\d.]+)", row.text[2:])}
-        text = re.sub(r"(?i)(?<=..)\b[mz]\s*=?\s*[\d.]+|\(\s*\d+\s*\)|[{}]", " ", row.text)
+        options = {key.upper(): value for key, value in re.findall(_OPTION, row.text)}
+        text = re.sub(rf"{_OPTION}|\(\s*\d+\s*\)|[{{}}]", " ", row.text)
         label, *words = re.sub(r"\s+(?=[:>$])", "", text).replace(",", " ").replace(":", ": ").split() or [""]
         if label.upper() == "Q" or ">" in label:
             source.note(f"{source.path} asks for a background of point charges, which this run leaves out.")

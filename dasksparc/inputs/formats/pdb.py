@@ -42,8 +42,8 @@ def read_pqr(source: Source) -> Atoms:
     for row in _model(source, columns=False):
         words = re.sub(r"(?<=\d)-", " -", row.text[6:]).split()
         element = words.pop().capitalize() if words and not is_number(words[-1]) else ""
-        if len(words) < 9:
-            raise row.error("expected an atom's number, name, residue, x, y, z, charge and radius. Complete the line.")
+        if len(words) < 9 or len(words) > 10 or not re.search(r"\d", words[-6]):
+            raise row.error("expected an atom's number, name, residue, x, y, z, charge and radius. Correct the line.")
         records.append(Named(row, words[1], words[2], position(row, words[-5:]), element * is_symbol(element)))
         charges.append(row.number(words[-2], "a partial charge"))
     return _finish(source, named_atoms(source, records, net_charge(source, charges)))
@@ -56,6 +56,8 @@ def _models(source: Source) -> list[list[Line]]:
             models[-1].append(line._replace(text=line.text.lstrip()))
         elif re.match(r"(?i)\s*(END|ENDMDL|MODEL)\b", line.text):
             models.append([])
+        elif re.match(r"(?!REMARK|SIGATM|TER|USER|#).{30}( *-?\d+\.\d{3}){3} +-?\d\.\d\d ", line.text):
+            raise line.error("this looks like an atom, but starts with neither ATOM nor HETATM. Correct or remove it.")
     return [model for model in models if model]
 
 

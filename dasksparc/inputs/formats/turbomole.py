@@ -38,7 +38,7 @@ def read(source: Source) -> Atoms:
               for key, value in re.findall(r"(charge|unpaired)\s*=\s*(\S*)", eht)}
     stated |= {key: _value(groups, name) for name, key in (("chrg", "chrg"), ("spin", "uhf")) if name in groups}
     atoms = source.atoms(sites)
-    atoms.info.update(stated)
+    atoms.info.update({key: value for key, value in stated.items() if value})  # xtb writes zeros even for radicals
     atoms.pbc = bool(periodic)
     if not stated and (control := source.path.with_name("control")).is_file():
         source.note(f"The occupations in {control} are not read. Give any charge or spin with --charge and --spin.")
