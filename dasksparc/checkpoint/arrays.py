@@ -5,14 +5,17 @@ for the right one. Here each file's CRC-32C is noted as it is written, and deman
 """
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import google_crc32c
 import numpy as np
-import zarr
 from zarr.abc.buffer import Buffer
+from zarr.api.asynchronous import create_array, open_array
 from zarr.buffer import default_buffer_prototype
 from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import LocalStore
@@ -22,6 +25,8 @@ from dasksparc.checkpoint.files import DamageError
 
 METADATA = "zarr.json"
 EVERY_CHUNK: Any = {"write_empty_chunks": True, "order": "C"}  # whatever the user has configured for zarr
+P = ParamSpec("P")
+T = TypeVar("T")
 Crcs = dict[str, int]  # by file: of the metadata, and of each chunk's values
 
 
@@ -38,15 +43,14 @@ class CheckedStore(LocalStore):
             if key == METADATA:  # the array is about to be made
                 return None
             raise DamageError(f"{self.root / key} is not among the checkpoint's files")
-        path = self.root / key
-        content = files.read(path) if key == METADATA else await asyncio.to_thread(files.read, path)
+        content = files.read(path := self.root / key)
         if _crc(key, content) != self.crcs[key]:
             raise DamageError(f"{path} fails its checksum")
         return (prototype or default_buffer_prototype()).buffer.from_bytes(content)
 
     async def set(self, key: str, value: Buffer) -> None:
         content = value.as_numpy_array().data
-        await asyncio.to_thread(files.publish if self._flush else Path.write_bytes, self.root / key, content)
+        (files.publish if self._flush else Path.write_bytes)(self.root / key, content)
         self.crcs[key] = _crc(key, content)
 
 
@@ -55,39 +59,66 @@ def _crc(key: str, content: bytes | memoryview) -> int:
     return google_crc32c.value(bytes(content)) if key == METADATA else int.from_bytes(content[-4:], "little")
 
 
-def create(
-    folder: Path, shape: Sequence[int], chunks: Sequence[int], dtype: np.dtype, names: Sequence[str], units: str | None
-) -> tuple[zarr.Array, Crcs]:
-    """An array with no chunks yet, and the CRCs of its files, which grow as it is filled. Nothing is flushed."""
+def _blocking(function: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
+    """In the caller's thread. zarr's own blocking calls would put every worker thread's chunks through one."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            pass
+        else:  # as in a notebook
+            with ThreadPoolExecutor(1) as thread:
+                return thread.submit(call, *arguments, **keywords).result()
+        with closing(asyncio.new_event_loop()) as loop:  # `asyncio.run` would replace the thread's own
+            loop.set_exception_handler(lambda *_: None)  # of what an interrupt leaves unfinished
+            return loop.run_until_complete(function(*arguments, **keywords))
+
+    return call
+
+
+@_blocking
+async def create(
+    folder: Path, shape: Sequence[int], chunks: Sequence[int], dtype: np.dtype, names: Sequence[str], units: str | None,
+    parts: Iterable[tuple[Any, np.ndarray]] = (),
+) -> Crcs:
+    """A new array, with the values of each selection in `parts`. Nothing is flushed."""
     if dtype.kind not in "biufc":
         raise TypeError(f"{folder.name} holds {dtype}, but a checkpoint stores only arrays of numbers.")
     folder.mkdir()
     store = CheckedStore(folder)
-    array = zarr.create_array(
+    array = await create_array(
         store, shape=tuple(shape), chunks=tuple(chunks), dtype=dtype.name, zarr_format=3, config=EVERY_CHUNK,
         fill_value={"f": np.nan, "c": complex(np.nan, np.nan)}.get(dtype.kind, 0),
         filters=None, serializer=BytesCodec(endian="little"), compressors=Crc32cCodec(),
         chunk_key_encoding={"name": "default", "separator": "."},
         dimension_names=names, attributes={"units": units} if units else {},
     )
-    return array, store.crcs
-
-
-def open_array(folder: Path, crcs: Mapping[str, int]) -> zarr.Array:
-    return zarr.open_array(CheckedStore(folder, crcs), zarr_format=3)
-
-
-def write_part(folder: Path, described: int, selection: tuple, values: np.ndarray) -> Crcs:
-    """Whole chunks of an array whose metadata has the CRC `described`. They are flushed, and may be written twice."""
-    store = CheckedStore(folder, {METADATA: described}, flush=True)
-    zarr.open_array(store, zarr_format=3).with_config(EVERY_CHUNK)[selection] = values
+    for selection, values in parts:
+        await array.setitem(selection, values)
     return store.crcs
 
 
-def read(folder: Path, crcs: Mapping[str, int], selection: Any = ...) -> np.ndarray:
-    array = open_array(folder, crcs)
+@_blocking
+async def write_part(folder: Path, described: int, selection: tuple, values: np.ndarray) -> Crcs:
+    """Whole chunks of an array whose metadata has the CRC `described`. They are flushed, and may be written twice."""
+    store = CheckedStore(folder, {METADATA: described}, flush=True)
+    await (await open_array(store=store, zarr_format=3)).with_config(EVERY_CHUNK).setitem(selection, values)
+    return store.crcs
+
+
+@_blocking
+async def shape_and_type(folder: Path, crcs: Mapping[str, int]) -> tuple[tuple[int, ...], np.dtype]:
+    array = await open_array(store=CheckedStore(folder, crcs), zarr_format=3)
+    return array.shape, array.dtype
+
+
+@_blocking
+async def read(folder: Path, crcs: Mapping[str, int], selection: Any = ...) -> np.ndarray:
+    array = await open_array(store=CheckedStore(folder, crcs), zarr_format=3)
     try:
-        return np.asarray(array[selection], order="C")
+        return np.asarray(await array.getitem(selection), order="C")
     except ValueError:  # zarr does not say which chunk
         raise DamageError(f"{_first_unsound(folder, crcs)} fails its checksum") from None
 

@@ -67,12 +67,9 @@ def write_array(folder: Path, variable: Variable) -> dict[str, int]:
         shape, dtype = (len(values), *values[0].shape), values[0].dtype
     outer = max(len(shape) - 3, 0)
     chunks = (1,) * outer + tuple(max(n, 1) for n in shape[outer:])
-    array, crcs = arrays.create(folder, shape, chunks, dtype, variable.dimensions, variable.units)
-    if not outer:
-        array[...] = np.asarray(values)
-    for index in np.ndindex(shape[:outer]) if outer else ():  # one at a time, since the codec copies each
-        array[index] = values[index[0]][index[1:]]
-    return crcs
+    fields = ((index, values[index[0]][index[1:]]) for index in np.ndindex(shape[:outer]))  # the codec copies each
+    parts = fields if outer else [(..., np.asarray(values))]
+    return arrays.create(folder, shape, chunks, dtype, variable.dimensions, variable.units, parts)
 
 
 def read_attributes(folder: Path) -> dict[str, Any]:

@@ -48,7 +48,7 @@ class StoredOrbitals:
         try:
             folder.mkdir()
             chunks, dimensions = (shape[0], 1, *shape[2:]), ("spin", "state", "x", "y", "z")
-            described = arrays.create(folder / ARRAY, shape, chunks, dtype, dimensions, "bohr-3/2")[1][METADATA]
+            described = arrays.create(folder / ARRAY, shape, chunks, dtype, dimensions, "bohr-3/2")[METADATA]
             files = {f"{ARRAY}/{METADATA}": described}
             for axis, variable in coordinates(grid).items():
                 files |= {f"{axis}/{key}": crc for key, crc in nodes.write_array(folder / axis, variable).items()}
@@ -69,12 +69,12 @@ class StoredOrbitals:
         """Checks that every state is there. Their checksums are for whoever reads them."""
         folder = store.path / ORBITALS / Path(name).name
         files = nodes.files_of(ARRAY, nodes.read_attributes(folder)["files"])
-        array = arrays.open_array(folder / ARRAY, files)
-        keys = [_key(state) for state in range(array.shape[1])]
+        shape, dtype = arrays.shape_and_type(folder / ARRAY, files)
+        keys = [_key(state) for state in range(shape[1])]
         for key in keys:
             if not (folder / ARRAY / key).exists():
                 raise DamageError(f"{folder / ARRAY / key} is missing")
-        return cls(folder, array.shape, array.dtype, files[METADATA], tuple(files[key] for key in keys))
+        return cls(folder, shape, dtype, files[METADATA], tuple(files[key] for key in keys))
 
     def read(self, state: int) -> np.ndarray:
         """Shape (spins, nx, ny, nz), with ∫ψ² = 1."""

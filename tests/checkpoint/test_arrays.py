@@ -1,5 +1,6 @@
 """The zarr library writes and reads every array, and the files reach the disk on each system."""
 
+import asyncio
 import errno
 import fcntl
 import os
@@ -38,6 +39,13 @@ def test_every_kind_of_array_comes_back_whatever_the_user_has_configured(tmp_pat
         np.testing.assert_array_equal(read[name], values)
         assert read[name].dtype.name == np.asarray(values).dtype.name and read[name].shape == np.shape(values)
     assert (tmp_path / "group/fields/c.2.1.0.0.0").read_bytes()[:-4] == VALUES["fields"][2][1].astype("<f8").tobytes()
+
+
+def test_a_store_is_read_inside_a_running_loop_as_in_a_notebook(killed):
+    async def cell():
+        return read_store(killed)
+
+    assert np.array_equal(asyncio.run(cell()).state.density, read_store(killed).state.density)
 
 
 def test_zarr_encodes_and_decodes_the_chunks(killed, client, monkeypatch):
