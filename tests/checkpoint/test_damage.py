@@ -81,6 +81,7 @@ def test_damaged_orbitals_are_found_and_made_anew(whole, killed, client, flip, l
     assert events.said("c.0.2.0.0.0") and events.said("made anew")
 
 
+@pytest.mark.system
 def test_a_kill_between_any_two_file_operations_leaves_a_sound_checkpoint(killed, client, tmp_path, monkeypatch):
     """The store is read as it stands before each rename, removal and flush of two saves."""
     seen = []

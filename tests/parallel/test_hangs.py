@@ -110,6 +110,7 @@ def test_a_frozen_scheduler_is_named_then_given_up_and_the_run_is_saved(distant,
     assert read_store(store).iterations == 1
 
 
+@pytest.mark.system
 def test_a_run_goes_on_when_its_scheduler_thaws(distant, hasty, water, undisturbed):
     notices = []
 
@@ -126,6 +127,7 @@ def test_a_run_goes_on_when_its_scheduler_thaws(distant, hasty, water, undisturb
     assert result.free_energy == pytest.approx(undisturbed.free_energy, abs=3e-6)
 
 
+@pytest.mark.system
 def test_a_scheduler_that_is_frozen_from_the_start_is_given_up(distant, xyz, monkeypatch, capsys):
     monkeypatch.setattr("dasksparc.parallel.connection.CONNECT_SECONDS", 0.2)
     distant.send_signal(signal.SIGSTOP)

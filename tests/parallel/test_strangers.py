@@ -7,9 +7,10 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 from distributed import Client, Security
-from distributed.comm import connect
+from distributed.comm import connect, listen
 
 import dasksparc
+from dasksparc.parallel import keyed
 from dasksparc.parallel.connection import local_client
 
 
@@ -29,7 +30,8 @@ CLUSTERS = {
 }
 
 
-@pytest.mark.parametrize("kind", ["workers", "batch without tls", pytest.param("batch", marks=pytest.mark.system)])
+@pytest.mark.parametrize("kind", ["workers", *(pytest.param(kind, marks=pytest.mark.system)
+                                              for kind in ("batch without tls", "batch"))])
 def test_every_port_refuses_a_stranger_and_serves_the_owner(kind, tmp_path):
     with CLUSTERS[kind](tmp_path) as client:
         workers = client.scheduler_info(n_workers=-1)["workers"]
@@ -37,9 +39,7 @@ def test_every_port_refuses_a_stranger_and_serves_the_owner(kind, tmp_path):
         with pytest.raises(OSError):
             Client("tcp://" + addresses[0].partition("://")[2], timeout=1, set_as_default=False).close()
 
-        from dasksparc.parallel.keyed import ClusterKey
-
-        other_key = Security.temporary() if kind == "batch" else ClusterKey()
+        other_key = Security.temporary() if kind == "batch" else keyed.ClusterKey()
         for address in addresses:
             plain = "tcp://" + address.partition("://")[2]
             for attempt in connect(plain, 1), connect(address, 1, **other_key.get_connection_args("client")):
@@ -51,10 +51,6 @@ def test_every_port_refuses_a_stranger_and_serves_the_owner(kind, tmp_path):
 
 
 def test_a_caller_that_ignores_the_listeners_proof_is_still_refused(monkeypatch):
-    from distributed.comm import listen
-
-    from dasksparc.parallel import keyed
-
     async def call_with_another_key():
         served, proof = [], keyed._proof
         async with listen("keyed://127.0.0.1:0", served.append, key=b"right") as listener:
