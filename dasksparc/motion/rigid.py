@@ -1,0 +1,40 @@
+"""Translations and rotations of the whole, which cost nothing but for the grid."""
+
+import numpy as np
+from scipy.linalg import null_space, orth
+
+from dasksparc.analysis.symmetry import proper_rotation
+
+LINEAR = 0.03  # Bohr: atoms this near one line, in the root mean square, have no rotation about it
+
+
+def rigid_motions(positions: np.ndarray, masses: np.ndarray, turning: bool = True) -> np.ndarray:
+    """Displacements (motions, atoms, 3): three translations, and the rotations about the principal axes."""
+    arms = positions - masses @ positions / masses.sum()
+    axes = np.linalg.eigh((masses * arms.T) @ arms)[1].T
+    turns = [turn for axis in axes if np.linalg.norm(turn := np.cross(axis, arms)) > LINEAR * np.sqrt(len(arms))]
+    return np.array([*(np.broadcast_to(axis, arms.shape) for axis in axes), *(turns if turning else [])])
+
+
+def idle_motions(positions: np.ndarray, movable: np.ndarray, turning: bool = True) -> np.ndarray:
+    """Orthonormal columns that span the rigid motions which leave the fixed coordinates where they are."""
+    motions = rigid_motions(positions, np.ones(len(positions)), turning).reshape(-1, positions.size).T
+    if not movable.all():
+        motions = motions @ null_space(motions[~movable.ravel()], rcond=1e-8)
+    return orth(motions) if motions.size else motions
+
+
+def aligned(positions: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The structure moved rigidly as near to the target as it goes, and the matrix that turns its row vectors.
+
+    There is a slight bias against turning: any turn about the axis of a linear molecule fits as well.
+    """
+    arms, centre = positions - positions.mean(axis=0), target.mean(axis=0)
+    turn = proper_rotation(arms.T @ (target - centre) + 1e-4 * np.sum(arms**2) * np.eye(3))
+    return arms @ turn + centre, turn
+
+
+def without_idle(forces: np.ndarray, positions: np.ndarray, movable: np.ndarray, turning: bool) -> np.ndarray:
+    """Less their part along the idle motions, which is the grid's doing."""
+    idle = idle_motions(positions, movable, turning)
+    return forces - (idle @ (forces.ravel() @ idle)).reshape(forces.shape)
