@@ -16,7 +16,7 @@ LAYERS = [
     "version", "errors", "text", "events", "settings",  # words that every layer shares
     "kernels", "pseudo", "inputs", "grid", "ions", "orbitals", "model", "terms", "analysis",  # physics, on plain arrays
     "parallel", "batch",  # who holds which chunk
-    "views", "result", "scf", "checkpoint", "export", "motion",
+    "views", "result", "scf", "checkpoint", "export", "many", "motion",
     "api", "calculator", "cli", "__init__", "__main__",  # they talk to people
 ]
 HEIGHT = {part: height for height, part in enumerate(LAYERS)}

@@ -46,10 +46,17 @@ def resume(
     `checkpoint_every` and `worker_timeout` are as for `ground_state`.
     """
     from dasksparc.checkpoint.checkpointer import reopen
+    from dasksparc.checkpoint.lists import holds_list
 
     options = RunOptions(**keywords)
+    limits: dict[str, Any] = {"tolerance": tolerance, "max_iterations": max_iterations, "steps": steps, "fmax": fmax}
+    if holds_list(store):
+        from dasksparc.api.lists import run_list, stored_list
+
+        entries, path, dos = stored_list(store, options.checkpoint, **limits)
+        return run_list(entries, replace(options, checkpoint=path), dos=dos)
     problem, progress, path, found = reopen(store, options.checkpoint, partial(say_waiting, options.listeners),
-                                            tolerance=tolerance, max_iterations=max_iterations, steps=steps, fmax=fmax)
+                                            **limits)
     with running(problem, [], replace(options, checkpoint=path), progress, found) as solver:
         return carry_out(solver)
 

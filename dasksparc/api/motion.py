@@ -1,4 +1,4 @@
-"""Relaxation, dynamics and vibrations, as Python users call them."""
+"""The tasks with several geometries, as Python users call them."""
 
 import os
 from collections.abc import Iterable
@@ -8,8 +8,8 @@ from ase import Atoms
 
 from dasksparc.api.session import RunOptions, running
 from dasksparc.model.prepare import prepare
-from dasksparc.motion.results import Dynamics, Relaxation, Vibrations
-from dasksparc.motion.tasks import continue_task, plan_task, task_settings
+from dasksparc.motion import Dynamics, Polarizability, ReactionPath, Relaxation, Vibrations
+from dasksparc.motion.tasks import continue_task, plan_task, with_defaults
 
 FileName = str | os.PathLike[str]
 
@@ -26,8 +26,9 @@ def relax(
 ) -> Relaxation:
     """The nearest minimum of the free energy. `atoms` stays as it is; the result's `atoms` is the relaxed structure.
 
-    `optimizer` is bfgs (default), lbfgs, fire or cg. It ends when no atom's force exceeds `fmax` (5e-4 Ha/Bohr), or
-    unconverged after `steps` (200). `fix` holds atoms by their index, as do ASE's FixAtoms and FixCartesian.
+    `optimizer` is internal (default), bfgs, lbfgs, fire or cg. It ends when no atom's force exceeds `fmax` (3e-5
+    Ha/Bohr at normal accuracy), or unconverged after `steps` (200). The paper's discretisation has bfgs and 5e-4.
+    `fix` holds atoms by their index, as do ASE's FixAtoms and FixCartesian.
     Other keywords are those of `ground_state`.
     """
     return _perform("relax", atoms, {"optimizer": optimizer, "fmax": fmax, "steps": steps}, fix, trajectory, keywords)
@@ -63,15 +64,49 @@ def vibrations(
     atoms: Atoms,
     *,
     displacement: float | None = None,
+    temperature: float | None = None,
+    pressure: float | None = None,
+    symmetry_number: int | None = None,
     fix: Iterable[int] = (),
     trajectory: FileName | None = None,
     **keywords: Any,
 ) -> Vibrations:
-    """Harmonic frequencies and modes of a relaxed structure, from moves of ±`displacement` (0.02 Bohr).
+    """A relaxed structure's harmonic modes and infrared intensities, from moves of ±`displacement` (0.02 Bohr).
 
-    Other keywords are those of `relax` and `ground_state`.
+    Its thermochemistry is at `temperature` (298.15 K) and `pressure` (1 bar), with the `symmetry_number` found from
+    the structure if none is given. Other keywords are those of `relax` and `ground_state`.
     """
-    return _perform("vibrations", atoms, {"displacement": displacement}, fix, trajectory, keywords)
+    conditions = {"temperature": temperature, "pressure": pressure, "symmetry_number": symmetry_number}
+    return _perform("vibrations", atoms, {"displacement": displacement}, fix, trajectory, keywords,
+                    conditions=conditions)
+
+
+def polarizability(atoms: Atoms, *, field_step: float | None = None, **keywords: Any) -> Polarizability:
+    """The static polarizability, from fields of ±`field_step` (0.001 Ha/(e Bohr)) along each axis.
+
+    Other keywords are those of `ground_state`. By default the box has more vacuum than there.
+    """
+    return _perform("polarizability", atoms, {"field_step": field_step}, (), None, keywords)
+
+
+def neb(
+    start: Atoms,
+    end: Atoms,
+    *,
+    images: int | None = None,
+    fmax: float | None = None,
+    steps: int | None = None,
+    fix: Iterable[int] = (),
+    trajectory: FileName | None = None,
+    **keywords: Any,
+) -> ReactionPath:
+    """The barrier and the saddle point between two relaxed structures that have the same atoms in the same order.
+
+    A climbing-image band of `images` (5) between them ends when none of its forces exceeds `fmax` (5e-4 Ha/Bohr), or
+    unconverged after `steps` (100). Other keywords are those of `relax` and `ground_state`.
+    """
+    choices = {"images": images, "fmax": fmax, "steps": steps}
+    return _perform("neb", start, choices, fix, trajectory, keywords, end=end)
 
 
 def _perform(
@@ -81,9 +116,11 @@ def _perform(
     fix: Iterable[int],
     trajectory: FileName | None,
     keywords: dict[str, Any],
+    **more: Any,
 ) -> Any:
     options, settings = RunOptions.split(keywords)
-    problem, cautions = prepare(atoms, task_settings(task, atoms, choices, settings))
-    problem, progress = plan_task(task, atoms, problem, choices, fix, trajectory)
+    choices, settings = with_defaults(task, atoms, choices, settings, options.checkpoint)
+    problem, cautions = prepare(atoms, settings)
+    problem, progress = plan_task(task, atoms, problem, choices, fix, trajectory, **more)
     with running(problem, cautions, options, progress) as solver:
-        return continue_task(solver, progress.values["trajectory"])
+        return continue_task(solver, **progress.values)

@@ -28,6 +28,7 @@ from dasksparc.views.publisher import Publisher
 
 if TYPE_CHECKING:
     from dasksparc.checkpoint.checkpointer import StoreCheckpointer
+    from dasksparc.checkpoint.lists import ListStore
     from dasksparc.checkpoint.snapshot import Snapshot
 
 StorePath = str | os.PathLike[str]
@@ -101,7 +102,7 @@ def running(
         return cluster.enter_context(workers.start())
 
     # The advice comes before the cluster closes, which a batch system may not wait for.
-    with _holding(checkpointer), ExitStack() as cluster, _advising(checkpointer):
+    with holding(checkpointer), ExitStack() as cluster, advising(checkpointer):
         solver = Solver(problem, connect if finished else connect(), listeners, checkpointer, options.worker_timeout)
         solver.progress = progress
         cluster.callback(solver.release)
@@ -137,7 +138,7 @@ def embedded_client() -> AbstractContextManager[Client]:
 
 
 @contextmanager
-def _holding(checkpointer: "StoreCheckpointer | None") -> Iterator[None]:
+def holding(checkpointer: "StoreCheckpointer | ListStore | None") -> Iterator[None]:
     """Frees the store at the end. Till then, a signal that would end the process on the spot raises SystemExit."""
     trap = checkpointer and threading.current_thread() is threading.main_thread()
     numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if trap and hasattr(signal, name)]
@@ -154,7 +155,7 @@ def _holding(checkpointer: "StoreCheckpointer | None") -> Iterator[None]:
 
 
 @contextmanager
-def _advising(checkpointer: "StoreCheckpointer | None") -> Iterator[None]:
+def advising(checkpointer: "StoreCheckpointer | ListStore | None") -> Iterator[None]:
     try:
         yield
     except BaseException:

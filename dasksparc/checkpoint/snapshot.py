@@ -118,6 +118,9 @@ def read_store(path: StorePath) -> Snapshot:
     for _ in range(MOST_READS):
         writer = live_writer(store.path)  # asked first: one that ends now has written its last word before it goes
         checkpoint, orbitals = store.read(), None
+        if checkpoint.attributes["task"] == "list":
+            raise InputError(f"{store.name} holds a list of calculations, whose store keeps rows and no fields. Run "
+                             "one structure alone, with a store of its own.")
         try:
             if name := checkpoint.attributes["orbitals"]:
                 orbitals = StoredOrbitals.open(store, name)

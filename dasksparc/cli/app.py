@@ -11,10 +11,13 @@ app = App(
     default_parameter=Parameter(negative=(), show_default=False),
     suppress_keyboard_interrupt=False,
 )
-app.command("dasksparc.cli.run:run", name="run", help="Find the ground state and the forces.")
+app.command("dasksparc.cli.run:run", name="run", help="Find the ground state and the forces, of one or many.")
 app.command("dasksparc.cli.motion:relax", name="relax", help="Move the atoms to the nearest minimum of the energy.")
 app.command("dasksparc.cli.motion:md", name="md", help="Run molecular dynamics.")
-app.command("dasksparc.cli.motion:vibrations", name="vibrations", help="Find harmonic frequencies and modes.")
+app.command("dasksparc.cli.properties:vibrations", name="vibrations",
+            help="Find harmonic modes, the infrared spectrum and the Gibbs energy.")
+app.command("dasksparc.cli.properties:polarizability", name="polarizability", help="Find the polarizability tensor.")
+app.command("dasksparc.cli.properties:neb", name="neb", help="Find the barrier between two structures.")
 app.command("dasksparc.cli.pseudo:app", name="pseudo", help="Make pseudopotentials.")
 app.command("dasksparc.cli.stores:resume", name="resume", help="Go on with the calculation in a checkpoint store.")
 app.command("dasksparc.cli.stores:info", name="info", help="Describe a checkpoint store, also while it is written.")

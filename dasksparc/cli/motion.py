@@ -1,22 +1,23 @@
-"""dasksparc relax, md and vibrations"""
+"""dasksparc relax and md, and what all tasks with several geometries share."""
 
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from cyclopts import Parameter
 
 from dasksparc.cli import CONVERGED, NOT_CONVERGED
-from dasksparc.cli.options import Input, Output, Physics, Reading, Where
-from dasksparc.cli.session import dry_run, plan, session, write_json
-from dasksparc.cli.terminal import LISTED_ATOMS, Terminal, summary
+from dasksparc.cli.options import Input, Inputs, Output, Physics, Reading, Where
+from dasksparc.cli.session import check_outputs, dry_run, plan, session, trajectory_name, write_result, write_text
+from dasksparc.cli.summaries import task_summary
+from dasksparc.cli.terminal import Terminal, characters
 from dasksparc.errors import InputError
 from dasksparc.inputs import Job, read_input
 from dasksparc.inputs.job import MAX_ATOMS
-from dasksparc.motion import Dynamics, Motion, Vibrations, continue_task
-from dasksparc.motion.tasks import plan_task, task_settings
+from dasksparc.motion import Motion, Vibrations, continue_task
+from dasksparc.motion.options import RelaxOptions, given
+from dasksparc.motion.tasks import plan_task, with_defaults
 
 
 @Parameter(name="*", group="Motion")
@@ -42,7 +43,7 @@ class Moving:
 
 
 def relax(
-    input: Input,
+    inputs: Inputs,
     /,
     *,
     optimizer: str | None = None,
@@ -59,15 +60,23 @@ def relax(
     Parameters
     ----------
     optimizer
-        bfgs (default), lbfgs, fire, or cg for Polak-Ribière conjugate gradients.
+        internal (default), bfgs (default for the paper's discretisation), lbfgs, fire or cg.
     fmax
-        The largest force that may remain on an atom, in Ha/Bohr. Default: 5e-4.
+        The largest force that may remain on an atom, in Ha/Bohr. Default: 3e-5 at normal accuracy; 5e-4 for the
+        paper's discretisation.
     steps
         The most geometries to try after the first. Default: 200.
     """
-    job = read_input(input, reading.frame, isolate=reading.isolate)
-    flags = {"optimizer": optimizer, "fmax": fmax, "steps": steps}
-    return perform(job, input, physics, where, output, "relax", flags, moving)
+    flags = given({"optimizer": optimizer, "fmax": fmax, "steps": steps})
+    if len(inputs) > 1 or reading.all_frames:
+        from dasksparc.cli.lists import run_inputs
+
+        if moving.trajectory:
+            raise InputError("--trajectory names one file, but each input gets its own, NAME.relax.extxyz. Drop it.")
+        RelaxOptions.of(**flags)
+        return run_inputs(inputs, reading, physics, where, output, "relax", flags, moving.fixed)
+    job = read_input(inputs[0], reading.index, isolate=reading.isolate)
+    return perform(job, inputs[0], physics, where, output, "relax", flags, moving)
 
 
 def md(
@@ -88,7 +97,7 @@ def md(
     where: Where = Where(),
     output: Output = Output(),
 ) -> int:
-    """Run molecular dynamics. By default the spacing is 0.8 of the usual one, and the SCF's tolerance is 1e-5.
+    """Run molecular dynamics. By default the SCF's tolerance is 1e-5.
 
     Parameters
     ----------
@@ -109,32 +118,10 @@ def md(
     ramp_steps
         The steps that it takes to get there. Default: --steps.
     """
-    job = read_input(input, reading.frame, isolate=reading.isolate)
+    job = read_input(input, reading.index, isolate=reading.isolate)
     flags = {"steps": steps, "timestep": timestep, "temperature": temperature, "thermostat": thermostat,
              "damping": damping, "seed": seed, "end_temperature": end_temperature, "ramp_steps": ramp_steps}
     return perform(job, input, physics, where, output, "md", flags, moving)
-
-
-def vibrations(
-    input: Input,
-    /,
-    *,
-    displacement: float | None = None,
-    moving: Moving = Moving(),
-    reading: Reading = Reading(),
-    physics: Physics = Physics(),
-    where: Where = Where(),
-    output: Output = Output(),
-) -> int:
-    """Find the harmonic frequencies and modes of a relaxed structure.
-
-    Parameters
-    ----------
-    displacement
-        Of each coordinate, both ways, in Bohr. Default: 0.02.
-    """
-    job = read_input(input, reading.frame, isolate=reading.isolate)
-    return perform(job, input, physics, where, output, "vibrations", {"displacement": displacement}, moving)
 
 
 def perform(
@@ -146,78 +133,49 @@ def perform(
     task: str | None = None,
     flags: dict[str, Any] | None = None,
     moving: Moving = Moving(),
+    end: tuple[Path, Job] | None = None,
+    conditions: dict[str, Any] | None = None,
+    modes: Path | None = None,
 ) -> int:
     """Runs a task, by default the one that the input asks for. Flags override the input's choices."""
     task = task or job.task
-    choices = dict(job.task_options) if task == job.task else {}
-    choices |= {name: value for name, value in (flags or {}).items() if value is not None}
+    check_outputs(output, [path, *(end or ())[:1]], modes=modes)
     notes = [f"{path} asks for {job.task}, but the command is {task}."] if job.task not in ("run", task) else []
-    settings = task_settings(task, job.atoms, choices, physics.over(job.settings))
+    choices = (job.task_options if task == job.task else {}) | given(flags or {})
+    choices, settings = with_defaults(task, job.atoms, choices, physics.over(job.settings), output.checkpoint)
+    notes += end[1].notes if end else ()
     problem, cautions = plan(replace(job, settings=settings, notes=(*job.notes, *notes)), path, Physics(), output)
     fixed = moving.fixed(job.atoms.get_chemical_symbols())
-    name = re.sub(r"\.(relax|md|vibrations)(\.\d+)?$", "", path.stem)
-    problem, progress = plan_task(task, job.atoms, problem, choices, fixed, moving.trajectory,
-                                  Path(f"{name}.{task}.extxyz"))
+    usual = None if task == "polarizability" else trajectory_name(path.stem, task)
+    problem, progress = plan_task(task, job.atoms, problem, choices, fixed, moving.trajectory, usual,
+                                  end[1].atoms if end else None, conditions)
     file = progress.values["trajectory"]
-    if any(other and other.resolve() == Path(file).resolve() for other in (output.json, output.checkpoint)):
-        raise InputError(f"{file} would be both the trajectory and another output. Give them different names.")
+    files = [Path(name).resolve() for name in (file, modes, output.json, output.csv, output.checkpoint) if name]
+    if twice := next((name for name in files if files.count(name) > 1), None):
+        raise InputError(f"{twice} would be two outputs at once. Give them different names.")
     if output.dry_run:
         dry_run(problem, where)
         shown = ", ".join(f"{key} {value}" for key, value in progress.options.items() if key != "mark")
         print(f"Task        {task}: {shown}; {progress.arrays['movable'].sum()} free coordinates\n"
-              f"Trajectory  {file}")
+              f"Trajectory  {file or 'none'}")
         return CONVERGED
     with session(problem, cautions, where, output, progress=progress) as solver:
-        return conclude(continue_task(solver, file if moving.trajectory else None), output)
+        result = continue_task(solver, trajectory=file if moving.trajectory else None,
+                               conditions=progress.values.get("conditions"))
+        return conclude(result, output, modes)
 
 
-def conclude(result: Motion, output: Output) -> int:
+def conclude(result: Motion, output: Output, modes: Path | None = None) -> int:
     terminal = Terminal(output.quiet)
-    if isinstance(result, Vibrations):
-        terminal.say(_spectrum(result) if result.converged else "")
-    elif isinstance(result, Dynamics):
-        terminal.say(_averages(result) if result.steps else "")
-    else:
-        terminal.say(_structure(result))
+    terminal.say(task_summary(result))
+    if output.dos:
+        terminal.say(characters(result.final))
     if result.trajectory and result.steps:
         terminal.say(f"\nTrajectory: {result.trajectory}")
     if result.failure:
         terminal.alert(f"NOT CONVERGED. {result.failure}")
-    write_json(output.json, result.to_dict())
+    write_result(output, result)
+    if modes and isinstance(result, Vibrations) and result.converged:
+        write_text(modes, result.modes_as_xyz())
+        terminal.say(f"Modes: {modes}")
     return CONVERGED if result.converged else NOT_CONVERGED
-
-
-def _structure(result: Motion) -> str:
-    final, steps = result.final, max(len(result.steps) - 1, 0)
-    lines = [
-        f"\n{'Relaxed in' if result.converged else 'NOT CONVERGED after'} {steps} steps",
-        f"  Force left     {result.largest_force:16.6f} Ha/Bohr, along the free coordinates",
-        summary(final).strip().partition("\n")[2],
-        "\nPositions (Bohr)",
-    ]
-    for atom, (x, y, z) in enumerate(final.positions[:LISTED_ATOMS]):
-        held = "".join(axis for axis, free in zip("xyz", result.movable[atom], strict=True) if not free)
-        lines.append(f"{atom:5d} {final.symbols[atom]:2} {x:12.6f} {y:12.6f} {z:12.6f}{held and '   fixed: ' + held}")
-    return "\n".join(lines)
-
-
-def _averages(result: Dynamics) -> str:
-    energies, atoms = result.total_energies, len(result.atoms)
-    lines = [
-        f"\n{len(energies) - 1} steps, {result.times[-1]:g} fs",
-        f"  Temperature    {result.temperatures.mean():.1f} K on average, {result.temperatures[-1]:.1f} K at the end",
-        f"  Total energy   {energies[-1]:.8f} Ha at the end",
-    ]
-    if result.options["thermostat"] == "none":
-        lines.append(f"  Conservation   within {np.abs(energies - energies[0]).max() / atoms:.1e} Ha/atom of the start")
-    return "\n".join(lines)
-
-
-def _spectrum(result: Vibrations) -> str:
-    lines = ["\nMode   frequency (1/cm)"]
-    for mode, frequency in enumerate(result.frequencies):
-        lines.append(f"{mode:4d} {abs(frequency):14.1f}{' i' * bool(frequency < 0)}")
-    lines.append(f"\nZero-point energy {result.zero_point_energy:.6f} Ha. --json writes the modes.")
-    if (result.frequencies < 0).any():
-        lines.append("Imaginary frequencies mean a saddle point, or a grid too coarse for so soft a mode.")
-    return "\n".join(lines)

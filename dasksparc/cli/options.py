@@ -1,5 +1,6 @@
 """The flags that the calculations share."""
 
+import re
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,15 +10,31 @@ from cyclopts import Parameter
 from dasksparc.errors import InputError
 
 Input = Annotated[Path, Parameter(help="A structure file that ASE reads (Å), or a SPARC .inpt.")]
+Inputs = Annotated[list[Path], Parameter(help="Structure files that ASE reads (Å), or SPARC .inpt files. Several run "
+                                              "side by side, and give a table.")]
 
 
 @Parameter(name="*", group="Structure")
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    frame: int | None = None
-    """Which frame of a multi-frame file, counted from 0. Default: the last."""
+    frame: str | None = None
+    """Which frame of a multi-frame file, counted from 0; for run and relax also all. Default: the last."""
     isolate: bool = False
     """Drop a periodic cell, and treat the atoms as a molecule."""
+
+    def __post_init__(self) -> None:
+        if self.frame is not None and not re.fullmatch(r"all|[+-]?\d{1,9}", self.frame.lower()):
+            raise InputError(f"--frame {self.frame} names no frame. Give a number from 0, or all.")
+
+    @property
+    def all_frames(self) -> bool:
+        return (self.frame or "").lower() == "all"
+
+    @property
+    def index(self) -> int | None:
+        if self.all_frames:
+            raise InputError("Only run and relax take --frame all. Give this command the number of one frame.")
+        return None if self.frame is None else int(self.frame)
 
 
 @Parameter(name="*", group="Physics")
@@ -121,6 +138,10 @@ class Where:
 class Output:
     json: Path | None = None
     """Write the results to this file."""
+    csv: Path | None = None
+    """Write a row for each input to this file."""
+    dos: bool = False
+    """Project the density of states on each element's s, p, d and f orbitals, in the summary and the JSON."""
     checkpoint: Path | None = None
     """Keep checkpoints in this folder, a zarr store. If it holds this same calculation, go on from there."""
     checkpoint_every: float | None = None
@@ -133,3 +154,5 @@ class Output:
     def __post_init__(self) -> None:
         if self.json and self.checkpoint and self.json.resolve() == self.checkpoint.resolve():
             raise InputError(f"{self.json} would be both the JSON file and the store. Give them different names.")
+        if self.csv and self.csv.resolve() in (other and other.resolve() for other in (self.json, self.checkpoint)):
+            raise InputError(f"{self.csv} would be both the CSV file and another output. Give them different names.")

@@ -2,8 +2,9 @@
 
 import json
 import os
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,19 +23,20 @@ from dasksparc.model.problem import Problem
 from dasksparc.parallel.calls import SchedulerCalls
 from dasksparc.parallel.connection import local_client, local_shape, remote_client
 from dasksparc.parallel.memory import check_fits, estimate
+from dasksparc.result import Result
+from dasksparc.result.table import Row, Table
 from dasksparc.scf.diagnosis import warnings_before
 from dasksparc.scf.solver import Progress, Solver
 from dasksparc.views.address import listening_address
 
 if TYPE_CHECKING:
     from dasksparc.checkpoint.snapshot import Snapshot
+    from dasksparc.motion import Motion
 
 
 def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Problem, list[str]]:
     """Everything that can be checked before workers start."""
-    check_writable(output.json)
-    if output.json and output.json.exists() and path.exists() and output.json.samefile(path):
-        raise InputError(f"--json would overwrite the input, {path}. Give it another name.")
+    check_outputs(output, [path])
     terminal = Terminal(output.quiet)
     for note in job.notes:
         terminal.say(f"Note: {note}")
@@ -49,7 +51,7 @@ def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Proble
 def dry_run(problem: Problem, where: Where) -> None:
     shape = _shape(where)
     if shape is None:
-        with _client(where) as client:
+        with start_client(where) as client:
             workers = list(SchedulerCalls(client, Terminal(), 0).ask("identity", n_workers=-1)["workers"].values())
         if not workers:
             raise InputError(f"The scheduler at {where.scheduler} has no workers to plan for. Start some first.")
@@ -78,7 +80,7 @@ def session(
         if shape := _shape(where):
             check_fits(problem, *shape, with_client=not where.cluster)
 
-    options = RunOptions(client=Workers(check, lambda: _client(where)), checkpoint=output.checkpoint,
+    options = RunOptions(client=Workers(check, lambda: start_client(where)), checkpoint=output.checkpoint,
                          checkpoint_every=output.checkpoint_every, worker_timeout=where.worker_timeout)
     with running(problem, cautions, options, progress, found, [Terminal(output.quiet)]) as solver:
         yield solver
@@ -93,7 +95,7 @@ def _shape(where: Where) -> tuple[int, int, int] | None:
     return None if where.scheduler else local_shape(where.workers, where.threads)
 
 
-def _client(where: Where) -> AbstractContextManager[Client]:
+def start_client(where: Where) -> AbstractContextManager[Client]:
     if where.cluster:
         from dasksparc.batch import start_cluster
 
@@ -101,6 +103,19 @@ def _client(where: Where) -> AbstractContextManager[Client]:
     if where.scheduler:
         return remote_client(where.scheduler)
     return local_client(where.workers, where.threads, listening_address(where.dashboard_address))
+
+
+def trajectory_name(stem: str, task: str) -> Path:
+    """In this folder. An input that is an earlier task's trajectory passes on its name alone."""
+    return Path(re.sub(r"\.(relax|md|vibrations|neb)(\.\d+)?$", "", stem) + f".{task}.extxyz")
+
+
+def check_outputs(output: Output, inputs: Sequence[Path], **more: Path | None) -> None:
+    for flag, file in {"json": output.json, "csv": output.csv, **more}.items():
+        check_writable(file)
+        for path in inputs:
+            if file and file.exists() and os.path.exists(path) and file.samefile(path):
+                raise InputError(f"--{flag} would overwrite the input, {path}. Give it another name.")
 
 
 def check_writable(path: Path | None) -> None:
@@ -118,11 +133,26 @@ def check_writable(path: Path | None) -> None:
         raise InputError(f"Cannot write {path}: {error.strerror}. Name a file in a writable folder.") from None
 
 
-def write_json(path: Path | None, content: dict[str, Any]) -> None:
+def write_result(output: Output, result: "Result | Motion") -> None:
+    """A lone calculation's files."""
+    if output.json or output.csv:
+        values = result.to_dict(output.dos)
+        try:
+            write_json(output.json, values)
+        finally:
+            if output.csv:
+                write_text(output.csv, Table("run", (Row(values["title"], values),)).to_csv())
+
+
+def write_json(path: Path | None, content: dict[str, Any] | list[dict[str, Any]]) -> None:
+    if path is not None:
+        write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def write_text(path: Path | None, text: str) -> None:
     """If the file cannot be written after all, the results go to the terminal rather than nowhere."""
     if path is None:
         return
-    text = json.dumps(content, indent=1) + "\n"
     try:
         path.write_text(text, encoding="utf-8")
     except OSError as error:

@@ -2,10 +2,11 @@
 
 import os
 import shlex
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 from dask.utils import format_bytes
@@ -13,10 +14,12 @@ from dask.utils import format_bytes
 from dasksparc.api.ground_state import carry_out
 from dasksparc.checkpoint.checkpointer import reopen
 from dasksparc.checkpoint.journal import read_journal
+from dasksparc.checkpoint.lists import ListStore, holds_list
+from dasksparc.checkpoint.lock import live_writer
 from dasksparc.checkpoint.snapshot import Snapshot, read_store
 from dasksparc.cli import CONVERGED, run
 from dasksparc.cli.options import Output, Where
-from dasksparc.cli.session import check_writable, dry_run, session
+from dasksparc.cli.session import check_outputs, dry_run, session
 from dasksparc.cli.terminal import Terminal
 from dasksparc.errors import InputError
 from dasksparc.events import Step
@@ -45,13 +48,18 @@ def resume(
     max_iterations
         A new limit for each SCF, counting the iterations already made.
     steps
-        A new number of steps in all, for relax and md.
+        A new number of steps in all, for relax, md and neb.
     fmax
-        A new bound on the forces for relax, in Ha/Bohr.
+        A new bound on the forces for relax and neb, in Ha/Bohr.
     """
-    check_writable(output.json)
+    check_outputs(output, [])
+    limits: dict[str, Any] = {"tolerance": tolerance, "max_iterations": max_iterations, "steps": steps, "fmax": fmax}
+    if holds_list(store):
+        from dasksparc.cli.lists import resume_list
+
+        return resume_list(store, where, output, **limits)
     problem, progress, path, found = reopen(store, None if output.dry_run else output.checkpoint, Terminal().alert,
-                                            tolerance=tolerance, max_iterations=max_iterations, steps=steps, fmax=fmax)
+                                            **limits)
     if output.dry_run:
         dry_run(problem, where)
         return CONVERGED
@@ -71,15 +79,34 @@ def info(store: Store, /, *, verify: bool = False) -> int:
     verify
         Also read the orbitals and test their checksums; all else is always tested. Exit with 2 on any damage.
     """
+    if holds_list(store):
+        _show(_list(ListStore(store)))
+        return CONVERGED
     found = read_store(store)
-    rows = _calculation(found) | _standing(found, store)
-    Terminal().say("\n".join(f"{label:12}{text}" for label, text in rows.items()))
+    _show(_calculation(found) | _standing(found, store))
     damage = found.damage + (found.stored_orbitals.faults() if verify and found.stored_orbitals else [])
     for fault in damage:
         Terminal().alert(f"Warning: {fault}.")
     if verify and damage:
         raise InputError(f"{store} is damaged. `dasksparc resume` goes on from what is sound in it.")
     return CONVERGED
+
+
+def _show(rows: dict[str, str]) -> None:
+    Terminal().say("\n".join(f"{label:12}{text}" for label, text in rows.items()))
+
+
+def _list(found: ListStore) -> dict[str, str]:
+    path, entries, keys = found.store.path, found.attributes["entries"], found.attributes["keys"]
+    states = Counter("refused" if key is None else "not done" if (row := found.row(key)) is None else
+                     "converged" if row["values"]["converged"] else "NOT CONVERGED" for key in keys)
+    writer, tasks = live_writer(path), dict.fromkeys(entry["task"] for entry in entries if not entry["error"])
+    rows = {"Store": str(path), "Task": f"{', '.join(tasks)} for a list of {len(keys)} structures",
+            "Status": f"running, as {writer}" if writer else "unfinished" if states["not done"] else "finished",
+            "Rows": ", ".join(f"{count} {state}" for state, count in states.items()), "Size": format_bytes(_size(path))}
+    if not writer and (states["not done"] or states["NOT CONVERGED"]):
+        rows["To go on"] = f"dasksparc resume {shlex.quote(found.store.name)}"
+    return rows
 
 
 def _calculation(found: Snapshot) -> dict[str, str]:

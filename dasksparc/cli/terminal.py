@@ -13,7 +13,7 @@ from dasksparc.model.problem import Problem, formula
 from dasksparc.parallel.memory import Estimate
 from dasksparc.result import Result, largest_force
 
-LISTED_ATOMS = 20
+LISTED_ATOMS, LISTED_STATES = 20, 8
 
 
 class Terminal:
@@ -98,6 +98,22 @@ def summary(result: Result) -> str:
         lines.append(f"  and {len(result.symbols) - LISTED_ATOMS} more atoms; --json writes them all")
     if result.seconds:
         lines.append("\nSeconds: " + ", ".join(f"{phase} {spent:.2f}" for phase, spent in result.seconds.items()))
+    return "\n".join(lines)
+
+
+def characters(result: Result) -> str:
+    """The states nearest the Fermi level, with their weights on each element's orbitals."""
+    weights = {f"{element} {l}": shares for element, row in result.density_of_states().weights.items()
+               for l, shares in row.items()}
+    lines = []
+    for spin, levels in enumerate(result.eigenvalues):
+        which = ("", " of spin up", " of spin down")[spin + len(result.eigenvalues) - 1]
+        lines += [f"\nStates{which}, by their atomic orbitals",
+                  f"State  level (Ha)  electrons{''.join(f'{name:>7}' for name in weights)}"]
+        below = int((levels <= result.fermi_level).sum())
+        for state in range(max(below - LISTED_STATES, 0), min(below + LISTED_STATES // 2, len(levels))):
+            shares = "".join(f"{row[spin, state]:7.2f}" for row in weights.values())
+            lines.append(f"{state + 1:5d} {levels[state]:11.6f} {result.occupations[spin, state]:10.3f}{shares}")
     return "\n".join(lines)
 
 

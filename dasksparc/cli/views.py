@@ -43,17 +43,21 @@ def dashboard(store: Store, /, *, port: int | None = None, host: str = LOOPBACK)
     return 0
 
 
-def report(store: Store, /, *, output: Annotated[Path | None, Parameter(alias="-o")] = None) -> int:
+def report(
+    store: Store, /, *, output: Annotated[Path | None, Parameter(alias="-o")] = None, orbitals: list[str] | None = None
+) -> int:
     """Write a store's page as one HTML file that needs nothing else.
 
     Parameters
     ----------
     output
         The file. Default: the store's name with .html, in this folder.
+    orbitals
+        Those to offer as isosurfaces, named as for `export`. Default: homo,lumo.
     """
     output = output or Path(f"{_stem(store)}.html")
     check_writable(output)
-    page = pages.report(store)
+    page = pages.report(store, orbitals or ())
     try:
         output.write_text(page, encoding="utf-8")
     except OSError as error:

@@ -3,7 +3,8 @@
 import asyncio
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from socket import socket
 
 import numpy as np
@@ -13,21 +14,24 @@ from tornado.httpserver import HTTPServer
 from dasksparc.checkpoint.journal import JournalReader
 from dasksparc.checkpoint.snapshot import Snapshot, read_store
 from dasksparc.checkpoint.store import Generation, Store, StorePath, generation
-from dasksparc.errors import DaskSparcError
+from dasksparc.errors import CheckpointError, DaskSparcError, InputError
 from dasksparc.events import Iteration, Notice, Started
+from dasksparc.result.orbitals import labelled, weights_of
 from dasksparc.views.field import Field
-from dasksparc.views.history import Board, History
+from dasksparc.views.history import Board, History, ListHistory, Past, past_of
 from dasksparc.views.page import still_page
 from dasksparc.views.routes import routes
 
 RUN = "store"
 LOOK_EVERY = 0.5  # seconds, however many pages are open: the file system may be a shared one
+NEARBY = 12  # orbitals on either side of the Fermi level
+QUICKLY_PROJECTED = 2**28  # bytes of orbitals; the server answers no page meanwhile
 
 
 class Follower(JournalReader):
     """Hands each line on to a History, with its time, rather than keeping them all."""
 
-    history: History | None = None
+    history: Past | None = None
 
     def _take(self, line: bytes) -> None:
         if self._offset == 0:  # also when another run has taken the store's name
@@ -38,8 +42,8 @@ class Follower(JournalReader):
             when = json.loads(line)["time"]
             if self.history:
                 self.history.add(event, when, place)
-            elif isinstance(event, Started):
-                self.history = History(event, when)
+            else:
+                self.history = past_of(event, when)
         if self.history and (rewind := self._rewind(line)) is not None:
             self.history.rewind(rewind)
 
@@ -54,8 +58,10 @@ class Follower(JournalReader):
 class StoreBoard(Board):
     """It only reads, and only while a page asks."""
 
-    def __init__(self, path: StorePath) -> None:
+    def __init__(self, path: StorePath, orbitals: Sequence[str] | None = None) -> None:
+        """`orbitals` are those for a report. A live page is offered the ones near the Fermi level."""
         super().__init__()
+        self._orbitals = orbitals
         self.path, self._journal = path, Follower(path)
         self._seen: Generation | None = None
         self._looked = -LOOK_EVERY
@@ -79,9 +85,11 @@ class StoreBoard(Board):
         history = self._journal.history
         if history:
             self.runs[RUN] = history
-        if not before or history is not known or (now.checkpoint, now.live) != (before.checkpoint, before.live):
+        if isinstance(history, ListHistory):
+            self.remark, history.outcome = "", history.outcome or (None if now.live else "killed")
+        elif not before or history is not known or (now.checkpoint, now.live) != (before.checkpoint, before.live):
             found = read_store(self.path)
-            self.runs[RUN] = history = history or _without_journal(found)
+            self.runs[RUN] = history = history if isinstance(history, History) else _without_journal(found)
             self._take(found, history)
         self.edition += 1
 
@@ -95,6 +103,25 @@ class StoreBoard(Board):
         if state.density is not None:
             note = "" if found.status == "converged" else f"as stored after {found.iterations} iteration(s)"
             history.show(Field(grid.origin, grid.spacing, state.density), found.problem.positions, note)
+        history.task = history.task or (None if found.progress.task == "run" else found.progress.task)
+        self._take_orbitals(found, history)
+
+    def _take_orbitals(self, found: Snapshot, history: History) -> None:
+        orbitals, filling, history.orbitals = found.orbitals, found.state.subspace.filling, {}
+        if orbitals is None or filling is None or found.orbitals_lag:
+            if self._orbitals:
+                raise InputError(f"{found.path} does not hold the orbitals of its last iteration. Drop --orbitals.")
+            return
+        nearby = NEARBY if self._orbitals is None else 1
+        try:
+            history.orbitals = labelled(orbitals, filling.occupations, self._orbitals or (), nearby)
+            if self._orbitals is not None:  # now, while a writer has not yet replaced them
+                history.orbitals = {name: partial(np.asarray, read()) for name, read in history.orbitals.items()}
+            affordable = self._orbitals is not None or orbitals.nbytes < QUICKLY_PROJECTED
+            if found.status == "converged" and not history.task and affordable:
+                history.weights = weights_of(orbitals, found.problem)
+        except CheckpointError as error:
+            self.remark, history.orbitals = f"{self.remark} {error}".strip(), {}
 
 
 def _without_journal(found: Snapshot) -> History:
@@ -116,8 +143,8 @@ def _without_journal(found: Snapshot) -> History:
     return history
 
 
-def report(path: StorePath) -> str:
-    board = StoreBoard(path)
+def report(path: StorePath, orbitals: Sequence[str] = ()) -> str:
+    board = StoreBoard(path, orbitals)
     board.read()
     return still_page(board.runs[RUN], remark=board.remark)
 

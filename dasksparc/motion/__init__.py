@@ -1,6 +1,7 @@
-"""Moving the atoms: relaxation, dynamics and vibrations."""
+"""Tasks with several geometries: relaxation, dynamics, vibrations, polarizability and reaction paths."""
 
-from dasksparc.motion.results import Dynamics, Motion, Relaxation, Vibrations
+from dasksparc.motion.results import Dynamics, Motion, Polarizability, ReactionPath, Relaxation
+from dasksparc.motion.spectrum import Vibrations
 from dasksparc.motion.tasks import continue_task
 
-__all__ = ["Dynamics", "Motion", "Relaxation", "Vibrations", "continue_task"]
+__all__ = ["Dynamics", "Motion", "Polarizability", "ReactionPath", "Relaxation", "Vibrations", "continue_task"]

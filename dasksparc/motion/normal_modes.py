@@ -1,38 +1,47 @@
-"""Harmonic vibrations, from central differences of the forces.
+"""Harmonic vibrations, from central differences of the forces and of the dipole.
 
-    H_ij = -∂f_j/∂x_i          M^-½ H M^-½ e = ω² e
+    H_ij = -∂f_j/∂x_i          M^-½ H M^-½ e = ω² e          I = N_A / (12 ε₀ c²) |∂μ/∂Q|²
 """
 
+from functools import cache
+from itertools import product
+
 import numpy as np
-from ase.units import Bohr, Hartree, _amu, _me, invcm
+from ase.units import Hartree, _amu, _c, _e, _eps0, _me, _Nav, invcm
 from scipy.linalg import null_space
 
+from dasksparc.many.geometries import seed_has_orbitals
 from dasksparc.motion.options import VibrationOptions
-from dasksparc.motion.surface import Surface
+from dasksparc.motion.rigid import rigid_motions
+from dasksparc.motion.surface import RELAXED, Surface
+from dasksparc.motion.survey import Chain
 
-RELAXED = 2e-3  # Ha/Bohr; a bond under this force has its frequency off by about half a percent
-LINEAR = 0.03  # Bohr: atoms this near one line, in the root mean square, have no rotation about it
+KM_PER_MOL = _Nav * _e**2 / (12 * _eps0 * _c**2 * _amu) / 1000  # for each e²/amu
 
 
 def displace(surface: Surface, options: VibrationOptions) -> None:
     """The structure, each free coordinate moved both ways, and the structure again, so that the run ends with it."""
-    atoms = surface.start()
-    centre = atoms.get_positions()
+    atoms, centre = surface.start(), surface.solver.progress.arrays["start"]
 
     def visit(positions: np.ndarray) -> None:
-        atoms.positions = positions
-        atoms.get_forces()
+        surface.advance(positions)
         surface.report(atoms)
 
     visit(centre)
+    surface.home = centre
     if surface.largest_force > RELAXED:
         surface.solver.warn([f"The structure is not relaxed: its largest force is {surface.largest_force:.1e} Ha/Bohr. "
                              "Harmonic frequencies hold at a stationary point, so relax it with the same settings."])
-    for coordinate in np.flatnonzero(surface.movable):
-        for sign in 1, -1:
-            moved = centre.copy()
-            moved.flat[coordinate] += sign * options.displacement * Bohr
-            visit(moved)
+    moved = []
+    for number, (coordinate, sign) in enumerate(product(np.flatnonzero(surface.movable), (1, -1)), 1):
+        positions = centre.copy()
+        positions.flat[coordinate] += sign * options.displacement
+        moved.append((number, surface.problem_at(positions)))
+    # The move back is nearly the mirror image of the move forth, which so gives it a very good start.
+    seed, length = cache(surface.seed), 2 if seed_has_orbitals(surface.solver.problem) else 6
+    with surface.side_by_side([Chain(dict(moved[i : i + length]), seed) for i in range(0, len(moved), length)]):
+        for _, problem in moved:
+            visit(problem.positions)
     visit(centre)
 
 
@@ -59,9 +68,13 @@ def normal_modes(
     return np.sign(squares) * np.sqrt(abs(squares)) * Hartree / invcm, modes
 
 
+def intensities(dipoles: np.ndarray, displacement: float, modes: np.ndarray, masses: np.ndarray,
+                movable: np.ndarray) -> np.ndarray:
+    """In km/mol, from the dipoles at all the geometries of `displace`."""
+    slopes = (dipoles[1:-1:2] - dipoles[2:-1:2]) / (2 * displacement)
+    return KM_PER_MOL * np.sum((modes[:, movable] @ slopes) ** 2, axis=1) / (np.sum(modes**2, axis=2) @ masses)
+
+
 def _internal_motions(positions: np.ndarray, masses: np.ndarray) -> np.ndarray:
     """Orthonormal columns, in mass-weighted coordinates."""
-    arms, roots = positions - masses @ positions / masses.sum(), np.sqrt(masses)[:, None]
-    axes = np.linalg.eigh((roots * arms).T @ (roots * arms))[1].T
-    turns = [turn for axis in axes if np.linalg.norm(turn := np.cross(axis, arms)) > LINEAR * np.sqrt(len(arms))]
-    return null_space(np.array([(roots * motion).ravel() for motion in [*axes, *turns]]))
+    return null_space((np.sqrt(masses)[:, None] * rigid_motions(positions, masses)).reshape(-1, positions.size))

@@ -1,4 +1,4 @@
-"""What a user may choose about each way of moving the atoms; docs/motion.md describes each choice."""
+"""What a user may choose about each task; docs/motion.md and docs/properties.md describe each choice."""
 
 from typing import Any, Literal
 
@@ -9,8 +9,8 @@ from dasksparc.settings import Options
 
 
 class RelaxOptions(Options):
-    optimizer: Literal["bfgs", "lbfgs", "fire", "cg"] = "bfgs"
-    fmax: float = Field(5e-4, gt=0)  # Ha/Bohr
+    optimizer: Literal["internal", "bfgs", "lbfgs", "fire", "cg"] = "internal"
+    fmax: float = Field(5e-4, gt=0)  # Ha/Bohr; see `tasks.with_defaults`
     steps: int = Field(200, ge=0)
 
     @field_validator("optimizer", mode="before")
@@ -23,7 +23,24 @@ class VibrationOptions(Options):
     displacement: float = Field(0.02, ge=1e-4, le=0.3)  # Bohr
 
 
-def options_of(task: str, choices: dict[str, Any]) -> RelaxOptions | DynamicsOptions | VibrationOptions:
+class PolarizabilityOptions(Options):
+    field_step: float = Field(0.001, ge=1e-5, le=0.02)  # Ha/(e Bohr)
+
+
+class BandOptions(Options):
+    images: int = Field(5, ge=1, le=200)  # between the ends
+    fmax: float = Field(5e-4, gt=0)  # Ha/Bohr
+    steps: int = Field(100, ge=0)
+
+
+OPTIONS: dict[str, type[Options]] = {"relax": RelaxOptions, "md": DynamicsOptions, "vibrations": VibrationOptions,
+                                     "polarizability": PolarizabilityOptions, "neb": BandOptions}
+
+
+def options_of(task: str, choices: dict[str, Any]) -> Options:
+    return OPTIONS[task].of(**given(choices))
+
+
+def given(choices: dict[str, Any]) -> dict[str, Any]:
     """A choice of None takes its default."""
-    model: Any = {"relax": RelaxOptions, "md": DynamicsOptions, "vibrations": VibrationOptions}[task]
-    return model.of(**{name: value for name, value in choices.items() if value is not None})
+    return {name: value for name, value in choices.items() if value is not None}

@@ -4,14 +4,19 @@ from ase.optimize import BFGS, FIRE, LBFGS
 
 from dasksparc.motion.conjugate_gradients import ConjugateGradients
 from dasksparc.motion.options import RelaxOptions
-from dasksparc.motion.surface import Halt, Surface
+from dasksparc.motion.quasi_newton import InternalQuasiNewton
+from dasksparc.motion.record import Halt
+from dasksparc.motion.surface import Surface
 
 OPTIMIZERS = {"bfgs": BFGS, "lbfgs": LBFGS, "fire": FIRE, "cg": ConjugateGradients}
 
 
 def descend(surface: Surface, options: RelaxOptions) -> None:
     atoms = surface.start()
-    optimizer = OPTIMIZERS[options.optimizer](atoms, logfile=None)
+    if options.optimizer == "internal":
+        optimizer = InternalQuasiNewton(atoms, surface.movable, not surface.solver.problem.settings.field, logfile=None)
+    else:
+        optimizer = OPTIMIZERS[options.optimizer](atoms, logfile=None)
     while True:
         atoms.get_forces()
         relaxed = surface.largest_force < options.fmax

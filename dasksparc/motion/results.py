@@ -1,18 +1,23 @@
-"""What a relaxation, dynamics or a vibrational analysis found. Atomic units, unless a name says otherwise."""
+"""What a task with several geometries found. Atomic units, unless a name says otherwise."""
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from ase import Atoms
-from ase.units import Hartree, invcm
+from ase.units import Hartree, kcal, mol
 
 from dasksparc.events import Step
 from dasksparc.model.problem import formula
 from dasksparc.result import Result, largest_force
 
-UNITS = {"fmax": "_ha_bohr", "timestep": "_fs", "damping": "_fs", "temperature": "_k", "displacement": "_bohr"}
+if TYPE_CHECKING:
+    from dasksparc.result.notebook import Plot
+
+KCAL_MOL = Hartree * mol / kcal  # in a Ha
+UNITS = {"fmax": "_ha_bohr", "timestep": "_fs", "damping": "_fs", "temperature": "_k", "end_temperature": "_k",
+         "displacement": "_bohr", "field_step": "_ha_e_bohr"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,9 +53,19 @@ class Motion:
         """Along the coordinates that may move."""
         return largest_force(self.forces * self.movable)
 
-    def to_dict(self) -> dict[str, Any]:
+    def findings(self) -> dict[str, Any]:
+        """The keys of the JSON that only this task has."""
+        return {}
+
+    def plot(self, panel: str | None = None, **view: Any) -> "Plot":
+        """The task's page or one of its panels: those of `Result.plot`, and steps, force, spectrum or band."""
+        from dasksparc.result.notebook import plot
+
+        return plot(self.final, panel, motion=self, **view)
+
+    def to_dict(self, dos: bool = False) -> dict[str, Any]:
         """What `--json` writes: the last geometry's ground state, and the way there."""
-        return self.final.to_dict() | {
+        return self.final.to_dict(dos) | self.findings() | {
             "task": self.task,
             "converged": self.converged,
             "scf_converged": self.final.converged,
@@ -96,8 +111,8 @@ class Dynamics(Motion):
         """The free energy and the ions' kinetic energy; conserved without a thermostat."""
         return np.array([step.total_energy for step in self.steps])
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"velocities_bohr_fs": self.velocities.tolist()}
+    def findings(self) -> dict[str, Any]:
+        return {"velocities_bohr_fs": self.velocities.tolist()}
 
     def _step(self, step: Step) -> dict[str, Any]:
         return super()._step(step) | {"time_fs": step.number * self.options["timestep"],
@@ -105,22 +120,64 @@ class Dynamics(Motion):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Vibrations(Motion):
-    """The arrays are empty if the analysis did not reach its end."""
+class Polarizability(Motion):
+    """The ground state is that without the probing fields."""
 
-    task = "vibrations"
-    frequencies: np.ndarray  # 1/cm, ascending; negative if imaginary
-    modes: np.ndarray  # (modes, atoms, 3): displacements, of unit length
-    hessian: np.ndarray  # among the free coordinates
+    task = "polarizability"
+    tensor: np.ndarray  # (3, 3) in Bohr³, on the input's axes; empty if the task did not reach its end
 
     @property
-    def zero_point_energy(self) -> float:
-        return float(self.frequencies.clip(0).sum() / 2 * invcm / Hartree)
+    def mean(self) -> float | None:
+        return float(np.trace(self.tensor) / 3) if self.converged else None
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {
-            "frequencies_per_cm": self.frequencies.tolist(),
-            "modes": self.modes.tolist(),
-            "hessian_ha_bohr2": self.hessian.tolist(),
-            "zero_point_energy_ha": self.zero_point_energy if self.converged else None,
+    @property
+    def principal_values(self) -> np.ndarray:
+        return np.linalg.eigvalsh(self.tensor)
+
+    def findings(self) -> dict[str, Any]:
+        return {"polarizability_bohr3": self.tensor.tolist(), "mean_polarizability_bohr3": self.mean,
+                "principal_polarizabilities_bohr3": self.principal_values.tolist()}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReactionPath(Motion):
+    """`atoms` and `final` are the highest image's, and each of `steps` is a whole path's."""
+
+    task = "neb"
+    images: tuple[Atoms, ...]  # of the last path, with its ends; none if the first path was not solved
+
+    @property
+    def energies(self) -> np.ndarray:
+        return np.array([image.get_potential_energy() / Hartree for image in self.images])
+
+    @property
+    def barrier(self) -> float | None:
+        """From the start."""
+        return float(self.energies.max() - self.energies[0]) if self.images else None
+
+    @property
+    def reverse_barrier(self) -> float | None:
+        return float(self.energies.max() - self.energies[-1]) if self.images else None
+
+    @property
+    def reaction_energy(self) -> float | None:
+        return float(self.energies[-1] - self.energies[0]) if self.images else None
+
+    @property
+    def saddle_image(self) -> int | None:
+        """None if the energy is highest at an end."""
+        top = int(self.energies.argmax()) if self.images else 0
+        return top if 0 < top < len(self.images) - 1 else None
+
+    def findings(self) -> dict[str, Any]:
+        from dasksparc.motion.barrier import profile
+
+        return {
+            "barrier_ha": self.barrier,
+            "barrier_kcal_mol": self.barrier and self.barrier * KCAL_MOL,
+            "reverse_barrier_ha": self.reverse_barrier,
+            "reaction_energy_ha": self.reaction_energy,
+            "saddle_image": self.saddle_image,
+            "saddle_positions_bohr": self.saddle_image and self.positions.tolist(),
+            **(profile(self.images) if self.images else {}),
         }

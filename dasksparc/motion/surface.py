@@ -5,6 +5,8 @@ is its whole state: run again over the record, it rebuilds its Hessian, velociti
 then asks for the geometry at which it was interrupted.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -17,43 +19,17 @@ from ase.units import Bohr, Hartree, kB
 from dasksparc.errors import CheckpointError, InputError
 from dasksparc.events import Step
 from dasksparc.inputs.motion import hold_fixed
-from dasksparc.model.problem import check_inside
+from dasksparc.many.geometries import Seed, row_of
+from dasksparc.model.problem import Problem
+from dasksparc.motion.record import Halt, Record, unconverged
+from dasksparc.motion.rigid import without_idle
+from dasksparc.motion.survey import Chain, Survey
 from dasksparc.motion.trajectory import Trajectory
 from dasksparc.result import largest_force
-from dasksparc.scf.outcome import dipole
 from dasksparc.scf.solver import Solver
 
 SAME_PLACE = 1e-5  # Bohr; another machine's rounding moves a replayed geometry by far less
-
-
-class Halt(Exception):
-    """There are no forces for the next geometry. The message says why, and what to do."""
-
-
-class Record:
-    """Named columns that grow by a row at a time. A view that was handed out never changes."""
-
-    def __init__(self, columns: dict[str, np.ndarray]) -> None:
-        self._buffers, self.length = dict(columns), len(columns["free_energy"])
-
-    @classmethod
-    def empty(cls, atoms: int) -> "Record":
-        shapes = {"positions": (atoms, 3), "forces": (atoms, 3), "dipole": (3,), "free_energy": (), "iterations": ()}
-        return cls({name: np.zeros((0, *shape)) for name, shape in shapes.items()})
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self._buffers[name][: self.length]
-
-    def columns(self) -> dict[str, np.ndarray]:
-        return {name: self[name] for name in self._buffers}
-
-    def append(self, **row: Any) -> None:
-        for name, buffer in self._buffers.items():
-            if len(buffer) == self.length:
-                spare = np.zeros((self.length + 16, *buffer.shape[1:]))
-                self._buffers[name] = buffer = np.concatenate([buffer, spare])
-            buffer[self.length] = row[name]
-        self.length += 1
+RELAXED = 2e-3  # Ha/Bohr; a bond under this force has its frequency off by about half a percent
 
 
 class Surface(BaseCalculator):
@@ -66,12 +42,14 @@ class Surface(BaseCalculator):
         self.solver, self.trajectory = solver, trajectory
         arrays = solver.progress.arrays
         self.movable = arrays["movable"].astype(bool)
-        self.record = Record.empty(len(self.movable))
-        if "free_energy" in arrays:
-            self.record = Record({name: arrays[name] for name in self.record.columns()})
+        self.record = Record(len(self.movable), arrays)
         self.replayed = self.record.length
         self.number = -1  # of the present geometry
         self.steps: list[Step] = []
+        self.images: list[Atoms] = []  # of a band's latest path
+        self.home: np.ndarray | None = None  # the geometry of the final ground state, if that is not the last solved
+        self.home_seed: Seed | None = None
+        self._survey: Survey | None = None
         self._frame: Atoms | None = None
         self._solved = False  # anything, in this process
 
@@ -91,56 +69,76 @@ class Surface(BaseCalculator):
     @property
     def forces(self) -> np.ndarray:
         """At the present geometry, in Ha/Bohr."""
-        return self.shown(self.record["forces"][self.number])
+        return self.shown(self.record["forces"][self.number], self.record["positions"][self.number])
 
     @property
     def largest_force(self) -> float:
         return largest_force(self.forces * self.movable)
 
-    def shown(self, forces: np.ndarray) -> np.ndarray:
-        """On free atoms the net force is the grid's doing, and is removed. Fixed ones may bear it, so then it stays."""
+    def shown(self, forces: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """On free atoms the net force is the grid's doing, and is removed. Fixed ones may bear it, so then it stays.
+
+        Steps in internal coordinates never turn the whole, so for them the grid's torque is removed too.
+        """
+        if self.solver.progress.options.get("optimizer") == "internal":
+            return without_idle(forces, positions, self.movable, turning=not self.solver.problem.settings.field)
         return forces - forces.mean(axis=-2, keepdims=True) if self.movable.all() else forces
 
     def calculate(self, atoms: Atoms, properties: list[str], system_changes: list[str]) -> None:
-        positions = atoms.positions / Bohr
-        if not self.behind:
-            self._solve(positions)
-        elif abs(positions - self.record["positions"][self.number + 1]).max() > SAME_PLACE:
-            raise CheckpointError(
-                f"Step {self.number + 1} no longer leads where it did when the store was written, most likely with "
-                "another version of ASE or NumPy. Install that version, or start anew from the trajectory's last frame."
-            )
-        self.number += 1
+        self.advance(atoms.positions / Bohr)
         energy = self.record["free_energy"][self.number] * Hartree
         # Dynamics holds the centre of mass by a constraint, which does no work; an even share of the net force would.
         forces = self.record["forces"][self.number] if self.solver.progress.task == "md" else self.forces
         self.results = {"energy": energy, "free_energy": energy, "forces": forces * (Hartree / Bohr)}
 
-    def _solve(self, positions: np.ndarray) -> None:
+    def advance(self, positions: np.ndarray) -> None:
+        """Makes these the present geometry."""
+        solver, number = self.solver, self.number + 1
+        if not self.behind:
+            self.record.append(**self._survey.row(number) if self._survey else self._solve(positions))
+            solver.progress = replace(solver.progress, arrays=solver.progress.arrays | self.record.columns())
+        if abs(positions - self.record["positions"][number]).max() > SAME_PLACE:
+            raise CheckpointError(
+                f"Step {number} no longer leads where it did when the store was written, most likely with "
+                "another version of ASE or NumPy. Install that version, or start anew from the trajectory's last frame."
+            )
+        self.number = number
+
+    @contextmanager
+    def side_by_side(self, chains: list[Chain]) -> Iterator[None]:
+        """Inside, these geometries come from teams of workers, which solve them before the driver asks for them."""
+        self._survey = Survey(self.solver, chains)
+        try:
+            yield
+        finally:
+            self._survey.close()
+            self._survey = None
+
+    def problem_at(self, positions: np.ndarray) -> Problem:
+        try:
+            return self.solver.problem.moved(positions)
+        except InputError:
+            raise Halt(f"Step {self.number + 1} would take an atom to the edge of the box. Start again with a larger "
+                       "vacuum, or with a shorter time step if the atoms flew apart.") from None
+
+    def seed(self) -> Seed:
+        """Of the task's first geometry."""
+        self._solve(self.record["positions"][0])
+        return Seed.of(self.solver, earlier=0)
+
+    def _solve(self, positions: np.ndarray) -> dict[str, Any]:
         solver, number = self.solver, self.number + 1
         if solver.stop_requested and solver.state.records:
             raise Halt(f"It was stopped before step {number}.")
         if abs(positions - solver.problem.positions).max() > 1e-9:
-            try:
-                check_inside(solver.problem.symbols, positions, solver.problem.grid)
-            except InputError:
-                raise Halt(f"Step {number} would take an atom to the edge of the box. Start again with a larger "
-                           "vacuum, or with a shorter time step if the atoms flew apart.") from None
-            solver.move(positions)
+            solver.move(self.problem_at(positions).positions)
         solver.solve()
         self._solved = True
-        problem, state = solver.problem, solver.state
         if not solver.converged and solver.stop_requested:
             raise Halt(f"It was stopped in step {number}.")
         if not solver.converged:
-            raise Halt(f"The SCF of step {number} has a residual of {state.residual:.1e} after {len(state.records)} "
-                       "iterations. Raise --max-iterations or --smearing, or lower --mixing-weight.")
-        assert state.density is not None
-        self.record.append(
-            positions=problem.positions, forces=state.forces, dipole=dipole(problem, state.density.sum(axis=0)),
-            free_energy=state.records[-1].free_energy, iterations=len(state.records),
-        )
-        solver.progress = replace(solver.progress, arrays=solver.progress.arrays | self.record.columns())
+            raise unconverged(number, solver.state.residual, len(solver.state.records))
+        return row_of(solver)
 
     def report(self, atoms: Atoms, **info: Any) -> None:
         """Writes the present geometry to the trajectory, and tells the listeners unless an earlier process did."""
@@ -168,11 +166,15 @@ class Surface(BaseCalculator):
             self.solver.tell(step)
 
     def settle(self) -> None:
-        """A resume that takes no new step may find the solver one geometry ahead of the record. It goes back."""
+        """Takes the solver to where the task ends. After a resume with no new step, it may be one geometry ahead."""
         solver = self.solver
-        if not self._solved:
-            if not np.array_equal(solver.problem.positions, self.record["positions"][-1]):
-                solver.move(self.record["positions"][-1])
+        if self.home is not None or not self._solved:
+            positions = self.record["positions"][-1] if self.home is None else self.home
+            if not np.array_equal(solver.problem.positions, positions):
+                if self.home_seed:
+                    self.home_seed.plant(solver, solver.problem.moved(positions))
+                else:
+                    solver.move(positions)
             solver.solve()
 
     def last_frame(self) -> Atoms:

@@ -3,24 +3,32 @@
 import html
 import math
 import os
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase.units import Bohr, Debye, Hartree
 
-from dasksparc.errors import InputError, suggestion
-from dasksparc.events import Finished, Iteration, Notice, Started
+from dasksparc.errors import CheckpointError, ClusterError, InputError, suggestion
+from dasksparc.events import Finding, Finished, Iteration, ListStarted, Notice, RowFinished, Started
 from dasksparc.model.problem import formula
+from dasksparc.result.orbitals import labelled
 from dasksparc.views.field import Field
-from dasksparc.views.history import History
+from dasksparc.views.history import History, ListHistory
 from dasksparc.views.page import still_page
+from dasksparc.views.table import headings, texts
 
 if TYPE_CHECKING:
     from dasksparc.result.ground_state import Result
+    from dasksparc.result.table import Table
 
-PANELS = "residual", "energy", "levels", "phases", "density", "spin_density"
+PANELS = "residual", "energy", "levels", "phases", "density", "spin_density", "dos", "structure"
+TASK_PANELS = {"relax": ("steps", "force"), "md": ("steps", "temperature"), "vibrations": ("spectrum",),
+               "polarizability": (), "neb": ("band", "force")}
+FINDINGS: dict[str, Any] = {"vibrations": "spectrum", "polarizability": "polarizability", "neb": "band"}
 LISTED_ATOMS = 50
 
 
@@ -43,19 +51,64 @@ class Plot:
         return "<Plot: a notebook shows it, and .save('plot.html') writes it for a browser>"
 
 
-def plot(result: "Result", panel: str | None, axis: str | None, position: float | None) -> Plot:
-    if panel is not None and panel not in PANELS:
-        raise InputError(f"There is no plot '{panel}'.{suggestion(str(panel), PANELS)} There are {', '.join(PANELS)}.")
+def plot(
+    result: "Result", panel: str | None, axis: str | None = None, position: float | None = None,
+    orbital: int | str | None = None, motion: Any = None,
+) -> Plot:
+    """`motion` is the task whose last ground state this is."""
+    known = PANELS + (TASK_PANELS[motion.task] if motion else ())
+    if panel is not None and panel not in known:
+        raise InputError(f"There is no plot '{panel}'.{suggestion(str(panel), known)} There are {', '.join(known)}.")
     if panel == "spin_density" and len(result.eigenvalues) == 1:
         raise InputError("This result has no spin, so no spin density. Run it with polarized=True or spin=.")
     if axis not in (None, "x", "y", "z") or (position is not None and (axis is None or not math.isfinite(position))):
         raise InputError("A plane needs axis='x', 'y' or 'z', and may have a position along that axis in Bohr.")
-    view = {"axis": axis and "xyz".index(axis), "position": None if position is None else float(position),
-            "spin": panel == "spin_density"}
     only = "density" if panel == "spin_density" else panel
-    history = _history(result, with_field=only in (None, "density"))
-    height, width = {None: (700, 1400), "density": (540, 560)}.get(only, (400, 700))
+    history = _history(result, with_field=only in (None, "density", "structure"))
+    if motion:
+        _add_task(history, motion)
+    if only in (None, "structure"):
+        with _optional(orbital is None):
+            readers = labelled(result.orbitals, result.occupations, [] if orbital is None else [str(orbital)])
+            history.orbitals = {name: partial(np.asarray, read()) for name, read in readers.items()}
+    if only == "dos" or not (only or motion):
+        with _optional(True):
+            history.weights = result.density_of_states().weights
+    view = {"axis": axis and "xyz".index(axis), "position": None if position is None else float(position),
+            "spin": panel == "spin_density", "surface": None if orbital is None else next(iter(history.orbitals), None)}
+    height, width = {None: (700, 1400), "density": (540, 560), "structure": (540, 560)}.get(only, (400, 700))
     return Plot(still_page(history, only, view, result.seconds), height, width)
+
+
+def _optional(optional: bool) -> AbstractContextManager:
+    """The orbitals may have gone with their workers, and a plot that was not asked for them does without."""
+    return suppress(*(ClusterError, CheckpointError) * optional)
+
+
+def _add_task(history: History, motion: Any) -> None:
+    history.task = motion.task
+    for step in motion.steps:
+        history.add(step)
+    if motion.task in FINDINGS and (motion.images if motion.task == "neb" else motion.converged):
+        history.add(Finding(FINDINGS[motion.task], motion.findings()))
+    if motion.failure:
+        history.add(Notice("warning", motion.failure))
+    history.add(Finished("converged" if motion.converged else "not converged"))
+
+
+def table_plot(table: "Table") -> Plot:
+    history = ListHistory(ListStarted(table.task, tuple(row.name for row in table)))
+    for index, row in enumerate(table):
+        history.add(RowFinished(index, row.cells()))
+    history.add(Finished("converged" if table.converged else "not converged"))
+    return Plot(still_page(history), 620, 1400)
+
+
+def table_summary(table: "Table") -> str:
+    rows = [row.cells() for row in table]
+    names = headings(rows)
+    lines = [[*names.values(), ""], *([*texts(row, names), row["failure"] or ""] for row in rows)]
+    return f"<div><p>{html.escape(repr(table)[1:-1])}</p>{_table(lines)}</div>"
 
 
 def _history(result: "Result", with_field: bool) -> History:
@@ -97,6 +150,10 @@ def summary(result: "Result") -> str:
              ("Grid", " × ".join(map(str, result.grid.shape)), f"{max(result.grid.spacing):.3f} Bohr apart")]
     forces = [(f"{atom} {symbol}", *(f"{x:.6f}" for x in result.forces[atom]))
               for atom, symbol in enumerate(result.symbols[:LISTED_ATOMS])]
+    spin = len(result.eigenvalues) == 2
+    charges = [(f"{atom} {symbol}", f"{result.hirshfeld_charges[atom]:.4f}",
+                f"{result.hirshfeld_moments[atom]:.4f}" * spin)
+               for atom, symbol in enumerate(result.symbols[:LISTED_ATOMS])]
     of_all = f", the first {LISTED_ATOMS} of {len(result.symbols)}" * (len(result.symbols) > LISTED_ATOMS)
     name = formula(result.symbols)
     return "".join([
@@ -107,7 +164,8 @@ def summary(result: "Result") -> str:
         *(f'<p style="color: #c26a0a">Warning: {html.escape(text)}</p>' for text in result.warnings),
         _table(rows),
         f"<details><summary>Forces along x, y and z (Ha/Bohr){of_all}</summary>{_table(forces)}</details>",
-        "<p>Plots: <code>.plot()</code>, or one of them, as in <code>.plot('density')</code></p></div>",
+        f"<details><summary>Hirshfeld charges (e){' and spin moments (μB)' * spin}{of_all}</summary>{_table(charges)}",
+        "</details><p>Plots: <code>.plot()</code>, or one of them, as in <code>.plot('density')</code></p></div>",
     ])
 
 

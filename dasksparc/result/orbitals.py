@@ -1,7 +1,7 @@
 """Work on a result's orbitals, wherever they are: on workers, in a store or in this process."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import dask.array as da
@@ -39,6 +39,21 @@ def chosen_states(choices: Sequence[str], shares: np.ndarray) -> list[int]:
                              f"{len(shares)}. Choose from those, or run with more --states.")
         states.update(range(first, last + 1))
     return sorted(states)
+
+
+def labelled(
+    orbitals: da.Array, occupations: np.ndarray, choices: Sequence[str], nearby: int = 1
+) -> dict[str, Callable[[], np.ndarray]]:
+    """A reader for each chosen orbital of each spin; with none chosen, for those `nearby` the Fermi level."""
+    readers: dict[str, Callable[[], np.ndarray]] = {}
+    for spin, shares in enumerate(occupations[:, : orbitals.shape[1]] * len(occupations) / 2):
+        highest = int((shares > 0.1).sum())
+        around = range(max(highest + 1 - nearby, 1), min(highest + nearby, len(shares)) + 1)
+        for state in chosen_states(choices, shares) if choices else around:
+            name = f"HOMO{state - highest:+d}" if state <= highest else f"LUMO{state - highest - 1:+d}"
+            label = name.removesuffix("+0") + ("", " up", " down")[spin + len(occupations) - 1]
+            readers[f"{label} (orbital {state})"] = partial(computed, orbitals[spin, state - 1])
+    return readers
 
 
 def weights_of(orbitals: da.Array, problem: Problem) -> dict[str, dict[str, np.ndarray]]:

@@ -21,15 +21,23 @@ class Field:
     def shape(self) -> tuple[int, ...]:
         return self.values.shape[1:]
 
-    def thinned(self) -> "Field":
+    def thinned(self, most: int = MOST_NODES) -> "Field":
         """A copy that keeps every n-th node, the central one among them."""
-        strides = [math.ceil(n / MOST_NODES) for n in self.shape]
+        strides = [math.ceil(n / most) for n in self.shape]
         cuts = [slice(n // 2 % stride, None, stride) for n, stride in zip(self.shape, strides, strict=True)]
         return Field(
             tuple(x + cut.start * h for x, h, cut in zip(self.origin, self.spacing, cuts, strict=True)),
             tuple(h * stride for h, stride in zip(self.spacing, strides, strict=True)),
             self.values[:, *cuts].astype(np.float32),
         )
+
+    def cropped(self, floor: float) -> "Field":
+        """The box beyond which no value exceeds the floor, and a node more."""
+        inside = abs(self.values).max(axis=0) > floor
+        lines = (np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+        cuts = [slice(max(line[0] - 1, 0), line[-1] + 2) if len(line) else slice(0, 2) for line in lines]
+        origin = tuple(x + cut.start * h for x, h, cut in zip(self.origin, self.spacing, cuts, strict=True))
+        return Field(origin, self.spacing, self.values[:, *cuts])
 
     def plane(self, axis: int, node: int, spin: bool) -> np.ndarray:
         return _combined(self.values[(slice(None),) * (axis + 1) + (node,)], spin)

@@ -10,7 +10,8 @@ from bokeh.models.annotations.legends import ColorBar
 from bokeh.palettes import RdBu11, Viridis256, interp_palette
 from bokeh.plotting import figure
 
-from dasksparc.views.frame import BLUE, ORANGE, PHASE_COLOURS
+from dasksparc.views.frame import PHASE_COLOURS
+from dasksparc.views.panels import BLUE, ORANGE
 
 FAINTEST = 1e-4  # electrons/Bohr³: the foot of the colour scale
 
@@ -26,6 +27,9 @@ def documents() -> dict[str, Any]:
         "steps": _steps(),
         "force": _curve("Step", "Largest force (Ha/Bohr)", "0.00e+0", y_axis_type="log"),
         "temperature": _curve("Step", "Temperature (K)", "0.0"),
+        "dos": _states(),
+        "spectrum": _spectrum(),
+        "band": _band(),
     }
     for plot in plots.values():
         Document().add_root(plot)  # else json_item borrows the global document, which is the user's
@@ -35,7 +39,7 @@ def documents() -> dict[str, Any]:
 def _plot(x_label: str, y_label: str, counted: bool = True, **options: Any) -> Any:
     plot: Any = figure(x_axis_label=x_label, y_axis_label=y_label, sizing_mode="stretch_both", tools=[],
                        toolbar_location=None, min_border_right=12, min_border_top=8, **options)
-    plot.add_tools(BoxZoomTool(match_aspect=not counted))
+    plot.add_tools(BoxZoomTool(match_aspect=options.get("match_aspect", False)))
     plot.xaxis[0].name, plot.yaxis[0].name = "axis", "y_axis"
     for axis in plot.axis:
         axis.update(axis_label_text_font_style="normal", axis_label_text_font_size="12px", axis_line_color="#9aa3ad",
@@ -99,6 +103,35 @@ def _levels() -> Any:
     plot.add_layout(Span(name="fermi", visible=False, location=0, line_color="#444", line_dash="dashed"))
     tips = [("State", "@x{0}"), ("Level (Ha)", "@y{0.000000}"), ("Electrons", "@occupation{0.0000}")]
     plot.add_tools(HoverTool(tooltips=tips))
+    return plot
+
+
+def _states() -> Any:
+    plot = _plot("Energy (Ha)", "States per Ha", counted=False)
+    plot.multi_line("xs", "ys", source=_source("curves", "xs", "ys", "colour", "label"), color="colour", line_width=1.5)
+    plot.add_layout(Span(name="fermi", dimension="height", location=0, line_color="#444", line_dash="dashed"))
+    plot.add_tools(HoverTool(tooltips=[("Curve", "@label"), ("Energy (Ha)", "$snap_x{0.000}")]))
+    plot.x_range.range_padding = 0
+    return plot
+
+
+def _spectrum() -> Any:
+    plot = _plot("Wavenumber (1/cm)", "Intensity (km/mol)", counted=False)
+    plot.varea("x", 0, "y", source=_source("curve", "x", "y"), color=BLUE, alpha=0.25)
+    source = _source("lines", "x", "y", "mode")
+    plot.segment("x", 0, "x", "y", source=source, color=BLUE, line_width=1.5)
+    dots = plot.scatter("x", "y", source=source, color=BLUE, size=5)
+    tips = [("Mode", "@mode"), ("Wavenumber (1/cm)", "@x{0.0}"), ("Intensity (km/mol)", "@y{0.00}")]
+    plot.add_tools(HoverTool(renderers=[dots], tooltips=tips))
+    plot.x_range.update(flipped=True, range_padding=0)
+    return plot
+
+
+def _band() -> Any:
+    plot = _plot("Distance along the path (Bohr)", "From the start (kcal/mol)", counted=False)
+    plot.line("x", "y", source=_source("curve", "x", "y"), color=BLUE, line_width=1.5)
+    dots = plot.scatter("x", "y", source=_source("images", "x", "y", "image", "colour"), color="colour", size=8)
+    plot.add_tools(HoverTool(renderers=[dots], tooltips=[("Image", "@image"), ("kcal/mol", "@y{0.00}")]))
     return plot
 
 

@@ -2,49 +2,70 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
-from ase.data import atomic_numbers
-from ase.data.colors import jmol_colors
 from ase.units import Hartree
 from dask.utils import format_bytes
 
 from dasksparc.events import Iteration
 from dasksparc.model.problem import formula
 from dasksparc.orbitals.occupations import gap
+from dasksparc.views import findings
 from dasksparc.views.field import richest_plane
 from dasksparc.views.forecast import Forecast, forecast, present_scf
-from dasksparc.views.history import Board, History, Point
+from dasksparc.views.history import Board, History, ListHistory, Past, Point
+from dasksparc.views.panels import BLUE, ORANGE, TASKS, Json, data_of, empty
+from dasksparc.views.structure import colours, structure
 
-Json = dict[str, Any]
 SHOWN_WITH_MOTION = 60  # iterations: more would blur the saw-tooth of a relaxation
 SMALLEST_SHARE = 0.005  # of the time, for a phase to be named
-BLUE, ORANGE = "#1f6fb5", "#d9730d"
 PHASE_COLOURS = {
     "filter": BLUE, "projection": "#6baed6", "eigenproblem": "#7b5ea7", "rotation": "#3a9d6e", "exchange": "#a6d29a",
     "potential": ORANGE, "ions": "#f2c14e", "forces": "#c8433b", "checkpoint": "#8c613c", "other": "#b8bec6",
 }
 SPARE_COLOUR = "#d98cb3"
-TASKS = {"relax": "relaxation", "md": "dynamics", "vibrations": "vibrations"}
+PANELS: dict[str | None, tuple[str, ...]] = {
+    None: ("residual", "phases", "energy", "levels", "dos"),
+    "relax": ("steps", "force", "residual", "phases", "levels"),
+    "md": ("steps", "temperature", "residual", "phases"),
+    "vibrations": ("spectrum",),
+    "polarizability": (),
+    "neb": ("band", "force"),
+}
+SIDE_BY_SIDE = "vibrations", "polarizability", "neb"  # their SCFs run out of the page's sight
 TONES = {"running": "busy", "converged": "good", "finished": "good", "waiting for workers": "doubt"}
 
 
 def board_frame(board: Board, chosen: str = "") -> Json:
-    """Unless one is chosen, the newest run that is under way, or else the newest."""
+    """Unless one is chosen: the newest list or else run that is under way, or else the one last heard of."""
     if chosen not in board.runs:
-        chosen = next(reversed([run for run, past in board.runs.items() if not past.outcome] or board.runs), "")
+        under_way = [run for run, past in board.runs.items() if not past.outcome]
+        lists = [run for run in under_way if isinstance(board.runs[run], ListHistory)]
+        chosen = next(reversed(lists or under_way or sorted(board.runs, key=lambda r: board.runs[r].heard or 0)), "")
     return {
         "edition": board.edition,
         "remark": board.remark,
-        "runs": [{"id": run, "title": past.started.title, "status": status(past), "began": past.began}
+        "runs": [{"id": run, "title": past.title, "status": status(past), "began": past.began}
                  for run, past in board.runs.items()],
         "run": {"id": chosen, **frame(board.runs[chosen])} if chosen else None,
     }
 
 
-def frame(history: History) -> Json:
+def frame(past: Past, only: str | None = None) -> Json:
+    """With the panels that matter for its task, or with `only` this one."""
+    own = _run(past, only) if isinstance(past, History) else findings.of_list(past)
+    if past.began and past.heard and (not isinstance(past, History) or past.latest):
+        own["tiles"].append(("Since the start", duration(past.heard - past.began)))
+    return own | {
+        "title": past.title,
+        "status": status(past),
+        "tone": TONES.get(status(past), "bad"),
+        "over": bool(past.outcome),
+        "notices": [{"time": when, "kind": notice.kind, "text": notice.text} for when, notice in past.notices][::-1],
+    }
+
+
+def _run(history: History, only: str | None) -> Json:
     started, latest, scf = history.started, history.latest, present_scf(history.points)
     points = list(history.points)
     several = len(points) > len(scf)
@@ -56,41 +77,45 @@ def frame(history: History) -> Json:
               "phases": _phases(points)}
     panels = {name: panel | {"models": panel["models"] | counter} for name, panel in panels.items()}
     if not any(point.phases for point in points):
-        panels["phases"] = _empty("Not recorded.")
+        panels["phases"] = empty("Not recorded.")
     if latest and points:
-        panels["levels"] = _levels(latest)
+        panels |= {"levels": _levels(latest), "dos": findings.states(latest, history.weights)}
     else:
-        panels = dict.fromkeys([*panels, "levels"], _empty("No iteration has ended yet."))
+        panels = dict.fromkeys([*panels, "levels", "dos"], empty("No iteration has ended yet."))
+    found = findings.of_task(history)
+    panels |= _motion(history) | found.panels
+    awaited = history.task in SIDE_BY_SIDE and not history.findings
+    wanted = (only,) if only else ("steps", "residual") if awaited else PANELS[history.task]
     return {
-        "title": started.title,
         "system": f"{formula(started.symbols)} · {started.xc.upper()} · {started.electrons:g} electrons · "
                   f"{' × '.join(map(str, started.shape))} nodes{f' · {TASKS[history.task]}' if history.task else ''}",
-        "status": status(history),
-        "tone": TONES.get(status(history), "bad"),
-        "over": bool(history.outcome),
-        "tiles": _tiles(history, scf, ahead),
-        "panels": panels | _motion(history),
+        "tiles": found.tiles or _tiles(history, scf, ahead),
+        "panels": {name: panel for name, panel in panels.items() if name in wanted},
+        "table": found.table,
+        "structure": structure(history) if only in (None, "structure") else None,
         "field": _field(history),
+        "plane": only == "density" or history.task not in SIDE_BY_SIDE,
         "workers": [
             {"name": f"Worker {load.name}" if load.name.isdecimal() else load.name.rpartition("://")[2],
              "threads": load.threads, "share": load.memory / (load.memory_limit or math.inf),
              "memory": format_bytes(load.memory) + (f" of {format_bytes(load.memory_limit)}" * bool(load.memory_limit))}
             for load in (latest.workers if latest else ())
         ],
-        "notices": [{"time": when, "kind": notice.kind, "text": notice.text} for when, notice in history.notices][::-1],
     }
 
 
-def status(history: History) -> str:
+def status(past: Past) -> str:
     """Capitals mark numbers that must not be taken for an answer."""
-    if history.outcome is None:
-        return "waiting for workers" if history.waiting else "running"
-    if history.outcome == "converged":
-        return "finished" if history.task in ("md", "vibrations") else "converged"
-    if history.outcome == "not converged":
+    if past.outcome is None:
+        return "waiting for workers" if past.waiting else "running"
+    if not isinstance(past, History):
+        return {"converged": "finished", "not converged": "some NOT CONVERGED"}.get(past.outcome, past.outcome)
+    if past.outcome == "converged":
+        return "finished" if past.task in ("md", "vibrations", "polarizability") else "converged"
+    if past.outcome == "not converged":
         return "NOT CONVERGED"
-    settled = history.latest and history.latest.converged and history.task != "relax"
-    return history.outcome if settled else f"{history.outcome}, NOT CONVERGED"
+    settled = past.latest and past.latest.converged and past.task not in ("relax", "neb")
+    return past.outcome if settled else f"{past.outcome}, NOT CONVERGED"
 
 
 def duration(seconds: float) -> str:
@@ -121,19 +146,7 @@ def _tiles(history: History, scf: list[Point], ahead: Forecast | None) -> list[t
         step = history.steps[-1]
         tiles.append(("Largest force", f"{step.largest_force:.1e} Ha/Bohr") if step.temperature is None else
                      ("Temperature", f"{step.temperature:.0f} K"))
-    if history.began and history.heard:
-        tiles.append(("Since the start", duration(history.heard - history.began)))
     return tiles
-
-
-def _empty(why: str) -> Json:
-    return {"models": None, "legend": [("", "", why)]}
-
-
-def _data(**columns: Iterable[Any]) -> Json:
-    """JSON has no NaN; the page reads null as a gap in a line."""
-    return {"data": {name: [None if isinstance(x, float) and not math.isfinite(x) else x for x in column]
-                     for name, column in columns.items()}}
 
 
 def _series(points: list[Point], quantity: str) -> Json:
@@ -143,16 +156,16 @@ def _series(points: list[Point], quantity: str) -> Json:
         if rows and point.number == 1:
             rows.append((point.count, math.nan))
         rows.append((point.count, getattr(point, quantity)))
-    return _data(x=[x for x, _ in rows], y=[y for _, y in rows])
+    return data_of(x=[x for x, _ in rows], y=[y for _, y in rows])
 
 
 def _residual(points: list[Point], tolerance: float, ahead: Forecast | None) -> Json:
     first, last = (points[0].count, points[-1].count) if points else (1, 1)
-    trend = _data(x=[], y=[])
+    trend = data_of(x=[], y=[])
     if ahead:
-        trend = _data(x=[last, last + ahead.iterations], y=[points[-1].residual, tolerance])
+        trend = data_of(x=[last, last + ahead.iterations], y=[points[-1].residual, tolerance])
         last += ahead.iterations
-    limit = _data(x=[first - 0.5, max(last, first + 3) + 0.5], y=[tolerance] * 2)
+    limit = data_of(x=[first - 0.5, max(last, first + 3) + 0.5], y=[tolerance] * 2)
     legend = [("┄", "#c8433b", f"tolerance {tolerance:g}"), *[("┈", BLUE, "forecast")] * bool(ahead)]
     return {"models": {"points": _series(points, "residual"), "trend": trend, "limit": limit}, "legend": legend}
 
@@ -174,10 +187,10 @@ def _phases(points: list[Point]) -> Json:
             bottom, top = top, top + point.phases[name]
             bars.append((point.count, round(bottom, 4), round(top, 4), round(top - bottom, 4), name))
     x, bottoms, tops, seconds, phases = zip(*bars, strict=True) if bars else [()] * 5
-    colours = [PHASE_COLOURS.get(name, SPARE_COLOUR) for name in phases]
+    shades = [PHASE_COLOURS.get(name, SPARE_COLOUR) for name in phases]
     legend = [("■", PHASE_COLOURS.get(name, SPARE_COLOUR), f"{name} {totals[name] / totals.total():.0%}")
               for name in names if totals[name] >= SMALLEST_SHARE * totals.total()]
-    data = _data(x=x, bottom=bottoms, top=tops, seconds=seconds, phase=phases, colour=colours)
+    data = data_of(x=x, bottom=bottoms, top=tops, seconds=seconds, phase=phases, colour=shades)
     return {"models": {"bars": data}, "legend": legend}
 
 
@@ -195,7 +208,7 @@ def phase_totals(seconds: dict[str, float]) -> Json:
 def _levels(latest: Iteration) -> Json:
     levels, (spins, states) = latest.levels, latest.levels.shape
     shares = latest.occupations * spins / 2
-    data = _data(
+    data = data_of(
         x=(np.arange(1, states + 1) + np.array([[-0.15], [0.15]] if spins == 2 else [[0]])).ravel().tolist(),
         y=levels.ravel().tolist(),
         occupation=latest.occupations.round(4).ravel().tolist(),
@@ -220,11 +233,11 @@ def _motion(history: History) -> Json:
     if not steps:
         return {}
     x, dynamics = [step.number for step in steps], steps[-1].temperature is not None
-    energies = {"points": _data(x=x, y=[step.free_energy for step in steps]),
-                "total": _data(x=x, y=[step.total_energy for step in steps])}
+    energies = {"points": data_of(x=x, y=[step.free_energy for step in steps]),
+                "total": data_of(x=x, y=[step.total_energy for step in steps])}
     legend = [("●", BLUE, "free energy"), ("●", ORANGE, "with the ions' kinetic energy")] * dynamics
     name, quantity = ("temperature", "temperature") if dynamics else ("force", "largest_force")
-    values = _data(x=x, y=[getattr(step, quantity) for step in steps])
+    values = data_of(x=x, y=[getattr(step, quantity) for step in steps])
     return {"steps": {"models": energies, "legend": legend}, name: {"models": {"points": values}, "legend": []}}
 
 
@@ -232,13 +245,11 @@ def _field(history: History) -> Json | None:
     if history.field is None:
         return None
     symbols = history.started.symbols
-    colours = {symbol: "#" + (255 * jmol_colors[atomic_numbers[symbol]]).astype(np.uint8).tobytes().hex()
-               for symbol in set(symbols)}
     return history.field.outline | {
         "edition": history.field_edition,
         "note": history.field_note,
         "atoms": history.field_atoms.round(3).tolist(),
         "symbols": symbols,
-        "colours": colours,
+        "colours": colours(symbols),
         "richest": richest_plane(history.field_atoms),
     }

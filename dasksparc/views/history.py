@@ -3,11 +3,13 @@
 import asyncio
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from dasksparc.events import Event, Finished, Iteration, Notice, Started, Step
+from dasksparc.events import Event, Finding, Finished, Iteration, ListStarted, Notice, RowFinished, Started, Step
 from dasksparc.views.field import Field
 
 MOST_ITERATIONS = 500
@@ -39,40 +41,91 @@ class StepPoint:
     place: int
 
 
-class History:
-    """One run. Times are those of `time.time`, and None where they are not known."""
+class Past:
+    """What a run and a list both have. Times are those of `time.time`, and None where they are not known."""
 
-    def __init__(self, started: Started, when: float | None = None) -> None:
-        self.started, self.began, self.heard = started, when, when
-        self.points: deque[Point] = deque(maxlen=MOST_ITERATIONS)
+    def __init__(self, title: str, when: float | None) -> None:
+        self.title, self.began, self.heard = title, when, when
         self.notices: deque[tuple[float | None, Notice]] = deque(maxlen=MOST_NOTICES)
-        self.steps: list[StepPoint] = []
-        self.task: str | None = None
-        self.latest: Iteration | None = None
         self.outcome: str | None = None
         self.waiting = False
-        self.field: Field | None = None
-        self.field_atoms = started.positions
-        self.field_note, self.field_edition = "", 0
-        self._step_stride = 1
 
     def add(self, event: Event, when: float | None = None, place: int = 0) -> None:
         self.heard = when or self.heard
         match event:
-            case Started():  # a resume
-                self.started, self.outcome, self.waiting = event, None, False
-            case Iteration():
-                self._add_iteration(event, place)
-            case Step():
-                self._add_step(event, place)
+            case Started() | ListStarted():  # a resume
+                self.outcome, self.waiting = None, False
             case Notice():
                 self.waiting |= event.kind == "waiting"
                 self._add_notice(event, when)
             case Finished():
                 self.outcome = event.outcome
+            case _:
+                self.waiting = False
 
     def rewind(self, place: int) -> None:
         """A resume went back to a checkpoint, and takes again what the journal has from this place on."""
+
+    def _add_notice(self, event: Notice, when: float | None) -> None:
+        """Checkpoints are routine, so they make room before a warning or a recovery does."""
+        if len(self.notices) == MOST_NOTICES:
+            kinds = [notice.kind for _, notice in self.notices]
+            del self.notices[kinds.index("checkpoint") if "checkpoint" in kinds else 0]
+        self.notices.append((when, event))
+
+
+class ListHistory(Past):
+    def __init__(self, started: ListStarted, when: float | None = None) -> None:
+        super().__init__(f"{len(started.names)} structures", when)
+        self.add(started)
+
+    def add(self, event: Event, when: float | None = None, place: int = 0) -> None:
+        super().add(event, when)
+        if isinstance(event, ListStarted):
+            self.title, self.task = f"{len(event.names)} structures", event.task
+            self.rows: list[dict[str, Any]] = [{"input": name} for name in event.names]
+        elif isinstance(event, RowFinished):
+            self.rows[event.index] = event.cells
+
+
+def past_of(event: Event, when: float | None) -> Past | None:
+    """The history that this event begins."""
+    if isinstance(event, ListStarted):
+        return ListHistory(event, when)
+    return History(event, when) if isinstance(event, Started) else None
+
+
+class History(Past):
+    """One run."""
+
+    def __init__(self, started: Started, when: float | None = None) -> None:
+        super().__init__(started.title, when)
+        self.started = started
+        self.points: deque[Point] = deque(maxlen=MOST_ITERATIONS)
+        self.steps: list[StepPoint] = []
+        self.findings: dict[str, dict[str, Any]] = {}
+        self.task: str | None = None
+        self.latest: Iteration | None = None
+        self.field: Field | None = None
+        self.field_atoms = started.positions
+        self.field_note, self.field_edition = "", 0
+        self.orbitals: dict[str, Callable[[], np.ndarray]] = {}  # by label, on the field's grid
+        self.weights: dict[str, dict[str, np.ndarray]] = {}  # of the latest levels, on each element's orbitals
+        self._step_stride = 1
+
+    def add(self, event: Event, when: float | None = None, place: int = 0) -> None:
+        super().add(event, when)
+        match event:
+            case Started():
+                self.started = event
+            case Iteration():
+                self._add_iteration(event, place)
+            case Step():
+                self._add_step(event, place)
+            case Finding():
+                self.findings[event.name] = event.values
+
+    def rewind(self, place: int) -> None:
         for kept in self.points, self.steps:
             while kept and kept[-1].place >= place:
                 kept.pop()
@@ -86,7 +139,7 @@ class History:
         self.points.append(
             Point(count, event.number, event.free_energy, event.residual, event.seconds, event.phases, place)
         )
-        self.latest, self.waiting = event, False
+        self.latest, self.weights = event, {}
 
     def _add_step(self, event: Step, place: int) -> None:
         """A long trajectory keeps its whole span and its last step, at ever wider intervals."""
@@ -99,13 +152,6 @@ class History:
         values = event.free_energy, event.largest_force, event.temperature, event.total_energy
         steps.append(StepPoint(event.number, *values, place))
 
-    def _add_notice(self, event: Notice, when: float | None) -> None:
-        """Checkpoints are routine, so they make room before a warning or a recovery does."""
-        if len(self.notices) == MOST_NOTICES:
-            kinds = [notice.kind for _, notice in self.notices]
-            del self.notices[kinds.index("checkpoint") if "checkpoint" in kinds else 0]
-        self.notices.append((when, event))
-
 
 class Board:
     """The runs that one page can choose from. It is used from one event loop only."""
@@ -113,7 +159,7 @@ class Board:
     mortal = False  # whether its server may end with a run
 
     def __init__(self) -> None:
-        self.runs: dict[str, History] = {}
+        self.runs: dict[str, Past] = {}
         self.edition = time.time_ns() // 1000  # so that a page which outlives its server sees the next one as new
         self.remark = ""  # what the page should say of the source
         self.ending = asyncio.Event()  # set, and replaced, whenever a run ends
@@ -122,13 +168,13 @@ class Board:
         for when, event in events:
             if run in self.runs:
                 self.runs[run].add(event, when)
-            elif isinstance(event, Started):
-                self.runs[run] = History(event, when)
+            elif past := past_of(event, when):
+                self.runs[run] = past
             if isinstance(event, Finished):
                 self.ending.set()
                 self.ending = asyncio.Event()
-        if field and run in self.runs:
-            self.runs[run].show(*field)
+        if field and isinstance(shown := self.runs.get(run), History):
+            shown.show(*field)
         for old in [name for name, history in self.runs.items() if history.outcome][:-MOST_FINISHED_RUNS]:
             del self.runs[old]
         self.edition += 1

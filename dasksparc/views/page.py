@@ -16,7 +16,8 @@ from dasksparc.errors import DaskSparcError
 from dasksparc.pseudo.cache import cache_folder
 from dasksparc.views.field import encoded
 from dasksparc.views.frame import frame, phase_totals
-from dasksparc.views.history import History
+from dasksparc.views.history import History, Past
+from dasksparc.views.structure import volume
 
 HERE = Path(__file__).parent
 
@@ -32,7 +33,7 @@ def bokeh_script() -> Path:
 @cache
 def figures() -> dict[str, Any]:
     """Importing bokeh and building them holds the GIL for about a second, so they are kept in the user's cache."""
-    sources = bokeh_script(), HERE / "figures.py", HERE / "frame.py"
+    sources = bokeh_script(), HERE / "figures.py", HERE / "frame.py", HERE / "panels.py"
     key = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
     path = cache_folder() / "page" / f"figures-{key}.json"
     with suppress(OSError, ValueError):
@@ -55,26 +56,28 @@ def live_page(links: Sequence[str], mortal: bool) -> str:
 
 
 def still_page(
-    history: History, only: str | None = None, view: dict[str, Any] | None = None,
+    past: Past, only: str | None = None, view: dict[str, Any] | None = None,
     seconds: dict[str, float] | None = None, remark: str = "",
 ) -> str:
     """With its frame and BokehJS inside.
 
-    `only` names the one panel to show, and `view` the plane to start with. `seconds` are the whole run's, by phase, for
-    a history that does not have each iteration's.
+    `only` names the one panel to show, and `view` the plane and the surface to start with. `seconds` are the whole
+    run's, by phase, for a history that does not have each iteration's.
     """
     content: dict[str, Any] = {"only": only, "view": view}
-    field = history.field.thinned() if history.field and only in (None, "density") else None
-    run = frame(history)
-    if seconds:
+    run = frame(past, only)
+    if seconds and "phases" in run["panels"]:
         run["panels"]["phases"] = phase_totals(seconds)
-    if not history.outcome:
+    if not past.outcome:
         run["status"] = "still running, NOT CONVERGED"
-    if field:
+    if isinstance(past, History) and past.field and run["plane"] and only in (None, "density"):
+        field = past.field.thinned()
         run["field"] |= field.outline
         content["volumes"] = [encoded(field.whole(spin)) for spin in (False, True)[: len(field.values)]]
     else:
         run["field"] = None
+    if isinstance(past, History) and run["structure"]:
+        content["surfaces"] = {name: volume(past, name) for name in run["structure"]["surfaces"]}
     content["frame"] = {"runs": [], "remark": remark, "run": {"id": "", **run}}
     script = f"<script>{bokeh_script().read_text('utf-8')}</script>"
     return _page(f"{run['title']}: {run['status']}", script, content)
@@ -86,5 +89,6 @@ def _page(title: str, bokeh: str, content: dict[str, Any]) -> str:
 
     data = json.dumps(content | {"figures": figures()}).replace("<", "\\u003c")  # no title can end the element
     return Template(asset("page.html")).substitute(
-        title=html.escape(title), style=asset("page.css"), bokeh=bokeh, content=data, script=asset("page.js")
+        title=html.escape(title), style=asset("page.css"), bokeh=bokeh, content=data,
+        script="".join(map(asset, ("structure.js", "table.js", "page.js"))),
     )

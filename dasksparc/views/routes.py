@@ -14,13 +14,14 @@ from tornado import web
 
 from dasksparc.errors import DaskSparcError
 from dasksparc.views.field import encoded
-from dasksparc.views.history import Board
+from dasksparc.views.history import Board, History
 
 LONGEST_WAIT = 20.0  # seconds; the page gives up on an answer after 30
 
 
 def routes(board: Board, prefix: str = "", links: Sequence[str] = ()) -> list[Any]:
-    handlers = {"": Page, "/bokeh.js": Script, "/frame": Frame, "/ending": Ending, "/plane": Plane}
+    handlers = {"": Page, "/bokeh.js": Script, "/frame": Frame, "/ending": Ending, "/plane": Plane,
+                "/volume": Volume}
     shared = {"board": board, "links": links}
     return [*((f"{prefix}/scf{path}", handler, shared) for path, handler in handlers.items()),
             (f"{prefix}/scf/", web.RedirectHandler, {"url": "../scf", "permanent": False})]
@@ -92,7 +93,7 @@ class Plane(Handler):
     def get(self) -> None:
         """The plane nearest a coordinate, with its shape: a run's field is thinned when the run ends."""
         history = self.board.runs.get(self.get_argument("run"))
-        if history is None or history.field is None:
+        if not isinstance(history, History) or history.field is None:
             return self.answer({})
         field = history.field
         try:
@@ -102,3 +103,15 @@ class Plane(Handler):
             raise web.HTTPError(400, reason="Give axis=x, y or z, and a position in Bohr") from None
         plane = field.plane(axis, min(max(node, 0), field.shape[axis] - 1), self.get_argument("spin", "0") == "1")
         self.answer({"values": encoded(plane), "grid": field.outline})
+
+
+class Volume(Handler):
+    def get(self) -> None:
+        """A field for an isosurface. A store's orbitals may have been replaced since they were listed."""
+        from dasksparc.views.structure import surface_names, volume
+
+        history, name = self.board.runs.get(self.get_argument("run")), self.get_argument("name")
+        with suppress(DaskSparcError):
+            if isinstance(history, History) and name in surface_names(history):
+                return self.answer(volume(history, name))
+        self.answer({})

@@ -1,3 +1,4 @@
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,12 +7,16 @@ from ase import Atoms
 from ase.calculators.morse import MorsePotential
 from ase.units import Bohr, Hartree
 
+from dasksparc.many import geometries
 from dasksparc.model.prepare import prepare
-from dasksparc.motion import surface as surfaces
+from dasksparc.motion import survey
 from dasksparc.motion.options import options_of
-from dasksparc.motion.surface import Halt, Surface
+from dasksparc.motion.record import Halt
+from dasksparc.motion.surface import Surface
 from dasksparc.motion.tasks import DRIVERS, plan_task
 from dasksparc.motion.trajectory import Trajectory
+
+CHARGES = np.array([0.5, -0.5, 0.2, -0.2, 0, 0, 0])  # on the atoms of the Morse surface, for its dipole
 
 
 @pytest.fixture
@@ -45,12 +50,13 @@ def morse():
 class MorseSolver:
     """Stands in for the SCF, so that the drivers can take hundreds of steps on a surface whose answers are known."""
 
-    converged = True
+    converged, checkpointer, iterations = True, None, 0
 
     def __init__(self, problem, progress, calculator, pull, budget):
         self.problem, self.progress, self.calculator = problem, progress, calculator
         self.pull, self.budget, self.solved, self.warnings = pull, budget, 0, []
         self.state = SimpleNamespace(records=())
+        self.pool, self.seconds = self, Counter()
 
     @property
     def stop_requested(self):
@@ -74,16 +80,30 @@ class MorseSolver:
         self.warnings += texts
 
 
+def last_first(solver, calculations, before_waiting):
+    """Stands in for the workers, and ends their calculations in the most awkward order."""
+    for index, calculation in reversed(list(enumerate(calculations))):
+        rows, own = [], solver.problem
+        for solver.problem in calculation.arguments[0]:
+            solver.solve()
+            rows.append(geometries.row_of(solver))
+        solver.problem = own
+        yield index, geometries.Solved(rows, 0.0, len(rows), [], None)
+
+
 @pytest.fixture
 def drive(morse, soft, monkeypatch):
     """Runs a driver on the Morse surface, for at most `budget` geometries, from the start or `after` an earlier run.
 
     `pull` is a force on the first atom, like the grid's.
     """
-    monkeypatch.setattr(surfaces, "dipole", lambda problem, density: np.zeros(3))
+    monkeypatch.setattr(geometries, "dipole", lambda problem, _: CHARGES[: len(problem.moments)] @ problem.positions)
+    monkeypatch.setattr(survey, "side_by_side", last_first)
+    monkeypatch.setattr(Surface, "seed", lambda surface: None)
 
-    def run(task, atoms, after=None, budget=np.inf, pull=0.0, fix=(), file=None, **choices):
-        problem, progress = plan_task(task, atoms, prepare(atoms, soft | {"vacuum": 12})[0], choices, fix, file)
+    def run(task, atoms, after=None, budget=np.inf, pull=0.0, fix=(), file=None, end=None, **choices):
+        problem = prepare(atoms, soft | {"vacuum": 12})[0]
+        problem, progress = plan_task(task, atoms, problem, choices, fix, file, end=end)
         if after:
             problem, progress = after.solver.problem, after.solver.progress
         solver = MorseSolver(problem, progress, morse(), pull, budget)

@@ -130,9 +130,9 @@ def test_a_run_killed_twice_ends_where_an_unbroken_one_does(command, aligned):
         assert ours.get_momenta() == pytest.approx(theirs.get_momenta(), abs=1e-4)
 
 
-def test_dynamics_gets_a_finer_grid_unless_a_spacing_is_given(capsys):
+def test_dynamics_with_the_papers_discretisation_gets_a_finer_grid_unless_a_spacing_is_given(capsys):
     def spacing(*words):
-        assert execute([*words, "h2.xyz", "--dry-run"]) == 0
+        assert execute([*words, "h2.xyz", "--discretisation", "paper", "--dry-run"]) == 0
         return float(re.search(r"([\d.]+) Bohr apart", capsys.readouterr().out)[1])
 
     assert spacing("md") == pytest.approx(0.8 * spacing("run"), abs=1e-3)

@@ -9,13 +9,13 @@ from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 from ase.constraints import FixCartesian
 from ase.units import Bohr, Hartree, _amu, _c, _e
-from ase.vibrations import Vibrations
+from ase.vibrations import Infrared, Vibrations
 
 from dasksparc.errors import CheckpointError, InputError
 from dasksparc.motion.conjugate_gradients import ConjugateGradients
-from dasksparc.motion.normal_modes import hessian, normal_modes
+from dasksparc.motion.normal_modes import hessian, intensities, normal_modes
 
-OPTIMIZERS = ["bfgs", "lbfgs", "fire", "cg"]
+OPTIMIZERS = ["internal", "bfgs", "lbfgs", "fire", "cg"]
 THERMOSTATS = ["none", "langevin", "nose-hoover"]
 
 
@@ -38,9 +38,10 @@ def test_conjugate_gradients_end_a_quadratic_in_as_many_lines_as_it_has_stiffnes
     assert ConjugateGradients(atoms, logfile=None).run(fmax=1e-9, steps=6)  # a trial and a secant step for each
 
 
-def test_fixed_coordinates_stay_and_bear_the_net_force(drive, tetramer):
+@pytest.mark.parametrize("optimizer", OPTIMIZERS[:2])
+def test_fixed_coordinates_stay_and_bear_the_net_force(drive, tetramer, optimizer):
     tetramer.set_constraint(FixCartesian(2, mask=(False, False, True)))
-    surface = drive("relax", tetramer, fix=[0], pull=0.01, fmax=1e-5)
+    surface = drive("relax", tetramer, fix=[0], pull=0.01, fmax=1e-5, optimizer=optimizer)
     end = surface.last_frame()
     assert end.positions[0] == pytest.approx(tetramer.positions[0], abs=1e-12)
     assert end.positions[2, 2] == pytest.approx(tetramer.positions[2, 2], abs=1e-12)
@@ -72,7 +73,8 @@ def test_the_first_velocities_have_the_temperature_asked_for(drive, tetramer, fi
 
 
 @pytest.mark.parametrize("task, choices", [
-    *[("relax", {"optimizer": name}) for name in OPTIMIZERS],
+    *[("relax", {"optimizer": name}) for name in OPTIMIZERS[1:]],
+    ("relax", {"fmax": 1e-8}),
     *[("md", {"thermostat": name, "steps": 12, "damping": 5}) for name in THERMOSTATS],
     ("vibrations", {}),
 ])
@@ -108,6 +110,18 @@ def test_a_dimer_has_one_mode_with_the_morse_frequency(drive):
     stiffness = 2 * 3.0 * 2.0**2 * _e / 1e-20  # N/m
     assert frequency == pytest.approx(np.sqrt(stiffness / (0.75 * _amu)) / (2 * np.pi * _c * 100), rel=1e-4)
     assert abs(mode) == pytest.approx(np.outer([3, 1], dimer.positions[1]) / np.sqrt(10), abs=1e-6)
+
+
+def test_intensities_equal_those_of_ase(drive, tetramer, morse, tmp_path):
+    tetramer = drive("relax", tetramer, fmax=1e-7).last_frame()
+    surface, masses = drive("vibrations", tetramer, displacement=0.002), tetramer.get_masses()
+    ours = intensities(surface.record["dipole"], 0.002, modes_of(surface, masses)[1], masses, surface.movable)
+    tetramer.calc = morse()
+    tetramer.calc.get_dipole_moment = lambda atoms: [0.5, -0.5, 0.2, -0.2] @ atoms.positions
+    theirs = Infrared(tetramer, name=tmp_path / "cache", delta=0.002 * Bohr)
+    theirs.run()
+    theirs.read()
+    assert ours == pytest.approx(42.255 * theirs.intensities[6:], rel=1e-3, abs=1e-3) and ours.max() > 50
 
 
 @pytest.mark.parametrize("fix", [(), (0, 1, 2)])

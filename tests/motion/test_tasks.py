@@ -37,14 +37,15 @@ def test_hydrogen_relaxes_to_the_papers_bond_and_vibrates_near_its_frequency(cli
 
 
 def test_a_relaxation_step_needs_at_most_three_fifths_of_a_cold_starts_iterations(client, water):
-    result = dasksparc.relax(water, client=client, steps=5, xc="lda", spacing=0.35, vacuum=4.5)
+    rough = {"xc": "lda", "spacing": 0.35, "discretisation": "paper"}
+    result = dasksparc.relax(water, client=client, steps=5, vacuum=4.5, **rough)
     cold, *warm = [step.scf_iterations for step in result.steps]
     assert len(warm) >= 3
     assert np.mean(warm) <= 0.6 * cold
 
     grid, last = result.final.grid, result.final.atoms
     last.translate(-np.array(grid.origin) * Bohr)
-    tight = dasksparc.ground_state(last, client=client, xc="lda", spacing=0.35, cell=tuple(grid.lengths))
+    tight = dasksparc.ground_state(last, client=client, cell=tuple(grid.lengths), **rough)
     assert result.forces == pytest.approx(tight.forces, abs=5e-4 / 2)  # the saving is not paid for in accuracy
 
 
@@ -83,7 +84,7 @@ def test_an_unconverged_scf_ends_the_task_and_more_iterations_resume_it(client, 
 
 
 @pytest.mark.parametrize("task, choices, message", [
-    (dasksparc.relax, {"optimizer": "newton"}, "'bfgs', 'lbfgs', 'fire' or 'cg'"),
+    (dasksparc.relax, {"optimizer": "newton"}, "'internal', 'bfgs', 'lbfgs', 'fire' or 'cg'"),
     (dasksparc.relax, {"fmax": 0}, "fmax = 0"),
     (dasksparc.relax, {"fix": [2]}, "no atom 2"),
     (dasksparc.relax, {"fix": 1}, "no list of atom indices"),

@@ -1,5 +1,4 @@
 // Draws frames: the one inside a report, or those it polls its server for. A run's words only ever become text nodes.
-"use strict";
 
 const content = JSON.parse(document.getElementById("content").textContent);
 const live = !content.frame;
@@ -78,7 +77,7 @@ function showText() {
   const threads = run.workers.reduce((sum, worker) => sum + worker.threads, 0);
   const count = (n, thing) => `${n} ${thing}${n === 1 ? "" : "s"}`;
   legend("workers", threads ? [["", "", `${count(run.workers.length, "worker")}, ${count(threads, "thread")}`]] : []);
-  byId("workers").hidden = run.over && !run.workers.length;
+  byId("workers").hidden = !run.plane || (run.over && !run.workers.length);
   list("workers", run.workers.map((worker) => row([
     element("span", worker.name, {title: count(worker.threads, "thread")}),
     element("meter", "", {value: worker.share, high: 0.85, hidden: !worker.share}), element("span", worker.memory),
@@ -102,9 +101,22 @@ async function show(frame) {
     for (const doc of Object.values(panels)) doc.roots()[0].reset.emit();
   }
   showText();
-  for (const section of byId("plots").children) section.hidden = !run.panels[section.id];
+  layOut();
+  showTable(run.table);
   const drawing = Object.entries(run.panels).map(([name, panel]) => showPanel(name, panel));
-  await Promise.all([...drawing, changed("field", [run.id, run.field?.edition]) && showPlane()]);
+  await Promise.all([...drawing, run.plane && changed("field", [run.id, run.field?.edition]) && showPlane(),
+                     showStructure(run.id !== before)]);
+}
+
+// The panels fill two rows, column by column. An odd one out takes a whole column.
+function layOut() {
+  const sections = [...byId("plots").children];
+  for (const section of sections) section.hidden = !(run.panels[section.id] ?? run[section.id]);
+  const shown = sections.filter((section) => !section.hidden);
+  for (const section of shown) section.classList.toggle("tall", shown.length < 3 || (shown.length % 2 === 1 && section === shown.at(-1)));
+  byId("density").hidden = !run.plane;
+  byId("side").className = run.plane ? "" : "narrow";
+  byId("side").hidden = !run.plane && run.over && !run.notices.length;
 }
 
 async function showPanel(name, {models, legend: entries}) {
@@ -225,6 +237,7 @@ function lost(error) {
   if (!(error instanceof Unreachable)) throw error;
   edition = "";
   delete drawn.field;
+  delete drawn.surface;
   if (run && !run.over) Object.assign(byId("status"), {textContent: "no connection", className: "doubt"});
   say((run?.over ? "The run has ended, and its server no longer answers." :
        "The server does not answer: it has stopped, or the tunnel is closed.") +

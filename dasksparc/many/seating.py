@@ -1,0 +1,57 @@
+"""Which workers the next calculation gets: its share of the work left, within what its size needs and can use."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from dasksparc.model.problem import Problem
+from dasksparc.parallel.memory import PROCESS, estimate
+
+VALUES_PER_THREAD = 6e6  # of the orbitals; with fewer, more workers mostly add messages
+CUBIC_FROM = 300  # states, at which projection and rotation cost as much as the filter
+
+
+@dataclass(frozen=True)
+class Seat:
+    workers: tuple[str, ...]
+    threads: int  # on each
+    memory: int  # bytes on each, beyond those of an idle process
+
+
+def cost(problem: Problem) -> float:
+    return _values(problem) * (1 + problem.states / CUBIC_FROM)
+
+
+def _values(problem: Problem) -> int:
+    return problem.spins * problem.states * problem.grid.size
+
+
+def fewest_workers(problem: Problem, workers: int, threads: int, limit: int) -> int | None:
+    """None if not even all have the memory."""
+    return next((n for n in range(1, workers + 1) if estimate(problem, n, threads).per_worker <= limit), None)
+
+
+def choose_seat(problem: Problem, share: float, threads: dict[str, int], limit: int,
+                taken: Iterable[Seat]) -> Seat | None:
+    """`threads` are each worker's, and `limit` its bytes. None if the calculation must wait for others to end."""
+    free, room = dict(threads), dict.fromkeys(threads, limit - PROCESS)
+    for seat in taken:
+        for worker in free.keys() & seat.workers:
+            free[worker] -= seat.threads
+            room[worker] -= seat.memory
+    each, idle = max(threads.values()), [worker for worker in threads if free[worker] == threads[worker]]
+    fewest = fewest_workers(problem, len(threads), each, limit)
+    if fewest is None or len(idle) < fewest > 1:
+        return None
+    useful = min(_values(problem) / VALUES_PER_THREAD, problem.states) / each
+    size = max(fewest, int(min(share * len(threads) + 1e-6, useful, len(idle))))
+    if size > 1:
+        return Seat(tuple(idle[:size]), each, limit)
+    worker = max(free, key=lambda worker: (free[worker], room[worker]))
+    if free[worker] < 1:
+        return None
+    count = min(max(int(share * sum(threads.values()) + 1e-6), 1), free[worker])
+    needs = estimate(problem, 1, count)
+    memory = needs.per_worker + needs.client - PROCESS
+    if worker in idle and 2 * memory > room[worker]:  # there is room for no other like it, so the threads are its own
+        count = free[worker]
+    return Seat((worker,), count, memory) if memory <= room[worker] or worker in idle else None

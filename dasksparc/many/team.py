@@ -1,0 +1,91 @@
+"""The part of a cluster that one calculation among many has to itself."""
+
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dask.system import CPU_COUNT
+from distributed import Client, Status, get_worker
+
+from dasksparc.errors import InputError
+from dasksparc.events import Event
+from dasksparc.model.problem import Problem
+from dasksparc.parallel.connection import local_client
+from dasksparc.parallel.embedded import embedded_shape, shared_client
+from dasksparc.parallel.pool import Check, WorkerPool
+from dasksparc.pseudo.potential import Pseudopotential
+from dasksparc.scf.solver import Solver
+
+LINGER = 2.0  # seconds for which a worker keeps its inner cluster for the next calculation
+_potentials: dict[tuple[str, str], Pseudopotential] = {}
+
+
+class TeamLostError(Exception):
+    """Too few of a team's workers are left. The calculation needs another team."""
+
+
+@dataclass(frozen=True, eq=False)
+class Team:
+    client: Client
+    workers: tuple[str, ...] | None  # None for all that the client has
+    threads: int  # of each
+    unwanted: Callable[[], bool]
+
+    def adopt(self, solver: Solver) -> None:
+        """Keeps a solver to these workers, and stops it once nobody waits for its result."""
+
+        def listener(event: Event) -> bool:
+            return self.unwanted()
+
+        solver.pool = TeamPool(self, solver.pool)
+        solver.listeners.append(listener)
+
+
+class TeamPool(WorkerPool):
+    def __init__(self, team: Team, whole: WorkerPool) -> None:
+        super().__init__(team.client, whole.tell, whole.patience)
+        self.team = team
+
+    def want(self, threads: int) -> None:
+        """Whoever hands out the teams speaks for all of them."""
+
+    def wait_for_workers(self, check: Check, before_waiting: Callable[[], None]) -> dict[str, int]:
+        """It never waits, since no worker will join."""
+        if not (threads := self._running()):
+            raise TeamLostError
+        if self._threads and len(threads) < len(self._threads):
+            try:
+                check(len(threads), *self.room[1:])
+            except InputError:
+                raise TeamLostError from None
+        return super().wait_for_workers(check, before_waiting)
+
+    def _running(self) -> dict[str, int]:
+        return {worker: min(count, self.team.threads) for worker, count in super()._running().items()
+                if self.team.workers is None or worker in self.team.workers}
+
+
+def familiar(problem: Problem) -> Problem:
+    """With the very potentials that this process has met before, and so with the tables that it has made of them."""
+    return replace(problem, potentials=tuple(_potentials.setdefault((potential.checksum, potential.name), potential)
+                                             for potential in problem.potentials))
+
+
+def hosted(function: Callable, threads: int, shared: Any, arguments: tuple) -> Any:
+    """A whole calculation as one Dask task, on a cluster inside the worker. The scheduler sees none of its steps."""
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+
+    def unwanted() -> bool:
+        return worker.status in (Status.closing, Status.closed) or task is None or task.state == "cancelled"
+
+    inner = ExitStack()
+    client = inner.enter_context(shared_client(lambda: local_client(threads=min(embedded_shape()[1], CPU_COUNT))))
+    try:
+        return function(Team(client, None, threads, unwanted), shared, *arguments)
+    finally:
+        timer = threading.Timer(LINGER, inner.close)
+        timer.daemon = True
+        timer.start()

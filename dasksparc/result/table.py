@@ -1,0 +1,137 @@
+"""What a list of calculations found: a row for each structure, in the order given. Atomic units."""
+
+import csv
+import io
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from dasksparc.errors import NotConvergedError
+from dasksparc.model.problem import formula
+from dasksparc.result.ground_state import largest_force
+
+if TYPE_CHECKING:
+    from dasksparc.result.notebook import Plot
+
+COPIED = "free_energy_ha", "gap_ha", "magnetic_moment_bohr_magneton"
+OF_SOME_TASKS = ("zero_point_energy_ha", "enthalpy_ha", "entropy_j_mol_k", "gibbs_energy_ha",
+                 "mean_polarizability_bohr3", "barrier_ha")
+SCF_REMEDY = "Raise --max-iterations or --smearing, or lower --mixing-weight."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Row:
+    """`row[key]` is any value of the JSON that the calculation alone would write."""
+
+    name: str
+    values: dict[str, Any]  # only `failure`, if there is no result at all
+    error: Literal["input", "fault"] | None = None
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.values.get("converged"))
+
+    @property
+    def failure(self) -> str | None:
+        if self.converged or "failure" in self.values:
+            return self.values.get("failure")
+        return (f"The SCF has a residual of {self['scf_residual']:.1e} after {len(self['scf_history'])} iterations. "
+                f"{SCF_REMEDY}")
+
+    @property
+    def free_energy(self) -> float:
+        return float(self["free_energy_ha"])
+
+    @property
+    def forces(self) -> np.ndarray:
+        return np.array(self["forces_ha_bohr"])
+
+    @property
+    def atoms(self) -> Atoms:
+        """The last structure, in Å."""
+        return Atoms(self["symbols"], np.array(self["positions_bohr"]) * Bohr)
+
+    def __getitem__(self, key: str) -> Any:
+        if "symbols" not in self.values and key not in self.to_dict():
+            raise NotConvergedError(f"{self.name} has no result. {self.failure}")
+        return self.to_dict()[key] if key in ("input", "converged", "failure") else self.values[key]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"input": self.name, "converged": self.converged, "failure": self.failure} | self.values
+
+    def cells(self) -> dict[str, Any]:
+        """The row of the CSV file. What is not known is None."""
+        values, solved = self.values, "symbols" in self.values
+        steps, force = values.get("steps"), largest_force(self.forces) if solved else None
+        return {
+            "input": self.name,
+            "formula": formula(values["symbols"]) if solved else None,
+            "converged": self.converged,
+            **{key: values.get(key) for key in COPIED},
+            "dipole_e_bohr": float(np.linalg.norm(values["dipole_e_bohr"])) if solved else None,
+            "largest_force_ha_bohr": values.get("largest_force_ha_bohr", force),
+            "scf_iterations": sum(s["scf_iterations"] for s in steps) if steps else len(values.get("scf_history", ())),
+            **({} if steps is None else {"steps": max(len(steps) - 1, 0)}),
+            **{key: values[key] for key in OF_SOME_TASKS if key in values},
+            "failure": self.failure,
+            "warnings": " ".join(values.get("warnings", ())),
+        }
+
+    def __repr__(self) -> str:
+        found = f"free energy {self.free_energy:.8f} Ha" if self.converged else f"NOT CONVERGED. {self.failure}"
+        return f"<Row {self.name}: {found}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table(Sequence[Row]):
+    task: str
+    rows: tuple[Row, ...]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: Any) -> Any:
+        """By position, or by name."""
+        return {row.name: row for row in self.rows}[which] if isinstance(which, str) else self.rows[which]
+
+    @property
+    def converged(self) -> bool:
+        return all(row.converged for row in self.rows)
+
+    def to_list(self) -> list[dict[str, Any]]:
+        """What `--json` writes."""
+        return [row.to_dict() for row in self.rows]
+
+    def to_csv(self) -> str:
+        """What `--csv` writes."""
+        lines = [row.cells() | {"converged": str(row.converged).lower()} for row in self.rows]
+        columns = sorted(dict.fromkeys(key for line in lines for key in line), key=("failure", "warnings").__contains__)
+        text = io.StringIO()
+        writer = csv.DictWriter(text, columns, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(lines)
+        return text.getvalue()
+
+    def write_csv(self, path: str | os.PathLike[str]) -> None:
+        Path(path).write_text(self.to_csv(), encoding="utf-8")
+
+    def plot(self) -> "Plot":
+        """The table as a page, which sorts by any column."""
+        from dasksparc.result.notebook import table_plot
+
+        return table_plot(self)
+
+    def _repr_html_(self) -> str:
+        from dasksparc.result.notebook import table_summary
+
+        return table_summary(self)
+
+    def __repr__(self) -> str:
+        failed = sum(not row.converged for row in self.rows)
+        return f"<Table of {len(self)} structures: {f'{failed} NOT CONVERGED' if failed else 'all converged'}>"

@@ -1,0 +1,120 @@
+"""The panels, tiles and tables of results: a density of states, a spectrum, a tensor, a path and a list."""
+
+from dataclasses import dataclass, field
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from ase.units import Hartree, kcal, mol
+
+from dasksparc.analysis.states import density_of_states
+from dasksparc.events import Iteration
+from dasksparc.views.history import History
+from dasksparc.views.panels import BLUE, ORANGE, TASKS, Json, data_of, empty
+from dasksparc.views.table import headings, texts
+
+CURVE_COLOURS = BLUE, ORANGE, "#3a9d6e", "#c8433b", "#7b5ea7", "#d9a400", "#d98cb3", "#17a2b8", "#8c613c"
+HALF_WIDTH = 12.0  # 1/cm, of the lines of a spectrum
+KCAL_MOL = Hartree * mol / kcal
+
+
+@dataclass(frozen=True)
+class Shown:
+    panels: dict[str, Json] = field(default_factory=dict)
+    tiles: list[tuple[str, str]] = field(default_factory=list)
+    table: Json | None = None
+
+
+def states(latest: Iteration, weights: dict[str, dict[str, np.ndarray]]) -> Json:
+    """Spin down points downward."""
+    if not np.isfinite(latest.levels).all() or np.ptp(latest.levels) > 50:
+        return empty("The levels are out of bounds.")
+    found = density_of_states(latest.levels, weights)
+    parts = {f"{element} {l}": curve for element, row in found.projected.items() for l, curve in row.items()}
+    curves = {"total": found.total} | parts
+    colours = dict(zip(parts, cycle(CURVE_COLOURS))) | {"total": "#8a949f"}
+    rows = [(name, (sign * curve).round(2).tolist()) for name in curves
+            for sign, curve in zip((1, -1), curves[name], strict=False)]
+    data = data_of(xs=[found.energies.round(4).tolist()] * len(rows), ys=[y for _, y in rows],
+                   label=[name for name, _ in rows], colour=[colours[name] for name, _ in rows])
+    legend = [*(("━", colours[name], name) for name in curves), ("┄", "#444", "Fermi level")]
+    return {"models": {"curves": data, "fermi": {"location": float(np.nan_to_num(latest.fermi_level))}},
+            "legend": legend + [("", "", "below zero: spin down")] * (len(latest.levels) - 1)}
+
+
+def of_task(history: History) -> Shown:
+    for name, show in ("spectrum", _spectrum), ("polarizability", _tensor):
+        if name in history.findings:
+            return show(history.findings[name])
+    if "band" in history.findings:
+        return _band(history.findings["band"], history)
+    return Shown({"spectrum": empty("The analysis has not reached its end."), "band": empty("No path is solved yet.")})
+
+
+def _spectrum(found: Json) -> Shown:
+    frequencies, intensities = np.array(found["frequencies_per_cm"]), np.array(found["ir_intensities_km_mol"])
+    x = np.arange(min(frequencies.min() - 150, 0), frequencies.max() + 250, HALF_WIDTH / 4)
+    y = intensities @ (1 / (1 + ((x - frequencies[:, None]) / HALF_WIDTH) ** 2))
+    models = {"curve": data_of(x=x.round(1).tolist(), y=y.round(3).tolist()),
+              "lines": data_of(x=frequencies.tolist(), y=intensities.tolist(), mode=range(len(frequencies)))}
+    legend = [("", "", f"harmonic, with lines {2 * HALF_WIDTH:g} /cm wide")]
+    legend += [("", "", "· negative: imaginary")] * bool(frequencies.min() < 0)
+    state = f"{found['temperature_k']:g} K" + (f", {found['pressure_bar']:g} bar" if found["pressure_bar"] else "")
+    tiles = [("Conditions", state), ("Symmetry number", str(found["symmetry_number"] or "none: atoms are fixed")),
+             ("Zero-point energy", f"{found['zero_point_energy_ha']:.6f} Ha"),
+             ("Enthalpy", f"{found['enthalpy_ha']:.6f} Ha"), ("Entropy", f"{found['entropy_j_mol_k']:.2f} J/(mol K)"),
+             ("Gibbs energy", f"{found['gibbs_energy_ha']:.6f} Ha")]
+    rows = [_row([mode, frequency, intensity], [str(mode), wavenumber(frequency), f"{intensity:.2f}"], motion=mode)
+            for mode, (frequency, intensity) in enumerate(zip(frequencies.tolist(), intensities.tolist(), strict=True))]
+    table = _table("Modes", "click one to see it move", ["Mode", "Wavenumber (1/cm)", "Intensity (km/mol)"], rows, 0)
+    return Shown({"spectrum": {"models": models, "legend": legend}}, tiles, table)
+
+
+def wavenumber(frequency: float) -> str:
+    return f"{abs(frequency):.1f}{' i' * (frequency < 0)}"
+
+
+def _tensor(found: Json) -> Shown:
+    principal = ", ".join(f"{value:.3f}" for value in found["principal_polarizabilities_bohr3"])
+    tiles = [("Mean polarizability", f"{found['mean_polarizability_bohr3']:.3f} Bohr³"),
+             ("Principal values", f"{principal} Bohr³")]
+    rows = [_row([axis, *values], [axis, *(f"{round(value, 4) + 0.0:.4f}" for value in values)])
+            for axis, values in zip("xyz", found["polarizability_bohr3"], strict=True)]
+    return Shown({}, tiles, _table("Polarizability", "Bohr³, on the input's axes", ["", *"xyz"], rows, 1))
+
+
+def _band(found: Json, history: History) -> Shown:
+    from scipy.interpolate import CubicHermiteSpline
+
+    along, energies = np.array(found["path_distances_bohr"]), np.array(found["path_energies_ha"])
+    rises, x = (energies - energies[0]) * KCAL_MOL, np.linspace(0, along[-1], 200)
+    curve = CubicHermiteSpline(along, rises, np.multiply(found["path_slopes_ha_bohr"], KCAL_MOL))(x)
+    models = {"curve": data_of(x=x.round(4).tolist(), y=curve.round(4).tolist()),
+              "images": data_of(x=along.tolist(), y=rises.tolist(), image=range(len(along)),
+                                colour=[ORANGE if rise == rises.max() else BLUE for rise in rises])}
+    changes = {"Barrier": rises.max(), "Reverse barrier": rises.max() - rises[-1], "Reaction energy": rises[-1]}
+    tiles = [(name, f"{value:.2f} kcal/mol") for name, value in changes.items()]
+    for step in history.steps[-1:]:
+        tiles += [("Step", str(step.number)), ("Largest force", f"{step.largest_force:.1e} Ha/Bohr")]
+    return Shown({"band": {"models": models, "legend": [("●", BLUE, "images"), ("●", ORANGE, "the highest")]}}, tiles)
+
+
+def of_list(history: Any) -> Json:
+    names, verdicts = headings(history.rows), [row.get("converged") for row in history.rows]
+    remarks = [" ".join(filter(None, (row.get("failure"), row.get("warnings")))) for row in history.rows]
+    rows = [_row([*(row.get(key) for key in names), remark], texts(row, names), remark=remark,
+                 failed=row.get("converged") is False) for row, remark in zip(history.rows, remarks, strict=True)]
+    tiles = [("Done", f"{len(verdicts) - verdicts.count(None)} of {len(verdicts)}"),
+             ("Converged", str(verdicts.count(True))), ("Not converged", str(verdicts.count(False)))]
+    table = _table("Structures", "click a heading to sort", list(names.values()), rows, 3)
+    return {"system": TASKS[history.task], "tiles": tiles, "panels": {}, "table": table, "structure": None,
+            "field": None, "plane": False, "workers": []}
+
+
+def _row(values: list[Any], shown: list[str], **more: Any) -> Json:
+    return {"values": values, "texts": shown, **more}
+
+
+def _table(title: str, about: str, names: list[str], rows: list[Json], words: int) -> Json:
+    """The first `words` columns hold words, and the others numbers."""
+    return {"title": title, "about": about, "headings": names, "rows": rows, "words": words}

@@ -1,0 +1,60 @@
+"""The structure as the page draws it in three dimensions: atoms, bonds, motions and the fields of its isosurfaces."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from ase.data.colors import jmol_colors
+from ase.units import Bohr
+
+from dasksparc.views.field import Field, encoded
+from dasksparc.views.findings import wavenumber
+from dasksparc.views.history import History
+from dasksparc.views.panels import Json
+
+MOST_NODES = 64  # along an axis
+# The least and the first value on the surface, and its unit.
+LEVELS = {"density": (0.001, 0.05, "electrons/Bohr³"), "spin density": (0.001, 0.005, "electrons/Bohr³")}
+ORBITAL_LEVELS = 0.005, 0.05, "Bohr^-3/2"
+
+
+def colours(symbols: Sequence[str]) -> dict[str, str]:
+    return {symbol: "#" + (255 * jmol_colors[atomic_numbers[symbol]]).astype(np.uint8).tobytes().hex()
+            for symbol in set(symbols)}
+
+
+def structure(history: History) -> Json:
+    symbols, atoms = history.started.symbols, history.field_atoms
+    about: Json = {"symbols": symbols, "colours": colours(symbols), "surfaces": surface_names(history),
+                   "radii": {symbol: covalent_radii[atomic_numbers[symbol]] / Bohr for symbol in set(symbols)},
+                   "edition": history.field_edition, "motions": []}
+    if found := history.findings.get("spectrum"):
+        about["motions"] = [{"label": f"Mode {mode}: {wavenumber(frequency)} /cm", "mode": np.round(moves, 3).tolist()}
+                            for mode, (frequency, moves) in enumerate(zip(found["frequencies_per_cm"], found["modes"],
+                                                                          strict=True))]
+    if found := history.findings.get("band"):
+        path = np.array(found["path_positions_bohr"])
+        about["motions"] = [{"label": "Along the path", "path": path.round(3).tolist()}]
+        if abs((top := path[np.argmax(found["path_energies_ha"])]) - atoms).max() > 1e-6:  # the density is elsewhere
+            atoms, about["surfaces"] = top, []
+    arms = atoms - atoms.mean(axis=0)
+    axes = np.linalg.eigh(arms.T @ arms)[1].T[::-1]  # the widest across the screen
+    return about | {"atoms": atoms.round(3).tolist(), "axes": [*axes[:2].tolist(), np.cross(*axes[:2]).tolist()]}
+
+
+def surface_names(history: History) -> list[str]:
+    return [*list(LEVELS)[: len(history.field.values)], *history.orbitals] if history.field else []
+
+
+def volume(history: History, name: str) -> Json:
+    field = history.field
+    assert field
+    least, first, unit = LEVELS.get(name, ORBITAL_LEVELS)
+    values = field.whole(name == "spin density") if name in LEVELS else history.orbitals[name]()
+    top = max(float(np.nan_to_num(abs(values).max())), 1e-6)
+    first = min(first, top / 4)  # a state that is spread over a large cluster is low everywhere
+    least = min(least, first / 2)
+    shown = Field(field.origin, field.spacing, values[None]).cropped(least).thinned(MOST_NODES)
+    return {"origin": [float(x) for x in shown.origin], "spacing": [float(h) for h in shown.spacing],
+            "shape": shown.shape, "values": encoded(shown.values), "levels": [least, first, top], "unit": unit,
+            "signed": name != "density"}

@@ -1,0 +1,32 @@
+"""The columns in which a list is shown, in the terminal, on the page and in a notebook."""
+
+from collections.abc import Iterable
+from typing import Any
+
+# The CSV file's key: the heading, and the format.
+COLUMNS = {
+    "input": ("Input", "{}"),
+    "formula": ("Formula", "{}"),
+    "converged": ("Status", "{}"),
+    "free_energy_ha": ("Free energy (Ha)", "{:.8f}"),
+    "gibbs_energy_ha": ("Gibbs energy (Ha)", "{:.6f}"),
+    "mean_polarizability_bohr3": ("Polarizability (Bohr^3)", "{:.3f}"),
+    "gap_ha": ("Gap (Ha)", "{:.4f}"),
+    "dipole_e_bohr": ("Dipole (e Bohr)", "{:.4f}"),
+    "magnetic_moment_bohr_magneton": ("Spin", "{:.2f}"),
+    "largest_force_ha_bohr": ("Force (Ha/Bohr)", "{:.1e}"),
+    "steps": ("Steps", "{}"),
+}
+
+
+def headings(rows: Iterable[dict[str, Any]]) -> dict[str, str]:
+    """Of the columns in which some row has something to say."""
+    used = {"input", "formula", "converged"} | {key for row in rows for key, value in row.items() if value}
+    return {key: heading for key, (heading, _) in COLUMNS.items() if key in used}
+
+
+def texts(row: dict[str, Any], keys: Iterable[str]) -> list[str]:
+    """A row that has not ended has no `converged`."""
+    status = {True: "converged", False: "NOT CONVERGED", None: "not done"}[row.get("converged")]
+    shown = row | {"converged": status}
+    return ["" if shown.get(key) is None else COLUMNS[key][1].format(shown[key]) for key in keys]

@@ -1,0 +1,46 @@
+import pytest
+from ase.build import molecule
+
+from dasksparc.many.seating import Seat, choose_seat
+from dasksparc.model.prepare import prepare
+from dasksparc.parallel.memory import estimate
+
+GB = 2**30
+WORKERS = {f"w{number}": 2 for number in range(16)}
+
+
+@pytest.fixture(scope="module")
+def small():
+    return prepare(molecule("H2"), {"xc": "lda", "spacing": 0.4})[0]
+
+
+@pytest.fixture(scope="module")
+def large():
+    return prepare(molecule("H2"), {"xc": "lda", "spacing": 0.15, "vacuum": 7.5, "states": 150})[0]
+
+
+def seats(problem, count, limit=64 * GB, workers=WORKERS):
+    taken = []
+    while len(taken) < count and (seat := choose_seat(problem, 1 / count, workers, limit, taken)):
+        taken.append(seat)
+    return [(len(seat.workers), seat.threads) for seat in taken]
+
+
+def test_many_get_a_thread_each_and_a_few_small_ones_no_more_than_a_worker(small):
+    assert seats(small, 100) == [(1, 1)] * 32
+    assert seats(small, 2) == [(1, 2)] * 2
+
+
+def test_a_few_large_ones_share_out_all_workers(large):
+    assert seats(large, 4) == [(4, 2)] * 4
+
+
+def test_each_gets_the_workers_that_its_memory_needs_and_waits_for_them(large):
+    limit = estimate(large, 5, 2).per_worker
+    assert estimate(large, 4, 2).per_worker > limit
+    assert seats(large, 100, limit) == [(5, 2)] * 3
+    assert choose_seat(large, 0.01, WORKERS, limit, [Seat((f"w{n}",), 1, 0) for n in range(12)]) is None
+
+
+def test_a_worker_holds_no_more_at_once_than_fit(large):
+    assert seats(large, 100, int(1.4 * estimate(large, 1, 1).per_worker), {"w": 4}) == [(1, 4)]
