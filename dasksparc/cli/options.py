@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from dasksparc.errors import InputError
 
-Input = Annotated[Path, Parameter(help="A structure file that ASE reads (Å), or a SPARC .inpt.")]
+Input = Annotated[Path, Parameter(help="A structure file, or the input or output of another program.")]
 Inputs = Annotated[list[Path], Parameter(help="Structure files that ASE reads (Å), or SPARC .inpt files. Several run "
                                               "side by side, and give a table.")]
 

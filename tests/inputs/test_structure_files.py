@@ -94,6 +94,7 @@ def test_names_give_carbon_in_a_molecule_and_calcium_beside_it(read, name, resid
     ("FE", "N", 2.0, "Fe"), ("PB", "O", 1.5, "P"), ("NA", "C", 1.38, "N"), ("SG", "C", 1.81, "S"),
     ("HE1", "C", 1.09, "H"), ("CD", "C", 1.53, "C"), ("OS", "C", 1.43, "O"), ("HO", "O", 0.96, "H"),
     ("CR", "O", 1.6, "Cr"), ("PT", "C", 1.9, "Pt"), ("FE", "N", 1.52, "Fe"), ("NE", "C", 1.46, "N"),
+    ("BAA", "C", 1.57, "B"), ("BRA", "C", 1.9, "Br"),
 ])
 def test_the_nearest_bond_settles_a_doubtful_name(read, name, partner, length, symbol):
     assert read(gro([(name, "LIG", (0, 0, 0)), (partner, "LIG", (0, 0, length))]), "a.gro").atoms[0].symbol == symbol
@@ -111,6 +112,8 @@ def test_no_atom_is_lost_to_a_spoilt_line(read):
     assert len(read(f"\x1b[31m{first}\x1b[0m{''.join(rest)}", "a.pdb").atoms) == 2
     with pytest.raises(InputError, match="line 1: this looks like an atom"):
         read(first.replace("ATOM", "ATON") + "".join(rest), "a.pdb")
+    with pytest.raises(InputError, match="line 1: expected"):
+        read(pqr([("O", "HOH", WATER[0])]).replace("\n", " a remark\n"), "a.pqr")
 
 
 def test_alternate_locations_are_refused(read):

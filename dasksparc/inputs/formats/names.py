@@ -92,7 +92,8 @@ def _candidates(record: Named) -> list[str]:
     if standard:
         return [first]
     if pair:
-        return [first, pair] if first in _ORGANIC else [pair]
+        doubtful = first in _ORGANIC or (first in "BFI" and name[2:3].isalpha())  # BAA may be a ligand's boron
+        return [first, pair] if doubtful else [pair]
     if is_symbol(first) and first != "T":
         return [first]
     raise record.line.error(f"cannot tell the element of the atom named {shown(record.name)}. Name it by its element.")

@@ -41,19 +41,18 @@ def _parsed(source: Source) -> list[tuple[Any, np.ndarray]]:
 
     logger = logging.getLogger("cclib")
     disabled, logger.disabled = logger.disabled, True
-    parser, fault = None, None
+    data, fault = None, None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            parser = ccopen(io.StringIO(source.text), loglevel=logging.CRITICAL, logstream=io.StringIO())
-            data = parser.parse()
-    except Exception as error:  # its parsers raise whatever they happen to hit, mostly in results that are not needed
-        data, fault = parser, f"{type(error).__name__}: {error}"[:100]
+            data = ccopen(io.StringIO(source.text), loglevel=logging.CRITICAL, logstream=io.StringIO()).parse()
+    except Exception as error:  # its parsers raise whatever they happen to hit
+        fault = f"{type(error).__name__}: {error}"[:100]
     finally:
         logger.disabled = disabled
     numbers = np.ravel(getattr(data, "atomnos", []))
     frames = [frame for frame in getattr(data, "atomcoords", []) if np.shape(frame) == (len(numbers), 3)]
-    if fault or not frames or not ((numbers >= 0) & (numbers < 119)).all():
+    if not frames or not ((numbers >= 0) & (numbers < 119)).all():
         raise UnreadOutputError(f"cclib finds no whole geometry in {source.path}{f' ({fault})' if fault else ''}. "
                                 "Check that it is complete, or convert it to XYZ.")
     return [(data, frame) for frame in frames]

@@ -42,7 +42,7 @@ def read_pqr(source: Source) -> Atoms:
     for row in _model(source, columns=False):
         words = re.sub(r"(?<=\d)-", " -", row.text[6:]).split()
         element = words.pop().capitalize() if words and not is_number(words[-1]) else ""
-        if len(words) < 9 or len(words) > 10 or not re.search(r"\d", words[-6]):
+        if len(words) not in (9, 10) or not (re.search(r"\d", words[-6]) and is_number(words[-1])):
             raise row.error("expected an atom's number, name, residue, x, y, z, charge and radius. Correct the line.")
         records.append(Named(row, words[1], words[2], position(row, words[-5:]), element * is_symbol(element)))
         charges.append(row.number(words[-2], "a partial charge"))
