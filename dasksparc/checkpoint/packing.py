@@ -111,7 +111,7 @@ def unpack_problem(attributes: Attributes, arrays: Arrays) -> Problem:
         arrays["positions"],
         arrays["initial_moments"],
         tuple(kinds[index] for index in attributes["potential_of_atom"]),
-        Grid(tuple(box["origin"]), tuple(box["spacing"]), tuple(box["shape"]), box["order"]),
+        Grid(tuple(box["origin"]), tuple(box["spacing"]), tuple(box["shape"]), box["order"], settings.smooth),
         settings,
         attributes["title"],
     )

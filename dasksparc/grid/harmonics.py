@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from dasksparc.grid.mesh import transform
+from dasksparc.grid.mesh import along, transform
 
 L_MAX = 6
 
@@ -47,3 +47,8 @@ def powers(offsets: list[np.ndarray], degree: int) -> list[np.ndarray]:
 def polynomial_on(offsets: list[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
     """Polynomials, given by their last three axes, on a box of nodes."""
     return transform(powers(offsets, coefficients.shape[-1] - 1), coefficients)
+
+
+def differentiated(coefficients: np.ndarray, axis: int) -> np.ndarray:
+    """The derivative of those polynomials along x, y or z."""
+    return along(axis, np.diag(np.arange(1.0, coefficients.shape[-1]), 1), coefficients)

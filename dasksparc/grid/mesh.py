@@ -1,10 +1,11 @@
-"""The finite-difference grid, its stencils, and operators that act along one axis at a time."""
+"""The finite-difference grid, and operators that act along one axis at a time."""
 
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from math import ceil, factorial, floor, prod
+from math import ceil, floor, prod
 
 import numpy as np
+
+from dasksparc.grid.stencils import difference_matrix, fitted_stencil, stencil
 
 Box = tuple[range, ...]  # node indices along x, y and z
 
@@ -17,6 +18,11 @@ class Grid:
     spacing: tuple[float, ...]
     shape: tuple[int, ...]
     order: int = 12
+    fitted: bool = False  # whether the kinetic energy's stencil is fitted over the band
+
+    @property
+    def kinetic_stencil(self) -> np.ndarray:
+        return fitted_stencil(self.order) if self.fitted else stencil(self.order, 2)
 
     @property
     def halo(self) -> int:
@@ -75,25 +81,6 @@ class Grid:
         xx += yy
         xx += zz
         return xx
-
-
-@cache
-def stencil(order: int, times: int) -> np.ndarray:
-    """Weights of the first or second derivative at 0, 1, ... order/2 nodes ahead, for unit spacing (paper, §3.1)."""
-    n = order // 2
-    ahead = [
-        times * (-1) ** (p + 1) * factorial(n) ** 2 / (p**times * factorial(n - p) * factorial(n + p))
-        for p in range(1, n + 1)
-    ]
-    return np.array([-2 * sum(ahead) if times == 2 else 0.0, *ahead])
-
-
-@lru_cache(maxsize=256)
-def difference_matrix(order: int, times: int, rows: int, columns: int, shift: int = 0) -> np.ndarray:
-    """The stencil as a banded matrix whose row i is centred on column i + shift."""
-    ahead = np.arange(columns) - np.arange(rows)[:, None] - shift
-    weights = np.append(stencil(order, times), 0.0)[np.minimum(abs(ahead), order // 2 + 1)]
-    return weights * np.sign(ahead) if times == 1 else weights
 
 
 def along(axis: int, matrix: np.ndarray, field: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ from functools import lru_cache
 import numpy as np
 
 from dasksparc.grid.harmonics import L_MAX, polynomial_on, powers, solid_harmonics
-from dasksparc.grid.mesh import Box, Grid, along, difference_matrix, transform
+from dasksparc.grid.mesh import Box, Grid, along, transform
+from dasksparc.grid.stencils import difference_matrix
 
 Exterior = Callable[[list[np.ndarray]], np.ndarray]  # the potential at offsets from the grid's centre
 

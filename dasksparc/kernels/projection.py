@@ -90,3 +90,18 @@ def add_nonlocal_forces(
             overlap = factor * energies[projector + p] * _dot(values, start + p * count, near, 0, count)
             for axis in range(3):
                 forces[atom, axis] += overlap * _dot(values, start + p * count, near, (axis + 1) * count, count)
+
+
+@kernel
+def add_weighted_orbital(x: np.ndarray, tables: tuple, factor: float, near: np.ndarray, sums: np.ndarray) -> None:
+    """sums += factor γ ⟨χ|x⟩ x on each projector's points. `sums` is laid out as the values are."""
+    atoms, points, values, energies = tables
+    for atom in range(len(atoms) - 1):
+        first, start, projector = atoms[atom, 0], atoms[atom, 1], atoms[atom, 2]
+        count, rows = atoms[atom + 1, 0] - first, atoms[atom + 1, 2] - projector
+        for k in range(np.uint64(count)):
+            near[k] = x[points[np.uint64(first) + k]]
+        for p in range(rows):
+            weight = factor * energies[projector + p] * _dot(values, start + p * count, near, 0, count)
+            for k in range(np.uint64(count)):
+                sums[np.uint64(start + p * count) + k] += weight * near[k]

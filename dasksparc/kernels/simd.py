@@ -3,7 +3,8 @@
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
+
+from dasksparc.kernels.compiler import cgutils
 
 FAST = ("reassoc", "contract", "nsz")
 

@@ -10,16 +10,15 @@ from ase.data import atomic_numbers, ground_state_magnetic_moments
 
 from dasksparc.errors import InputError
 from dasksparc.grid.mesh import Grid
+from dasksparc.model.accuracy import default_spacing, default_vacuum, level_settings
 from dasksparc.model.problem import Problem, check_inside
 from dasksparc.pseudo.library import find_potentials
 from dasksparc.pseudo.potential import Pseudopotential
-from dasksparc.pseudo.pseudo_atom import PseudoAtom, pseudo_atom
 from dasksparc.settings import Settings
 
 MOST_NODES = 10**9  # the kernels index an orbital with 32 bits
 MOST_STATES = 50_000
 MULTIPOLE_REACH = 0.6  # of the distance from the box's centre to its nearest face
-FACE_DENSITY = 8e-5  # electrons/Bohr: a free atom's density, integrated over the plane of a face
 # Bohr. A reference charge narrower than two spacings makes forces noisy, and one wider than half of H₂'s bond overlaps.
 REFERENCE_RADII = 0.5, 0.7
 
@@ -30,6 +29,8 @@ PAPER = {"mixing_variable": "potential", "mixing_weight": 0.3, "mixing_history":
 def resolve(
     symbols: Sequence[str], positions: np.ndarray, moments: np.ndarray, settings: Settings, title: str = ""
 ) -> Problem:
+    settings = settings.replace(**{name: value for name, value in level_settings(settings).items()
+                                   if name not in settings.model_fields_set})
     potentials = tuple(find_potentials(symbols, settings.pseudo, settings.xc))
     valences = np.array([potential.valence for potential in potentials])
     electrons = valences.sum() - (settings.charge or 0)
@@ -41,7 +42,7 @@ def resolve(
     unpaired = abs(moments.sum()) if settings.spin is None else settings.spin
     chosen: dict[str, Any] = {
         "charge": 0.0,
-        "discretisation": "paper",
+        "discretisation": "smooth" if settings.smooth else "paper",
         "polarized": polarized,
         "boundary": "multipole" if multipole_reach(grid, positions) <= MULTIPOLE_REACH else "direct",
         "reference_radius": min(max(2 * max(grid.spacing), REFERENCE_RADII[0]), REFERENCE_RADII[1]),
@@ -103,7 +104,7 @@ def _grid(
     positions: np.ndarray, potentials: tuple[Pseudopotential, ...], settings: Settings
 ) -> tuple[Grid, float | None]:
     """The grid, and the vacuum if that set the box. A spacing divides a cell, and a vacuum takes the place of one."""
-    spacing = settings.spacing or min(potential.spacing for potential in potentials)
+    spacing = settings.spacing or default_spacing(potentials, settings)
     if settings.cell and settings.intervals and not settings.spacing:
         spacing = float(max(np.divide(settings.cell, settings.intervals)))
     vacuum = settings.vacuum
@@ -113,7 +114,7 @@ def _grid(
         if settings.intervals and not settings.spacing:
             intervals = np.array(settings.intervals, float)
     else:
-        vacuum = vacuum or _vacuum(potentials, settings.charge or 0)
+        vacuum = vacuum or default_vacuum(positions, potentials, settings)
         intervals = np.ceil((np.ptp(positions, axis=0) + 2 * vacuum) / spacing - 1e-9)
         lengths = intervals * spacing
         origin = (positions.min(axis=0) + positions.max(axis=0) - lengths) / 2
@@ -126,22 +127,7 @@ def _grid(
         raise InputError(f"A grid of {nodes} nodes, {steps.max():.3g} Bohr apart, cannot describe atoms. "
                          "Use a spacing between 0.1 and 0.6 Bohr and a box of at least 10 Bohr.")
     grid = Grid(tuple(origin.tolist()), tuple(steps.tolist()), tuple(int(n) + 1 for n in intervals))
-    return replace(grid, order=settings.order), vacuum
-
-
-def _vacuum(potentials: tuple[Pseudopotential, ...], charge: float) -> float:
-    """What the widest atom needs, in half Bohrs; an anion's tail is longer."""
-    widest = max(_reach(pseudo_atom(potential)) for potential in set(potentials))
-    return min(max(widest, 6.5), 13.0) + (2.0 if charge < 0 else 0.0)
-
-
-def _reach(atom: PseudoAtom) -> float:
-    """Five and a half decay lengths of the most loosely bound orbital, or more if a large shell is dense there."""
-    highest = max(shell.level for shell in atom.shells if shell.occupation)
-    decay = 1 / math.sqrt(max(-2 * highest, 0.1))
-    on_plane = np.cumsum((2 * np.pi * atom.step * atom.radii * atom.density)[::-1])[::-1]  # at each distance
-    thin = atom.step * np.count_nonzero(on_plane > FACE_DENSITY)
-    return max(round(2 * 5.5 * decay), math.ceil(2 * thin)) / 2
+    return replace(grid, order=settings.order, fitted=settings.smooth), vacuum
 
 
 def _states(electrons: float, unpaired: float, grid: Grid, settings: Settings) -> int:

@@ -12,7 +12,8 @@ from ase.formula import Formula
 from dasksparc.errors import InputError
 from dasksparc.grid.mesh import Grid
 from dasksparc.ions.placement import Ions
-from dasksparc.ions.species import species
+from dasksparc.ions.pseudocharge import paper_species
+from dasksparc.ions.smooth import smooth_species
 from dasksparc.orbitals.guess import atomic_orbital_count
 from dasksparc.orbitals.occupations import Smearing
 from dasksparc.pseudo.potential import Pseudopotential
@@ -59,10 +60,12 @@ class Problem:
 
     @cached_property
     def ions(self) -> Ions:
-        tolerance, radius = self.settings.charge_tolerance, self.settings.reference_radius
-        assert radius
-        kinds = tuple(species(potential, self.grid, tolerance, radius) for potential in self.potentials)
-        return Ions(self.grid, self.positions, kinds)
+        grid, settings = self.grid, self.settings
+        if settings.smooth:
+            return Ions(grid, self.positions, tuple(smooth_species(p, max(grid.spacing)) for p in self.potentials))
+        assert settings.reference_radius
+        kinds = (paper_species(p, grid, settings.charge_tolerance, settings.reference_radius) for p in self.potentials)
+        return Ions(grid, self.positions, tuple(kinds))
 
     @property
     def guesses(self) -> int:

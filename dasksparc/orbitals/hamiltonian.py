@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dasksparc.grid.mesh import Grid, stencil
+from dasksparc.grid.mesh import Grid
 from dasksparc.grid.padding import Padding, aligned_zeros
 from dasksparc.kernels.recurrence import recur
 from dasksparc.orbitals.projectors import Projectors
@@ -18,7 +18,7 @@ class Hamiltonian:
     def __init__(self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype) -> None:
         grid, self._made_from = projectors.grid, (potential, projectors)
         self.dtype, self.padding = np.dtype(dtype), Padding.of(grid)
-        weights = (-0.5 * stencil(grid.order, 2)[1:] / np.square(grid.spacing)[:, None]).astype(dtype)
+        weights = (-0.5 * grid.kinetic_stencil[1:] / np.square(grid.spacing)[:, None]).astype(dtype)
         self._diagonal = self.padding.zeros(self.dtype)
         # From the rounded weights, so that single precision gives a constant no kinetic energy.
         self.padding.nodes(self._diagonal)[:] = potential - 2 * weights.sum(dtype=float)
@@ -44,7 +44,7 @@ class Hamiltonian:
 
 def kinetic_ceiling(grid: Grid) -> float:
     """The kinetic energy of the wave that changes sign from node to node."""
-    weights = abs(stencil(grid.order, 2))
+    weights = abs(grid.kinetic_stencil)
     return float((weights.sum() - weights[0] / 2) * np.sum(np.power(grid.spacing, -2.0)))
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_erfc = np.vectorize(math.erfc, otypes=[float])
+from dasksparc.grid.special import erfc
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Smearing:
         return Filling(capacity * self._share(x), fermi, -capacity * self.width * float(self._entropy(x).sum()))
 
     def _share(self, x: np.ndarray) -> np.ndarray:
-        return _erfc(x.clip(-26, 26)) / 2 if self.kind == "gaussian" else np.exp(-np.logaddexp(0, x))
+        return erfc(x.clip(-26, 26)) / 2 if self.kind == "gaussian" else np.exp(-np.logaddexp(0, x))
 
     def _entropy(self, x: np.ndarray) -> np.ndarray:
         if self.kind == "gaussian":

@@ -77,13 +77,13 @@ def bessel_basis(l: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Wavenumbers q, and the orthonormal j_l(q r) on the atom's mesh, (functions, radii)."""
     zeros = np.pi * (np.arange(1, size + 1) + l / 2)
     for _ in range(6 if l else 0):  # Newton's method; at a zero, the slope of j_l is j_(l-1)
-        zeros -= _bessel(l, zeros) / _bessel(l - 1, zeros)
+        zeros -= spherical_bessel(l, zeros) / spherical_bessel(l - 1, zeros)
     wavenumbers = zeros / _R[-1]
-    functions = _bessel(l, np.outer(wavenumbers, _R))
+    functions = spherical_bessel(l, np.outer(wavenumbers, _R))
     return wavenumbers, functions / np.sqrt(STEP * functions**2 @ _R**2)[:, None]
 
 
-def _bessel(l: int, x: np.ndarray) -> np.ndarray:
+def spherical_bessel(l: int, x: np.ndarray) -> np.ndarray:
     small = x < 0.3  # where the upward recurrence cancels
     safe = np.where(small, 1.0, x)
     previous, current = np.cos(safe) / safe if l else safe, np.sin(safe) / safe

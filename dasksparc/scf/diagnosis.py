@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dasksparc.model.accuracy import LEVELS
 from dasksparc.model.defaults import multipole_reach
 from dasksparc.model.problem import Problem
 from dasksparc.scf.loop import State
 
 EDGE_LAYER = 1.0  # Bohr
-EDGE_ELECTRONS = 3e-4  # in that layer, per atom^(2/3); the box raises the energy by about 1 Ha for each
 NEAR_FACE = 4.0  # Bohr
 
 
@@ -39,7 +39,8 @@ def warnings_about_positions(problem: Problem) -> Iterator[str]:
 def warnings_after(problem: Problem, state: State) -> Iterator[str]:
     levels, filling = state.subspace.levels, state.subspace.filling
     assert levels is not None and filling and state.density is not None
-    if edge_electrons(problem, state.density) > EDGE_ELECTRONS * len(problem.symbols) ** (2 / 3):
+    allowed = LEVELS[problem.settings.accuracy].edge_electrons  # the box raises the energy by about 1 Ha for each
+    if edge_electrons(problem, state.density) > allowed * len(problem.symbols) ** (2 / 3):
         yield "The density reaches the box's edge, which raises the energy. Use a larger vacuum or cell."
     share = filling.occupations * problem.spins / 2
     field = problem.settings.field

@@ -4,14 +4,18 @@ import numpy as np
 
 from dasksparc.model.problem import Problem
 from dasksparc.terms.electric_field import ElectricField
-from dasksparc.terms.electrostatic import PseudochargeElectrostatics
+from dasksparc.terms.electrostatic import GaussianElectrostatics, PseudochargeElectrostatics
 from dasksparc.terms.interface import DensityTerm, Slab, Term, total_potential
-from dasksparc.terms.ions import PseudochargeRepulsion
-from dasksparc.terms.non_local import NonLocal
-from dasksparc.terms.xc import ExchangeCorrelation
+from dasksparc.terms.ions import GaussianRepulsion, PseudochargeRepulsion
+from dasksparc.terms.non_local import BandLimitedNonLocal, NonLocal
+from dasksparc.terms.short_range import ShortRange
+from dasksparc.terms.xc import ExchangeCorrelation, RefinedExchangeCorrelation
 
-TERMS: list[type[Term]] = [PseudochargeElectrostatics, ExchangeCorrelation, PseudochargeRepulsion, NonLocal,
-                           ElectricField]
+TERMS: list[type[Term]] = [
+    GaussianElectrostatics, RefinedExchangeCorrelation, ShortRange, GaussianRepulsion, BandLimitedNonLocal,  # smooth
+    PseudochargeElectrostatics, ExchangeCorrelation, PseudochargeRepulsion, NonLocal,  # the paper's
+    ElectricField,
+]
 
 
 def terms_of(problem: Problem) -> tuple[Term, ...]:

@@ -24,11 +24,13 @@ Energies = dict[str, float]
 class Term:
     ions: Ions
     settings: Settings
+    discretisation: ClassVar[str | None] = None  # the only one that has this term
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
         """None if the calculation has no such term."""
-        return cls(problem.ions, problem.settings)
+        wanted = cls.discretisation in (None, problem.settings.discretisation)
+        return cls(problem.ions, problem.settings) if wanted else None
 
     @property
     def grid(self) -> Grid:

@@ -1,0 +1,97 @@
+"""What each level of accuracy asks of the spacing, the vacuum and the SCF.
+
+The paper's discretisation at normal accuracy has the defaults of the first release, on which its stores rely.
+"""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dasksparc.pseudo.potential import Pseudopotential
+from dasksparc.pseudo.pseudo_atom import PseudoAtom, pseudo_atom
+from dasksparc.settings import Settings
+
+
+@dataclass(frozen=True)
+class Level:
+    spacing: float  # as a share of the normal one
+    vacuum: float  # likewise
+    tolerance: float
+    order: int
+    edge_electrons: float  # near the box's faces, per atom^(2/3), above which a run warns
+
+
+LEVELS = {
+    "low": Level(1.17, 0.75, 1e-4, 12, 6e-3),
+    "normal": Level(1.0, 1.0, 1e-6, 12, 3e-4),
+    "high": Level(0.8, 1.2, 1e-7, 16, 1e-4),
+}
+CALIBRATION = Path(__file__).with_name("spacings.json")  # written by benchmarks/spacing.py
+COARSEST = 0.48  # Bohr
+# The kinetic energy in Ha that the pseudo-atom may have above a wavenumber, and the radians by which that wave may
+# turn between two nodes. The first pair suits a spectrum with a sharp edge, and the second one with a long tail.
+SPECTRAL_LIMITS = (2e-4, 2.35), (2e-5, 3.1)
+
+DECAY_LENGTHS = 5.5  # of the most loosely bound orbital, from an atom to a face
+FACE_DENSITY = 8e-5  # electrons/Bohr: a free atom's density, integrated over the plane of a face
+LEAST_VACUUM, MOST_VACUUM, ANION_VACUUM = 7.5, 13.0, 2.0  # Bohr
+PAPER_LEAST_VACUUM = 6.5
+
+
+def level_settings(settings: Settings) -> dict[str, Any]:
+    level = LEVELS[settings.accuracy]
+    return {"tolerance": level.tolerance, "order": level.order if settings.smooth else 12}
+
+
+def default_spacing(potentials: Sequence[Pseudopotential], settings: Settings) -> float:
+    """What the hardest atom needs."""
+    normal = min(normal_spacing(p) if settings.smooth else p.spacing for p in set(potentials))
+    return normal * LEVELS[settings.accuracy].spacing
+
+
+def normal_spacing(potential: Pseudopotential) -> float:
+    known = _calibrated().get(potential.element)
+    if known and potential.checksum.startswith(known["sha256"]):
+        return known["spacing"]
+    return estimated_spacing(potential)
+
+
+def estimated_spacing(potential: Pseudopotential) -> float:
+    waves = np.arange(1, 40, 0.05)  # 1/Bohr
+    above = pseudo_atom(potential).kinetic_energy_above(waves)
+    spacings = [phase / float(waves[np.argmax(above < energy)]) for energy, phase in SPECTRAL_LIMITS]
+    return round(min(*spacings, COARSEST), 3)
+
+
+@cache
+def _calibrated() -> dict[str, dict[str, Any]]:
+    return json.loads(CALIBRATION.read_text())
+
+
+def default_vacuum(positions: np.ndarray, potentials: Sequence[Pseudopotential], settings: Settings) -> float:
+    """From the outermost atoms to the faces. An anion's tail is longer."""
+    reaches = {potential: _reach(pseudo_atom(potential)) for potential in set(potentials)}
+    if settings.smooth:
+        # Few of a large system's atoms lie near a face, and an inner atom's reach begins where it lies.
+        few = 1 - math.log(max(len(positions) / 4, 1)) / (4 * DECAY_LENGTHS)
+        depths = np.minimum(positions - positions.min(axis=0), positions.max(axis=0) - positions).min(axis=1)
+        needs = np.array([min(reaches[potential], MOST_VACUUM) for potential in potentials]) * few - depths
+        vacuum = max(math.ceil(4 * needs.max()) / 4, LEAST_VACUUM)
+    else:
+        vacuum = min(max(*reaches.values(), PAPER_LEAST_VACUUM), MOST_VACUUM)
+    return (vacuum + ANION_VACUUM * ((settings.charge or 0) < 0)) * LEVELS[settings.accuracy].vacuum
+
+
+def _reach(atom: PseudoAtom) -> float:
+    """In half Bohrs: DECAY_LENGTHS, or more if a large shell is dense there."""
+    highest = max(shell.level for shell in atom.shells if shell.occupation)
+    decay = 1 / math.sqrt(max(-2 * highest, 0.1))
+    on_plane = np.cumsum((2 * np.pi * atom.step * atom.radii * atom.density)[::-1])[::-1]  # at each distance
+    thin = atom.step * np.count_nonzero(on_plane > FACE_DENSITY)
+    return max(round(2 * DECAY_LENGTHS * decay), math.ceil(2 * thin)) / 2
