@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from dasksparc.grid.harmonics import polynomial_on, solid_harmonics
-from dasksparc.grid.mesh import Grid, grown, stencil
+from dasksparc.grid.mesh import Grid, grown
 from dasksparc.grid.radial import Multiplet
+from dasksparc.grid.stencils import stencil
 
 
 @pytest.mark.parametrize("times", [1, 2])

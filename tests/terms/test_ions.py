@@ -9,9 +9,11 @@ from dasksparc.settings import Settings
 from dasksparc.terms.electrostatic import PseudochargeElectrostatics
 from dasksparc.terms.ions import PseudochargeRepulsion
 
+PAPER = {"discretisation": "paper"}
+
 
 def placed(symbols, positions, **settings):
-    problem = resolve(symbols, np.array(positions, float), np.zeros(len(symbols)), Settings.of(**settings))
+    problem = resolve(symbols, np.array(positions, float), np.zeros(len(symbols)), Settings.of(**PAPER | settings))
     planes = problem.grid.box[0]
     energies, _ = PseudochargeRepulsion.of(problem).evaluate(planes)
     return problem, PseudochargeElectrostatics.of(problem).place(planes), energies

@@ -12,7 +12,7 @@ import dasksparc
 from dasksparc.parallel.connection import local_client
 from dasksparc.terms import catalogue
 from dasksparc.terms.interface import Contribution, DensityTerm, PositionTerm
-from dasksparc.terms.non_local import NonLocal
+from dasksparc.terms.non_local import BandLimitedNonLocal
 
 STIFFNESS, CENTRE = 0.05, np.array([4.3, 4.6, 4.4])
 POSITIONS = np.array([(3.9, 4.2, 4.4), (5.1, 4.9, 4.6)])
@@ -75,18 +75,19 @@ def test_a_term_of_the_density_gets_forces_that_are_the_slope_of_the_energy(solv
     before, here, after = (solve(POSITIONS + sign * step) for sign in (-1, 0, 1))
 
     assert here.energy_terms["well"] > 0.05
-    assert raw_forces(here)[0, 0] == pytest.approx((before.free_energy - after.free_energy) / 0.02, abs=1e-3)
+    assert raw_forces(here)[0, 0] == pytest.approx((before.free_energy - after.free_energy) / 0.02, abs=2e-5)
 
 
 def test_the_operators_of_two_terms_add_up(solve, monkeypatch):
-    class Half(NonLocal):
+    class Half(BandLimitedNonLocal):
         def operator(self):
             whole = super().operator()
             whole.energies[:] /= 2
             return whole
 
+    others = [kind for kind in catalogue.TERMS if kind is not BandLimitedNonLocal]
     once = solve(pseudo="spms")
-    monkeypatch.setattr(catalogue, "TERMS", [kind for kind in catalogue.TERMS if kind is not NonLocal] + [Half, Half])
+    monkeypatch.setattr(catalogue, "TERMS", [*others, Half, Half])
     twice = solve(pseudo="spms")
 
     assert twice.free_energy == pytest.approx(once.free_energy, abs=1e-8)

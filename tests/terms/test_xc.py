@@ -3,7 +3,8 @@ import pytest
 from pyscf.dft import libxc
 
 from dasksparc.grid.mesh import Grid
-from dasksparc.terms.xc import exchange_correlation, pointwise
+from dasksparc.grid.refinement import Nodes
+from dasksparc.terms.functionals import integrand, needs_gradient, pointwise
 
 LIBXC = {"lda": "LDA_X,LDA_C_PW", "lda_pz": "LDA_X,LDA_C_PZ", "pbe": "GGA_X_PBE,GGA_C_PBE"}
 FUNCTIONALS = pytest.mark.parametrize("xc", LIBXC)
@@ -81,7 +82,9 @@ def test_the_potential_is_the_derivative_of_the_energy_on_the_grid(xc, spins, no
     change = 1e-4 * density * np.random.default_rng(5).uniform(0, 1, density.shape)
 
     def evaluate(values):
-        return exchange_correlation(xc, grid, grid.box[0], grid.box[0], values)
+        nodes = Nodes(grid, grid.box, grid.box)
+        e, derivatives = integrand(xc, nodes.sample(values, needs_gradient(xc)))
+        return nodes.spread(derivatives), e.sum() * grid.node_volume
 
     difference = (evaluate(density + change)[1] - evaluate(density - change)[1]) / 2
     assert np.vdot(evaluate(density)[0], change) * grid.node_volume == pytest.approx(difference, rel=1e-8, abs=0)
