@@ -40,7 +40,8 @@ def test_ase_relaxes_with_it_on_one_grid_from_warm_starts(client, hydrogen, soft
 
 
 def test_the_papers_solver_gives_the_same_energy_and_forces(client, hydrogen, soft):
-    ours, papers = (DaskSparc(client=client, solver=solver, **soft) for solver in ("default", "paper"))
+    ours, papers = (DaskSparc(client=client, solver=solver, discretisation="paper", **soft)
+                    for solver in ("default", "paper"))
     assert papers.get_forces(hydrogen) == pytest.approx(ours.get_forces(hydrogen), abs=1e-3)
     assert papers.result.free_energy == pytest.approx(ours.result.free_energy, abs=1e-6)
     assert papers.result.eigenvalues.shape == (1, 31)

@@ -32,7 +32,7 @@ def assert_same_state(result, expected):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"solver": "paper"}, {"precision": "double"}, {"polarized": True}],
+    [{"solver": "paper", "discretisation": "smooth"}, {"precision": "double"}, {"polarized": True}],
     ids=lambda settings: "{}={}".format(*next(iter(settings.items()))),
 )
 def test_other_methods_give_the_defaults_energy_and_forces(settings, default, solve, water, tiny):

@@ -41,7 +41,7 @@ def dense_hamiltonian(sparse_laplacian, nodes_of, complex_harmonics):
 
 
 def test_levels_density_and_orbitals_are_those_of_a_dense_solver(solve, water, dense_hamiltonian):
-    result = solve(water, xc="lda", pseudo="spms", spacing=0.6, vacuum=2.4, tolerance=1e-8)
+    result = solve(water, xc="lda", pseudo="spms", spacing=0.6, vacuum=2.4, tolerance=1e-8, discretisation="paper")
     matrix, occupied = dense_hamiltonian(result), 4
     levels, vectors = eigh(matrix, subset_by_index=(0, result.eigenvalues.shape[1] - 1))
 
