@@ -10,11 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase import Atoms
 
 import dasksparc
 from dasksparc.cli import execute
 from dasksparc.events import Iteration
 from dasksparc.parallel.connection import local_client
+from dasksparc.result.table import Row, Table
 
 pytestmark = pytest.mark.system
 
@@ -152,3 +154,60 @@ def test_the_example_notebook_runs(tmp_path):
     shown = "".join(output.get("data", {}).get("text/html", "") for cell in notebook.cells
                     for output in cell.get("outputs", ()))
     assert "converged in" in shown and "NOT CONVERGED after" in shown and shown.count("<iframe") == 2
+
+
+def coloured(page, channel):
+    """The pixels of the structure's canvas in which this channel far outweighs the opposite one."""
+    return page.evaluate("""(c) => {
+        const {data} = canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height);
+        return data.filter((x, i) => i % 4 == c && x > data[i + 2 - 2 * c] + 40 && data[i + 1 - c] > 60).length;
+    }""", channel)
+
+
+def test_an_isosurface_has_the_size_of_its_field_and_an_orbital_has_two_signs(page, cation, tmp_path):
+    store, result = cation
+    path = tmp_path / "report.html"
+    assert execute(["report", str(store), "-o", str(path), "--orbitals", "4"]) == 0
+    page.goto(path.as_uri())
+    until(page, lambda: coloured(page, 2) > 0)
+    page.evaluate("() => { scene.turn = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]; paint(); }")
+    reach = np.linalg.norm(result.positions - result.positions.mean(axis=0), axis=1).max() + 2.4
+    pixel = 2 * reach / page.evaluate("() => Math.min(canvas.width, canvas.height)")
+    shadow = (result.density.max(axis=2) > 0.05).sum().compute(scheduler="synchronous") * result.grid.spacing[0] ** 2
+    drawn = page.evaluate("() => canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height).data"
+                          ".filter((x, i) => i % 4 == 3 && x > 60).length")
+    assert drawn * pixel**2 == pytest.approx(shadow, rel=0.15) and coloured(page, 0) < 0.03 * drawn
+
+    page.select_option("#surface", "HOMO up (orbital 4)")
+    until(page, lambda: min(coloured(page, 0), coloured(page, 2)) > 0.1 * drawn)
+    assert "O p" in page.inner_text("#dos .legend") and page.urls == [path.as_uri()] and not page.errors
+
+
+def test_a_spectrum_has_its_own_panels_and_plays_the_mode_that_is_clicked(page, client, tmp_path):
+    found = dasksparc.vibrations(Atoms("H2", [(0, 0, 0), (0.77, 0, 0)]), client=client, xc="lda", spacing=0.5,
+                                 vacuum=4.0, fix=[0], checkpoint=tmp_path / "s")
+    assert execute(["report", str(tmp_path / "s"), "-o", str(tmp_path / "report.html")]) == 0
+    found.plot().save(tmp_path / "notebook.html")
+    for name in "report.html", "notebook.html":
+        page.goto((tmp_path / name).as_uri())
+        until(page, lambda: page.evaluate("() => !!panels.spectrum?.is_idle"))
+        titles = page.locator("#plots section:visible h2").all_inner_texts()
+        assert titles == ["Infrared spectrum", "Modes", "Structure"]
+        assert page.evaluate("() => panels.spectrum.get_model_by_name('lines').data.x") == found.frequencies.tolist()
+        assert f"{found.gibbs_energy:.6f}" in page.inner_text("#tiles")
+    page.click("#table tbody tr:last-child")
+    still = page.evaluate("() => canvas.toDataURL()")
+    until(page, lambda: page.evaluate("() => canvas.toDataURL()") != still)
+    assert not page.errors
+
+
+def test_the_table_of_a_list_sorts_and_keeps_names_as_text(page, hostile, tmp_path):
+    def row(name, energy):
+        return Row(name, {"converged": True, "symbols": ["H"], "free_energy_ha": energy, "dipole_e_bohr": [0, 0, 0],
+                          "forces_ha_bohr": [[0, 0, 0]]})
+
+    Table("run", (row("b", -2.0), Row(hostile, {"failure": hostile}), row("a", -10.0))).plot().save(tmp_path / "t.html")
+    page.goto((tmp_path / "t.html").as_uri())
+    page.click("#table th:nth-child(4)")
+    assert page.locator("#table td:first-child").all_text_contents() == ["a", "b", hostile]
+    assert "NOT CONVERGED" in page.inner_text("#status") and not page.locator("img").count() and not page.errors
