@@ -118,6 +118,11 @@ def run_list(
     return listing.table
 
 
+def _failed(entry: Entry, error: Exception) -> Row:
+    cause = str(error) if isinstance(error, DaskSparcError) else f"It failed with {error!r}."
+    return Row(entry.name, {"failure": cause}, "input" if isinstance(error, InputError) else "fault")
+
+
 class Listing:
     """The rows that are known, and the calculations that are left. Equal ones are done once."""
 
@@ -131,8 +136,8 @@ class Listing:
                 if entry.error:
                     raise InputError(entry.error)
                 self.plans[index] = Plan.of(entry)
-            except InputError as error:
-                self.rows[index] = Row(entry.name, {"failure": str(error)}, "input")
+            except Exception as error:
+                self.rows[index] = _failed(entry, error)
         self.keys = {index: plan.key for index, plan in self.plans.items()}
         self.store: ListStore | None = None
         if path is not None:
@@ -195,9 +200,7 @@ class Listing:
     def _finish(self, key: str, outcome: Any) -> Iterator[tuple[int, Row]]:
         indices = self.left[key]
         if isinstance(outcome, Exception):  # not stored, so a resume tries again
-            cause = str(outcome) if isinstance(outcome, DaskSparcError) else f"It failed with {outcome!r}."
-            error: Any = "input" if isinstance(outcome, InputError) else "fault"
-            yield from ((index, Row(self.entries[index].name, {"failure": cause}, error)) for index in indices)
+            yield from ((index, _failed(self.entries[index], outcome)) for index in indices)
             return
         values, frames = outcome
         if frames and (name := self.entries[indices[0]].trajectory):

@@ -57,8 +57,6 @@ def _spectrum(result: Vibrations) -> str:
     lines, found = ["\nMode   frequency (1/cm)   infrared (km/mol)"], result.thermochemistry()
     for mode, (frequency, intensity) in enumerate(zip(result.frequencies, result.ir_intensities, strict=True)):
         lines.append(f"{mode:4d} {abs(frequency):14.1f}{' i' if frequency < 0 else '  '} {intensity:17.2f}")
-    if (result.frequencies < 0).any():
-        lines.append("Imaginary frequencies mean a saddle point, or a grid too coarse for so soft a mode.")
     state = (f"Harmonic oscillators at {found.temperature:g} K, as atoms are fixed" if found.pressure is None else
              f"Ideal gas at {found.temperature:g} K and {found.pressure:g} bar, "
              f"symmetry number {found.symmetry_number}")

@@ -77,14 +77,14 @@ def _orbitals(found: Snapshot, choices: Sequence[str]) -> list[Cube]:
 
 
 def verdict(found: Snapshot) -> str:
-    """Of the SCF, and of a relaxation too."""
+    """Of the SCF, and of a relaxation or a band too."""
     state = found.state
     if not state.records:
         return "NOT CONVERGED (the first guess)"
     if not state.converged(found.problem):
         return f"NOT CONVERGED (residual {state.residual:.1e})"
-    if found.progress.task == "relax" and found.status != "converged":
-        return "NOT CONVERGED (the relaxation is unfinished)"
+    if (search := {"relax": "relaxation", "neb": "band"}.get(found.progress.task)) and found.status != "converged":
+        return f"NOT CONVERGED (the {search} is unfinished)"
     return "converged"
 
 

@@ -23,8 +23,8 @@ from distributed.comm import CommClosedError
 
 from dasksparc.errors import ClusterError, InputError
 from dasksparc.events import Notice
-from dasksparc.many.seating import Seat, choose_seat, cost, fewest_workers
-from dasksparc.many.team import Team, TeamLostError, hosted
+from dasksparc.many.seating import Seat, choose_seat, cost, fewest_workers, useful_threads
+from dasksparc.many.team import Team, TeamLostError, hosted, until_ended
 from dasksparc.model.problem import Problem
 from dasksparc.parallel import internals
 from dasksparc.parallel.calls import POLL_SECONDS
@@ -32,7 +32,7 @@ from dasksparc.parallel.memory import PROCESS, check_fits
 from dasksparc.parallel.pool import WorkerPool
 
 MOST_LOSSES = 5  # of one calculation
-PARTING = 10.0  # seconds for which those under way may end their iteration, when the rest is given up
+PARTING = 5.0  # seconds for which those under way may end their iteration, when the rest is given up
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,7 @@ class Dispatcher:
         self.waiting = deque(sorted(range(len(calculations)), key=lambda index: -self.costs[index]))
         self.seats: dict[int, Seat] = {}
         self._left = sum(self.costs)
+        self._useful = sum(int(useful_threads(calculation.problem)) for calculation in calculations)
         self._in_process = pool.client.scheduler is not None and pool.client.scheduler.address.startswith("inproc://")
         self._ended: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self._threads: dict[int, threading.Thread] = {}
@@ -75,7 +76,7 @@ class Dispatcher:
 
     def start_more(self, before_waiting: Callable[[], None]) -> None:
         pool = self.pool
-        pool.want(sum(seat.threads * len(seat.workers) for seat in self.seats.values()) + len(self.waiting))
+        pool.want(self._useful)
         threads = pool.wait_for_workers(lambda *room: None, before_waiting)
         self._present = set(pool.calls.ask("ncores"))  # also those that are paused or retiring, whose tasks go on
         while self.waiting:
@@ -137,12 +138,15 @@ class Dispatcher:
             if self._closed.is_set() or worker not in self._present:
                 raise TeamLostError
 
+        client, calls = self.pool.client, self.pool.calls
         try:
-            return self.pool.calls.outcome(lambda: self.pool.client.gather(future, asynchronous=True), watch)
+            return calls.outcome(lambda: client.gather(future, asynchronous=True), watch)
         except (concurrent.futures.CancelledError, KilledWorker, CommClosedError, ConnectionError):
             raise TeamLostError from None
         finally:
             future.release()
+            if self._closed.is_set() and worker in self._present:
+                calls.wait(lambda: client.run(until_ended, future.key, workers=[worker], on_error="ignore"))
 
     def next_ending(self) -> tuple[int, Any] | None:
         with suppress(queue.Empty):
@@ -158,6 +162,7 @@ class Dispatcher:
                 outcome = ClusterError(f"Its workers died {MOST_LOSSES} times, most likely for lack of memory or of "
                                        "time in the queue. Give them more, and look at their logs.")
             self._left = max(self._left - self.costs[index], 1.0)
+            self._useful -= int(useful_threads(self.calculations[index].problem))
             return index, outcome
         return None
 

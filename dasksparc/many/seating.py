@@ -21,6 +21,10 @@ def cost(problem: Problem) -> float:
     return _values(problem) * (1 + problem.states / CUBIC_FROM)
 
 
+def useful_threads(problem: Problem) -> float:
+    return max(min(_values(problem) / VALUES_PER_THREAD, problem.states), 1)
+
+
 def _values(problem: Problem) -> int:
     return problem.spins * problem.states * problem.grid.size
 
@@ -42,8 +46,7 @@ def choose_seat(problem: Problem, share: float, threads: dict[str, int], limit: 
     fewest = fewest_workers(problem, len(threads), each, limit)
     if fewest is None or len(idle) < fewest > 1:
         return None
-    useful = min(_values(problem) / VALUES_PER_THREAD, problem.states) / each
-    size = max(fewest, int(min(share * len(threads) + 1e-6, useful, len(idle))))
+    size = max(fewest, int(min(share * len(threads) + 1e-6, useful_threads(problem) / each, len(idle))))
     if size > 1:
         return Seat(tuple(idle[:size]), each, limit)
     worker = max(free, key=lambda worker: (free[worker], room[worker]))

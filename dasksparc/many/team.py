@@ -1,8 +1,7 @@
 """The part of a cluster that one calculation among many has to itself."""
 
-import threading
+import asyncio
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +17,8 @@ from dasksparc.parallel.pool import Check, WorkerPool
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.scf.solver import Solver
 
-LINGER = 2.0  # seconds for which a worker keeps its inner cluster for the next calculation
 _potentials: dict[tuple[str, str], Pseudopotential] = {}
+_under_way: set[Any] = set()  # the keys of this process's tasks
 
 
 class TeamLostError(Exception):
@@ -76,16 +75,20 @@ def familiar(problem: Problem) -> Problem:
 def hosted(function: Callable, threads: int, shared: Any, arguments: tuple) -> Any:
     """A whole calculation as one Dask task, on a cluster inside the worker. The scheduler sees none of its steps."""
     worker = get_worker()
-    task = worker.state.tasks.get(worker.get_current_task())
+    task = worker.state.tasks.get(key := worker.get_current_task())
 
     def unwanted() -> bool:
         return worker.status in (Status.closing, Status.closed) or task is None or task.state == "cancelled"
 
-    inner = ExitStack()
-    client = inner.enter_context(shared_client(lambda: local_client(threads=min(embedded_shape()[1], CPU_COUNT))))
+    _under_way.add(key)
     try:
-        return function(Team(client, None, threads, unwanted), shared, *arguments)
+        with shared_client(lambda: local_client(threads=min(embedded_shape()[1], CPU_COUNT))) as client:
+            return function(Team(client, None, threads, unwanted), shared, *arguments)
     finally:
-        timer = threading.Timer(LINGER, inner.close)
-        timer.daemon = True
-        timer.start()
+        _under_way.discard(key)
+
+
+async def until_ended(key: Any) -> None:
+    """On a worker. Dask forgets a cancelled task at once, though it has yet to end its iteration and to save."""
+    while key in _under_way:
+        await asyncio.sleep(0.02)

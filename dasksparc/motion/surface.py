@@ -26,6 +26,7 @@ from dasksparc.motion.rigid import without_idle
 from dasksparc.motion.survey import Chain, Survey
 from dasksparc.motion.trajectory import Trajectory
 from dasksparc.result import largest_force
+from dasksparc.scf.loop import with_orbitals
 from dasksparc.scf.solver import Solver
 
 SAME_PLACE = 1e-5  # Bohr; another machine's rounding moves a replayed geometry by far less
@@ -50,6 +51,7 @@ class Surface(BaseCalculator):
         self.home: np.ndarray | None = None  # the geometry of the final ground state, if that is not the last solved
         self.home_seed: Seed | None = None
         self._survey: Survey | None = None
+        self._freed_orbitals = False
         self._frame: Atoms | None = None
         self._solved = False  # anything, in this process
 
@@ -112,6 +114,7 @@ class Surface(BaseCalculator):
             yield
         finally:
             self._survey.close()
+            self._freed_orbitals |= self._survey.freed_orbitals
             self._survey = None
 
     def problem_at(self, positions: np.ndarray) -> Problem:
@@ -176,6 +179,8 @@ class Surface(BaseCalculator):
                 else:
                     solver.move(positions)
             solver.solve()
+        if self._freed_orbitals:
+            solver.state = solver.on_workers(lambda engine: with_orbitals(engine, solver.state))
 
     def last_frame(self) -> Atoms:
         """The last step with its energy and forces, or the start if no SCF converged."""

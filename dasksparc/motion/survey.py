@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dasksparc.many.dispatch import Calculation, side_by_side
-from dasksparc.many.geometries import Seed, solve_in_turn
+from dasksparc.many.geometries import Seed, seed_has_orbitals, solve_in_turn
 from dasksparc.model.problem import Problem
 from dasksparc.motion.record import Halt, unconverged
 from dasksparc.scf.solver import Solver
@@ -35,6 +35,7 @@ class Survey:
                   if name.startswith(AHEAD)}
         self._rows = {int(number): {name: values[row] for name, values in stored.items() if name != "number"}
                       for row, number in enumerate(stored.get("number", ()))}
+        self.freed_orbitals = False
         self._endings: Generator[tuple[int, Any], None, None] | None = None
 
     def row(self, number: int) -> dict[str, Any]:
@@ -66,8 +67,15 @@ class Survey:
                         for chain, problems in zip(self._chains, left, strict=True) if problems]
         calculations = [Calculation(problems[0], solve_in_turn, (problems, bool(chain.harvest)), chain.seed())
                         for chain in self._chains for problems in [tuple(chain.problems.values())]]
-        return side_by_side(solver.pool, calculations, lambda: solver.checkpointer.save(solver)
-                            if solver.checkpointer else None)
+        if not seed_has_orbitals(solver.problem):  # they are large, and the teams may need their room
+            solver.release()
+            solver.state = replace(solver.state, subspace=replace(solver.state.subspace, settled=False))
+            self.freed_orbitals = True
+        return side_by_side(solver.pool, calculations, self._save)
+
+    def _save(self) -> None:
+        if self.solver.checkpointer:
+            self.solver.checkpointer.save(self.solver)
 
     def _take(self, index: int, solved: Any) -> None:
         if isinstance(solved, Exception):

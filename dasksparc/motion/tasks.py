@@ -167,7 +167,11 @@ def _result(surface: Surface, options: dict[str, Any], failure: str | None) -> M
     hessian, masses = normal_modes.hessian(record["forces"], movable, options["displacement"]), atoms.get_masses()
     frequencies, modes = normal_modes.normal_modes(hessian, final.positions, masses, movable)
     intensities = normal_modes.intensities(record["dipole"], options["displacement"], modes, masses, movable)
-    return Vibrations(*shared, frequencies, modes, hessian, intensities, conditions)
+    if imaginary := int((frequencies < 0).sum()):
+        solver.warn([f"The structure has {imaginary} imaginary mode(s), so it is a saddle point, or the grid is too "
+                     "coarse for so soft a mode. They are left out of the zero-point energy and the thermochemistry."])
+    return Vibrations(failure, replace(final, warnings=list(solver.warnings)), *shared[2:], frequencies, modes, hessian,
+                      intensities, conditions)
 
 
 def _movable(atoms: Atoms, fix: Iterable[int]) -> np.ndarray:

@@ -7,7 +7,7 @@ import dask.array as da
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, Task
-from distributed import Future
+from distributed import Client, Future
 
 from dasksparc.errors import ClusterError
 
@@ -27,8 +27,14 @@ class HeldArray(da.Array):
         return held
 
     @property
+    def client(self) -> Client | None:
+        """The one whose workers hold every chunk, if they still do."""
+        held = all(future.status == "finished" and future.client.status == "running" for future in self._futures)
+        return self._futures[0].client if self._futures and held else None
+
+    @property
     def dask(self) -> HighLevelGraph:
-        if all(future.status == "finished" and future.client.status == "running" for future in self._futures):
+        if self.client or not self._futures:
             return self._graph
         keys = list(flatten(self.__dask_keys__()))
         if self._spare is None or (stored := self._spare()) is None:

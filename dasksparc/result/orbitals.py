@@ -6,11 +6,12 @@ from functools import partial
 
 import dask.array as da
 import numpy as np
-from distributed import futures_of
+from distributed import Client
 
 from dasksparc.analysis.states import atomic_labels, atomic_overlaps, state_weights
 from dasksparc.errors import InputError
 from dasksparc.model.problem import Problem
+from dasksparc.parallel.held import HeldArray
 
 STATE = r"\d{1,9}|(?:homo|lumo)(?:[+-]\d{1,9})?"
 BLOCK_BYTES = 2**28
@@ -52,22 +53,25 @@ def labelled(
         for state in chosen_states(choices, shares) if choices else around:
             name = f"HOMO{state - highest:+d}" if state <= highest else f"LUMO{state - highest - 1:+d}"
             label = name.removesuffix("+0") + ("", " up", " down")[spin + len(occupations) - 1]
-            readers[f"{label} (orbital {state})"] = partial(computed, orbitals[spin, state - 1])
+            readers[f"{label} (orbital {state})"] = partial(_computed, orbitals[spin, state - 1], orbitals)
     return readers
 
 
 def weights_of(orbitals: da.Array, problem: Problem) -> dict[str, dict[str, np.ndarray]]:
     """Each block meets the atomic orbitals where it lies, and only the overlaps travel."""
-    if not futures_of(orbitals):  # a store has a chunk for each state, and each would place all atoms anew
+    if not _holder(orbitals):  # a store has a chunk for each state, and each would place all atoms anew
         orbitals = orbitals.rechunk({1: max(BLOCK_BYTES * orbitals.shape[1] // orbitals.nbytes, 1)})
     overlaps = orbitals.map_blocks(
         partial(atomic_overlaps, problem=problem), drop_axis=(3, 4), meta=np.empty((0, 0, 0)),
         chunks=(*orbitals.chunks[:2], len(atomic_labels(problem))), name=f"overlaps-{orbitals.name}",
     )
-    return state_weights(computed(overlaps), problem)
+    return state_weights(_computed(overlaps, orbitals), problem)
 
 
-def computed(array: da.Array) -> np.ndarray:
-    """On the client that holds its chunks, which need not be the default one."""
-    futures = futures_of(array)
-    return array.compute(scheduler=futures[0].client if futures else "synchronous")
+def _computed(array: da.Array, orbitals: da.Array) -> np.ndarray:
+    """On the client that holds the orbitals that it is made of, which need not be the default one."""
+    return array.compute(scheduler=_holder(orbitals) or "synchronous")
+
+
+def _holder(orbitals: da.Array) -> Client | None:
+    return orbitals.client if isinstance(orbitals, HeldArray) else None

@@ -14,7 +14,7 @@ from ase import Atoms
 import dasksparc
 from dasksparc.cli import execute
 from dasksparc.events import Notice, RowFinished, Step
-from dasksparc.many import seating
+from dasksparc.many import geometries, seating
 from dasksparc.parallel.connection import local_client
 
 SOFT = {"xc": "lda", "spacing": 0.5, "vacuum": 4.0}
@@ -98,6 +98,28 @@ def test_the_polarizability_is_the_curvature_of_the_energy_in_a_field(client):
     assert found.tensor[0, 0] == pytest.approx(2 * (found.free_energy - energy) / 0.015**2, rel=0.01)
     assert found.tensor == pytest.approx(np.diag(found.tensor[[0, 1, 1], [0, 1, 1]]), abs=0.02)
     assert found.to_dict()["polarizability_bohr3"] == found.tensor.tolist()
+
+
+@pytest.mark.system
+def test_orbitals_too_large_to_send_are_made_anew_with_the_same_results(processes, monkeypatch):
+    sent = dasksparc.polarizability(dimer(0.75), client=processes, **SOFT)
+    monkeypatch.setattr(geometries, "LARGEST_SEED", 0)
+    remade = dasksparc.polarizability(dimer(0.75), client=processes, **SOFT)
+    assert remade.tensor == pytest.approx(sent.tensor, abs=5e-3)
+    weights = [found.final.density_of_states().weights["H"]["s"][0, 0] for found in (sent, remade)]
+    assert weights[0] == pytest.approx(weights[1], abs=1e-4) and weights[0] > 0.9
+
+
+@pytest.mark.system
+def test_a_displaced_scf_that_fails_ends_the_task_and_more_iterations_resume_it(client):
+    dasksparc.vibrations(dimer(0.75), client=client, checkpoint="s", fix=[0], displacement=0.1, **SOFT,
+                         callback=lambda event: isinstance(event, Step))
+    short = dasksparc.resume("s", client=client, max_iterations=1)
+    assert short.final.converged and not short.converged and "The SCF of step" in short.failure
+    with pytest.raises(dasksparc.NotConvergedError):
+        short.thermochemistry()
+    assert dasksparc.resume("s").failure == short.failure
+    assert dasksparc.resume("s", client=client, max_iterations=50).converged
 
 
 @pytest.mark.system
