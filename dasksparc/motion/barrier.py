@@ -76,7 +76,7 @@ def _floating(problem: Problem, movable: np.ndarray) -> bool:
 def climb(surface: Surface, options: BandOptions) -> None:
     solver, path = surface.solver, surface.solver.progress.arrays["path"]
     floating = _floating(solver.problem, surface.movable)
-    band = Band(surface.start().numbers, options.images, surface.movable, floating, turning=floating)
+    band = Band(surface.numbers, options.images, surface.movable, floating, turning=floating)
     rows, seeds = [0] * len(path), dict[int, Seed | None]()
     surface.advance(path[0])
     wanted = [len(path) - 1, *range(1, len(path) - 1)]
@@ -109,7 +109,7 @@ def _image(surface: Surface, row: int, positions: np.ndarray, floating: bool) ->
     record = surface.record
     image = Atoms(surface.solver.problem.symbols, positions * Bohr, masses=surface.solver.progress.arrays["masses"])
     hold_fixed(image, surface.movable)
-    forces = without_idle(record["forces"][row], record["positions"][row], surface.movable, floating)
+    forces = without_idle(record["forces"][row], record["positions"][row], surface.numbers, surface.movable, floating)
     if row == 1 and floating:
         forces = forces @ aligned(record["positions"][row], positions)[1]
     energy = record["free_energy"][row] * Hartree

@@ -45,10 +45,18 @@ def displace(surface: Surface, options: VibrationOptions) -> None:
     visit(centre)
 
 
-def hessian(forces: np.ndarray, movable: np.ndarray, displacement: float) -> np.ndarray:
-    """Among the free coordinates, from the forces at all the geometries of `displace`."""
+def hessian(forces: np.ndarray, movable: np.ndarray, displacement: float, sum_rule: bool = False) -> np.ndarray:
+    """Among the free coordinates, from the forces at all the geometries of `displace`.
+
+    The grid's ripple adds to each atom's own stiffness alone. By the `sum_rule`, which holds if all atoms are free,
+    that stiffness balances the others' response instead.
+    """
     free = forces[1:-1, movable]
     slopes = (free[1::2] - free[::2]) / (2 * displacement)
+    if sum_rule:
+        blocks, own = slopes.reshape(len(movable), 3, len(movable), 3), np.arange(len(movable))
+        blocks[own, :, own] -= blocks.sum(axis=2)
+        slopes = blocks.reshape(slopes.shape)
     return (slopes + slopes.T) / 2
 
 

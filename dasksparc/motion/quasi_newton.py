@@ -18,7 +18,7 @@ from scipy.linalg import cho_factor, cho_solve, null_space
 from scipy.optimize import brentq
 
 from dasksparc.motion.internal_coordinates import InternalCoordinates
-from dasksparc.motion.rigid import idle_motions
+from dasksparc.motion.rigid import borne, idle_motions
 
 MEMORY = 30  # steps
 FIRST_TRUST, TRUSTS = 0.4, (0.02, 0.8)  # Bohr, for the atom that moves furthest
@@ -85,7 +85,7 @@ class Descent:
 
     def newton(self, gradient: np.ndarray, barred: Sequence[np.ndarray] = (), stiffer: float = 0.0) -> np.ndarray:
         """Newton's move, across the `barred` directions, with all curvatures raised alike until it can be trusted."""
-        idle = idle_motions(self.visits[-1].positions, self.movable, self.turning)[self.free]
+        idle = borne(idle_motions(self.visits[-1].positions, self.movable, self.turning), self.numbers)[self.free]
         basis = null_space(np.array([*idle.T, *barred]).reshape(-1, len(self.free)))
         curvatures, modes = np.linalg.eigh(basis.T @ self.hessian @ basis)
         curvatures, modes = curvatures.clip(1e-6) + stiffer, basis @ modes

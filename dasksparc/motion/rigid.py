@@ -1,6 +1,7 @@
 """Translations and rotations of the whole, which cost nothing but for the grid."""
 
 import numpy as np
+from ase.data import atomic_masses
 from scipy.linalg import null_space, orth
 
 from dasksparc.analysis.symmetry import proper_rotation
@@ -34,7 +35,15 @@ def aligned(positions: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.n
     return arms @ turn + centre, turn
 
 
-def without_idle(forces: np.ndarray, positions: np.ndarray, movable: np.ndarray, turning: bool) -> np.ndarray:
-    """Less their part along the idle motions, which is the grid's doing."""
+def borne(idle: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """The forces that drive the idle motions. The grid pulls on heavy atoms most, so each bears a share by its mass."""
+    return np.repeat(atomic_masses[numbers], 3)[:, None] * idle
+
+
+def without_idle(
+    forces: np.ndarray, positions: np.ndarray, numbers: np.ndarray, movable: np.ndarray, turning: bool
+) -> np.ndarray:
+    """Less what they have along the idle motions, which is the grid's doing."""
     idle = idle_motions(positions, movable, turning)
-    return forces - (idle @ (forces.ravel() @ idle)).reshape(forces.shape)
+    pulls = borne(idle, numbers)
+    return forces - (pulls @ np.linalg.solve(idle.T @ pulls, forces.ravel() @ idle)).reshape(forces.shape)

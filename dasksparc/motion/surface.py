@@ -14,6 +14,7 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.symbols import symbols2numbers
 from ase.units import Bohr, Hartree, kB
 
 from dasksparc.errors import CheckpointError, InputError
@@ -43,6 +44,7 @@ class Surface(BaseCalculator):
         self.solver, self.trajectory = solver, trajectory
         arrays = solver.progress.arrays
         self.movable = arrays["movable"].astype(bool)
+        self.numbers = np.array(symbols2numbers(solver.problem.symbols))
         self.record = Record(len(self.movable), arrays)
         self.replayed = self.record.length
         self.number = -1  # of the present geometry
@@ -83,7 +85,8 @@ class Surface(BaseCalculator):
         Steps in internal coordinates never turn the whole, so for them the grid's torque is removed too.
         """
         if self.solver.progress.options.get("optimizer") == "internal":
-            return without_idle(forces, positions, self.movable, turning=not self.solver.problem.settings.field)
+            turning = not self.solver.problem.settings.field
+            return without_idle(forces, positions, self.numbers, self.movable, turning)
         return forces - forces.mean(axis=-2, keepdims=True) if self.movable.all() else forces
 
     def calculate(self, atoms: Atoms, properties: list[str], system_changes: list[str]) -> None:

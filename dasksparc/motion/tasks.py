@@ -164,7 +164,8 @@ def _result(surface: Surface, options: dict[str, Any], failure: str | None) -> M
     conditions = Conditions.of(**solver.progress.values.get("conditions", {}))
     if failure:
         return Vibrations(*shared, np.zeros(0), np.zeros((0, len(atoms), 3)), np.zeros((0, 0)), np.zeros(0), conditions)
-    hessian, masses = normal_modes.hessian(record["forces"], movable, options["displacement"]), atoms.get_masses()
+    masses, sum_rule = atoms.get_masses(), solver.problem.settings.smooth and bool(movable.all())
+    hessian = normal_modes.hessian(record["forces"], movable, options["displacement"], sum_rule)
     frequencies, modes = normal_modes.normal_modes(hessian, final.positions, masses, movable)
     intensities = normal_modes.intensities(record["dipole"], options["displacement"], modes, masses, movable)
     if imaginary := int((frequencies < 0).sum()):

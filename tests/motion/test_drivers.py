@@ -134,6 +134,15 @@ def test_frequencies_equal_those_of_ase(drive, tetramer, morse, fix, tmp_path):
     assert ours == pytest.approx(theirs.get_frequencies().real[0 if fix else 6 :], abs=0.05)
 
 
+def test_the_sum_rule_takes_a_spring_to_the_grid_out_of_the_hessian(drive, tetramer):
+    surface = drive("vibrations", tetramer, displacement=0.002)
+    forces, moves = surface.record["forces"], surface.record["positions"] - surface.record["positions"][0]
+    tied = forces - np.array([0.05, 0, -0.02, 0.01])[:, None] * moves
+    clean = hessian(forces, surface.movable, 0.002)
+    assert abs(hessian(tied, surface.movable, 0.002) - clean).max() > 0.04
+    assert hessian(tied, surface.movable, 0.002, sum_rule=True) == pytest.approx(clean, abs=1e-9)
+
+
 def test_a_saddle_point_has_negative_frequencies(drive):
     chain = drive("relax", Atoms("H3", [(0, 0, 0), (0, 0, 0.9), (0, 0, 1.8)]), fmax=1e-6).last_frame()
     frequencies, _ = modes_of(drive("vibrations", chain, displacement=0.002), chain.get_masses())
