@@ -75,17 +75,29 @@ def coulomb_sum(grid: Grid, charge: np.ndarray) -> Exterior:
     sources = _offsets(grid, grid.box)
 
     def potential(offsets: list[np.ndarray]) -> np.ndarray:
-        thinnest_first = np.argsort([len(x) for x in offsets])
+        # A Gaussian has a low rank, the lower the wider it is. The charge is reduced first, and expanded last.
         total = np.zeros([len(x) for x in offsets])
-        for exponent, weight in zip(exponents, weights, strict=True):
+        axes = [_factors(*map(np.ndarray.tobytes, (exponents, *lines))) for lines in zip(offsets, sources, strict=True)]
+        for weight, *factors in zip(weights, *axes, strict=True):
             term = charge
-            for axis in thinnest_first:
-                square = exponent * (offsets[axis][:, None] - sources[axis]) ** 2
-                term = along(axis, np.exp(-np.minimum(square, 100)), term)  # the cap avoids slow denormal numbers
-            total += weight * grid.node_volume * term
+            for axis in np.argsort([len(reduce) for _, reduce in factors]):
+                term = along(axis, factors[axis][1], term)
+            term *= weight * grid.node_volume
+            total += transform([expand for expand, _ in factors], term)
         return total
 
     return potential
+
+
+@lru_cache(maxsize=12)
+def _factors(exponents: bytes, targets: bytes, sources: bytes) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each Gaussian, two matrices whose product is exp(-a (x - x')²) to 1e-9. Bytes make a cache key."""
+    squares, factors = (np.frombuffer(targets)[:, None] - np.frombuffer(sources)) ** 2, []
+    for exponent in np.frombuffer(exponents):
+        left, sizes, right = np.linalg.svd(np.exp(-np.minimum(exponent * squares, 100)), full_matrices=False)
+        rank = max(np.count_nonzero(sizes > 1e-9), 1)
+        factors.append((left[:, :rank] * sizes[:rank], right[:rank].copy()))
+    return factors
 
 
 @lru_cache(maxsize=4)

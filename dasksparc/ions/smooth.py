@@ -21,7 +21,7 @@ from dasksparc.pseudo.radial import resample
 
 # In spacings:
 GAUSSIAN_WIDTH = 2.4  # its spectrum has fallen to 1e-6 at the band's edge
-PROJECTOR_MARGIN = 3.5  # by which the projectors grow
+PROJECTOR_MARGINS = 2.0, 3.5  # by which the projectors grow; least on a grid that is fine for them
 SPHERE_MARGIN, SPHERE_BLUR = 2.0, 1.5  # from the projectors to the middle of the sphere's edge; that edge's width
 
 SMALLEST_CORE = 1.0  # Bohr, for a potential with few projectors or none
@@ -88,9 +88,10 @@ def _band_limited_density(potential: Pseudopotential, spacing: float, radius: fl
 
 def _projectors(potential: Pseudopotential, spacing: float) -> Channels:
     reach, channels = max((p.radius for p in potential.projectors), default=0.0), []
+    margin = float(np.clip(3 * (spacing / potential.spacing) ** 2, *PROJECTOR_MARGINS)) * spacing
     for l in sorted({p.l for p in potential.projectors}):
         own = [p for p in potential.projectors if p.l == l]
         tables = np.array([p.values[: round(reach / potential.step) + 2] for p in own])
-        limited = confined_low_pass(l, tables, potential.step, spacing, reach + PROJECTOR_MARGIN * spacing)
+        limited = confined_low_pass(l, tables, potential.step, spacing, reach + margin)
         channels += [(p.energy, Multiplet.through(l, values, STEP)) for p, values in zip(own, limited, strict=True)]
     return tuple(channels)

@@ -40,7 +40,7 @@ SPECTRAL_LIMITS = (2e-4, 2.35), (2e-5, 3.1)
 
 DECAY_LENGTHS = 5.5  # of the most loosely bound orbital, from an atom to a face
 FACE_DENSITY = 8e-5  # electrons/Bohr: a free atom's density, integrated over the plane of a face
-LEAST_VACUUM, MOST_VACUUM, ANION_VACUUM = 7.5, 13.0, 2.0  # Bohr
+LEAST_VACUUM, SMALL_SYSTEM_VACUUM, MOST_VACUUM, ANION_VACUUM = 7.0, 7.5, 13.0, 2.0  # Bohr
 PAPER_LEAST_VACUUM = 6.5
 
 
@@ -82,7 +82,7 @@ def default_vacuum(positions: np.ndarray, potentials: Sequence[Pseudopotential],
         few = 1 - math.log(max(len(positions) / 4, 1)) / (4 * DECAY_LENGTHS)
         depths = np.minimum(positions - positions.min(axis=0), positions.max(axis=0) - positions).min(axis=1)
         needs = np.array([min(reaches[potential], MOST_VACUUM) for potential in potentials]) * few - depths
-        vacuum = max(math.ceil(4 * needs.max()) / 4, LEAST_VACUUM)
+        vacuum = math.ceil(4 * max(needs.max(), few * SMALL_SYSTEM_VACUUM, LEAST_VACUUM)) / 4
     else:
         vacuum = min(max(*reaches.values(), PAPER_LEAST_VACUUM), MOST_VACUUM)
     return (vacuum + ANION_VACUUM * ((settings.charge or 0) < 0)) * LEVELS[settings.accuracy].vacuum
