@@ -45,7 +45,7 @@ class Options(BaseModel):
 class Settings(Options):
     """The keyword arguments of `ground_state`; docs/settings.md describes each."""
 
-    xc: Literal["pbe", "lda", "lda_pz"] = "pbe"
+    xc: str = "pbe"
     pseudo: str | dict[str, str] | None = None
     charge: float | None = None
     spin: float | None = Field(None, ge=0)
@@ -98,6 +98,17 @@ class Settings(Options):
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value
+
+    @field_validator("xc")
+    @classmethod
+    def _known(cls, value: str) -> str:
+        from dasksparc.functionals.names import functional  # it loads numpy, which --help does without
+
+        try:
+            functional(value)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return value
 
     @field_validator("pseudo", mode="before")
     @classmethod

@@ -21,6 +21,11 @@ _DEFAULT_SMEARING_EV = {"gaussian": 0.2, "fermi-dirac": 0.1}
 _LEAST_SMEARING = 1e-6  # Ha
 _FORCE_ACCURACY = {"MINIMAL": 1e-1, "LOW": 1e-2, "MEDIUM": 1e-3, "HIGH": 1e-4, "EXTREME": 1e-5}  # Ha/Bohr
 _THERMOSTATS = {"NVE": "none", "NVT_NH": "nose-hoover", "NVK_G": "isokinetic"}
+_EXCHANGE_PARAMETERS = {
+    "EXX_FRAC": ("beta", ("pbe0", "hse-sparc")),
+    "EXX_RANGE_FOCK": ("omega_hf", ("hse-sparc",)),
+    "EXX_RANGE_PBE": ("omega_pbe", ("hse-sparc",)),
+}
 _FLAG = {"0": False, "1": True}
 
 
@@ -71,13 +76,34 @@ def read_physics(inpt: Inpt) -> None:
     for key, physics in keywords.LACKING.items():
         if (entry := inpt.get(key)) and entry.number() != 0:
             raise entry.refusal(physics, "Remove the line to run without it.")
-    entry = inpt.require("EXCHANGE_CORRELATION")
-    inpt.set(entry, xc=entry.choice(keywords.FUNCTIONALS, keywords.LACKING_FUNCTIONALS))
+    _read_functional(inpt)
     spin = inpt.get("SPIN_TYP")
     inpt.settings["polarized"] = spin is not None and spin.choice(_FLAG, {"2": "non-collinear spin or spin-orbit"})
     if charge := inpt.get("NET_CHARGE"):
         inpt.set(charge, charge=charge.number())
     _read_smearing(inpt)
+
+
+def _read_functional(inpt: Inpt) -> None:
+    entry = inpt.require("EXCHANGE_CORRELATION")
+    name = entry.choice(keywords.FUNCTIONALS, keywords.LACKING_FUNCTIONALS)
+    inpt.set(entry, xc=name)
+    parameters = []
+    for key, (parameter, takers) in _EXCHANGE_PARAMETERS.items():
+        if not (given := inpt.get(key)):
+            continue
+        if name == "hf" and key == "EXX_FRAC" and given.number() != 1:
+            raise given.refusal("Hartree-Fock with only a share of its exchange", "Remove the line, or use PBE0.")
+        if name in takers:
+            parameters.append(f"{parameter}={given.number()}")
+            inpt.set(given, xc=f"{name}({','.join(parameters)})")
+        else:
+            inpt.notes.append(f"{given} has no effect on {entry}.")
+    if name == "hse-sparc":
+        inpt.notes.append("HSE's exchange is that of an isolated system. SPARC's has periodic images, and differs a "
+                          "little unless the cell is large.")
+    if (flag := inpt.get("D3_FLAG")) and flag.choice(_FLAG):
+        inpt.set(flag, xc=f"{inpt.settings['xc']}-d3atm")  # SPARC has zero damping, and the three-body term
 
 
 def _read_smearing(inpt: Inpt) -> None:

@@ -9,13 +9,13 @@ HONOURED = _names("""
     BC BOUNDARY_CONDITION CELL LATVEC LATVEC_SCALE FD_GRID MESH_SPACING ECUT FD_ORDER KPOINT_GRID KPOINT_SHIFT
     EXCHANGE_CORRELATION SPIN_TYP NET_CHARGE ELEC_TEMP_TYPE ELEC_TEMP SMEARING BETA NSTATES MAXIT_SCF MINIT_SCF
     TOL_SCF SCF_ENERGY_ACC SCF_FORCE_ACC ACCURACY TOL_PSEUDOCHARGE REFERENCE_CUTOFF REFERENCE_CUTOFF_FAC
+    D3_FLAG EXX_FRAC EXX_RANGE_FOCK EXX_RANGE_PBE
     RELAX_FLAG RELAX_METHOD RELAX_NITER TOL_RELAX RESTART_FLAG
     MD_FLAG MD_METHOD MD_NSTEP MD_TIMESTEP ION_TEMP ION_TEMP_END ION_ELEC_EQT ION_VEL_DSTR_RAND
 """)
 
 # Refused unless zero.
 LACKING = {
-    "D3_FLAG": "the DFT-D3 dispersion correction",
     "HUBBARD_FLAG": "the Hubbard correction (DFT+U)",
     "MLFF_FLAG": "a machine-learned force field (MLFF)",
     "SQ_FLAG": "the spectral quadrature (SQ) method",
@@ -43,11 +43,8 @@ IGNORED_FAMILIES = ("NP_", "EIG_", "PRINT_", "PRECOND_", "EXX_", "NPT_", "MLFF_"
 ION = _names("ATOM_TYPE N_TYPE_ATOM PSEUDO_POT ATOMIC_MASS COORD COORD_FRAC RELAX SPIN HUBBARD U_ATOM_TYPE U_VAL")
 INPT = HONOURED | IGNORED | frozenset(LACKING)
 
-FUNCTIONALS = {"GGA_PBE": "pbe", "LDA_PW": "lda", "LDA_PZ": "lda_pz"}
-LACKING_FUNCTIONALS = {
-    **dict.fromkeys(("GGA_RPBE", "GGA_PBESOL"), "a GGA other than PBE"),
-    **dict.fromkeys(("PBE0", "HSE"), "a hybrid functional"),
-    **dict.fromkeys(("SCAN", "RSCAN", "R2SCAN"), "a meta-GGA functional"),
-    **dict.fromkeys(("VDWDF1", "VDWDF2"), "a van der Waals (dispersion) functional"),
-    "HF": "Hartree-Fock exact exchange",
+FUNCTIONALS = {
+    "GGA_PBE": "pbe", "LDA_PW": "lda", "LDA_PZ": "lda_pz", "GGA_RPBE": "rpbe", "GGA_PBESOL": "pbesol",
+    "SCAN": "scan", "RSCAN": "rscan", "R2SCAN": "r2scan", "PBE0": "pbe0", "HSE": "hse-sparc", "HF": "hf",
 }
+LACKING_FUNCTIONALS = dict.fromkeys(("VDWDF1", "VDWDF2"), "a van der Waals functional, with non-local correlation")

@@ -10,6 +10,7 @@ from pathlib import Path
 from ase.data import atomic_numbers
 
 from dasksparc.errors import InputError, suggestion
+from dasksparc.functionals.names import functional
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.psp8 import abinit_header, parse_psp8
 from dasksparc.pseudo.tables import damaged, unsupported
@@ -111,7 +112,7 @@ def _choices(symbols: Sequence[str], pseudo: str | dict[str, str] | None) -> dic
 
 def _load(symbol: str, choice: str | None, xc: str) -> Pseudopotential:
     if choice is None:
-        choice = "tm" if xc in ("lda", "lda_pz") and symbol in TM_ELEMENTS else "spms"
+        choice = "tm" if functional(xc).potentials == "lda" and symbol in TM_ELEMENTS else "spms"
     if choice.lower() == "spms":
         paths = sorted(spms_folder().glob(f"[0-9][0-9]_{symbol}_*.psp8"))
         if not paths:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dasksparc.functionals.names import BUILT_IN, functional
 from dasksparc.model.accuracy import LEVELS
 from dasksparc.model.defaults import multipole_reach
 from dasksparc.model.problem import Problem
@@ -13,10 +14,16 @@ EDGE_LAYER = 1.0  # Bohr
 NEAR_FACE = 4.0  # Bohr
 
 
+def notes_before(problem: Problem) -> Iterator[str]:
+    chosen = functional(problem.settings.xc)
+    if chosen.name not in BUILT_IN and any(p.xc.split("_")[0] == chosen.potentials for p in problem.potentials):
+        yield f"Potentials made for {chosen.potentials.upper()} are used with {chosen.name.upper()}, as is usual."
+
+
 def warnings_before(problem: Problem) -> Iterator[str]:
-    settings = problem.settings
+    settings, chosen = problem.settings, functional(problem.settings.xc)
     for potential in dict.fromkeys(problem.potentials):
-        if potential.xc.split("_")[0] != settings.xc.split("_")[0]:
+        if potential.xc.split("_")[0] != chosen.potentials and potential.xc.lower() != chosen.name:
             yield (f"The {potential.element} potential {potential.name} was made for {potential.xc}, but this run "
                    f"uses {settings.xc}. Give a matching potential with --pseudo.")
     if settings.boundary == "multipole" and multipole_reach(problem.grid, problem.positions) > 1:

@@ -94,6 +94,8 @@ class Solver:
             problem.title or problem.formula, problem.symbols, problem.positions, grid.origin, grid.spacing, grid.shape,
             problem.electrons, problem.spins, problem.states, problem.settings.xc, problem.settings.tolerance,
         ))
+        for text in diagnosis.notes_before(problem):
+            self.tell(events.Notice("note", text))
         self.warn(diagnosis.warnings_before(problem))
         return self
 

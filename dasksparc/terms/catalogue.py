@@ -3,6 +3,7 @@
 import numpy as np
 
 from dasksparc.model.problem import Problem
+from dasksparc.terms.dispersion import DispersionCorrection
 from dasksparc.terms.electric_field import ElectricField
 from dasksparc.terms.electrostatic import GaussianElectrostatics, PseudochargeElectrostatics
 from dasksparc.terms.interface import DensityTerm, Slab, Term, total_potential
@@ -14,7 +15,7 @@ from dasksparc.terms.xc import ExchangeCorrelation, RefinedExchangeCorrelation
 TERMS: list[type[Term]] = [
     GaussianElectrostatics, RefinedExchangeCorrelation, ShortRange, GaussianRepulsion, BandLimitedNonLocal,  # smooth
     PseudochargeElectrostatics, ExchangeCorrelation, PseudochargeRepulsion, NonLocal,  # the paper's
-    ElectricField,
+    ElectricField, DispersionCorrection,
 ]
 
 

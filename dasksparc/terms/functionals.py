@@ -2,22 +2,55 @@
 
 import numpy as np
 
+from dasksparc.functionals import libxc
+from dasksparc.functionals.names import Functional, functional
 from dasksparc.kernels import functionals
 
 KINDS = {"lda": functionals.PW92, "lda_pz": functionals.PZ81, "pbe": functionals.PBE}
+THINNEST = 1e-13  # electrons/Bohr³ that libxc is asked about
 
 
 def needs_gradient(xc: str) -> bool:
-    return xc == "pbe"
+    return functional(xc).rung > 0
 
 
 def pointwise(xc: str, density: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """e, ∂e/∂n and ∂e/∂σ. `density` has a row per spin; `sigma` has |∇n|², after |∇n↑|² and |∇n↓|² if there are two."""
     e, by_n, by_sigma = np.zeros(density.shape[1:]), np.zeros(density.shape), np.zeros(sigma.shape)
     n, s, dn, ds = (np.ascontiguousarray(a).reshape(len(a), -1) for a in (density, sigma, by_n, by_sigma))
-    evaluate = functionals.unpolarised if len(density) == 1 else functionals.polarised
-    evaluate(KINDS[xc], n, s, e.reshape(-1), dn, ds)
+    if (chosen := functional(xc)).name in KINDS:
+        evaluate = functionals.unpolarised if len(density) == 1 else functionals.polarised
+        evaluate(KINDS[chosen.name], n, s, e.reshape(-1), dn, ds)
+    else:
+        _from_libxc(chosen, [n, s], e.reshape(-1), [dn, ds])
     return e, by_n, by_sigma
+
+
+def _from_libxc(chosen: Functional, variables: list[np.ndarray], e: np.ndarray, derivatives: list[np.ndarray]) -> None:
+    """Fills in e and the derivatives. A spin whose density is next to nothing, or negative, is empty."""
+    present = variables[0] > THINNEST
+    points, spins = np.flatnonzero(present.any(axis=0)), len(present)
+    n, sigma, *rest = (values[:, points] for values in variables)
+    present = present[:, points]
+    if spins == 2:
+        sigma = np.stack([sigma[0], (sigma[2] - sigma[0] - sigma[1]) / 2, sigma[1]])
+        sigma *= np.stack([present[0], present.all(axis=0), present[1]])
+        n, rest = n * present, [values * present for values in rest]
+    inputs = [np.ascontiguousarray(values.T) for values in (n, sigma, *rest)]
+    energy, sums = np.zeros(len(points)), [np.zeros_like(values) for values in inputs]
+    for part in chosen.parts:
+        per_electron, slopes = libxc.component(part.name, spins, part.parameters).evaluate(inputs)
+        energy += part.weight * per_electron
+        for total, slope in zip(sums, slopes, strict=False):
+            total += part.weight * slope
+    by_n, by_sigma, *by_rest = (total.T for total in sums)
+    if spins == 2:
+        mixed = by_sigma[1] / 2 * present.all(axis=0)
+        by_sigma = np.stack([(by_sigma[0] - mixed) * present[0], (by_sigma[2] - mixed) * present[1], mixed])
+        by_n, by_rest = by_n * present, [values * present for values in by_rest]
+    e[points] = energy * n.sum(axis=0)
+    for whole, values in zip(derivatives, (by_n, by_sigma, *by_rest), strict=True):
+        whole[:, points] = values
 
 
 def integrand(xc: str, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -43,7 +43,7 @@ def test_a_mistake_in_the_structure(command, text, cause, remedy):
     ("--spcing 0.3", "--spcing", "--spacing"),
     ("--spacing fine", "--spacing", "--help"),
     ("--spacing -0.3", "spacing = -0.3", "0.02"),
-    ("--xc b3lyp", "xc = 'b3lyp'", "'pbe'"),
+    ("--xc b3lip", "xc = 'b3lip'", "Did you mean b3lyp"),
     ("--pseudo smps", "smps, which does not exist", "Did you mean spms"),
     ("--json absent/out.json", "Cannot write absent", "writable folder"),
     ("--json .", "It is a folder", "Name a file"),

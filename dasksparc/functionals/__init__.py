@@ -1,0 +1,1 @@
+"""What the name of a functional means, and the library that evaluates it."""
