@@ -19,7 +19,7 @@ from dasksparc.many.team import Team, familiar
 from dasksparc.model.prepare import prepare
 from dasksparc.model.problem import Problem
 from dasksparc.scf.outcome import result_of
-from dasksparc.scf.solver import Progress
+from dasksparc.scf.solver import Progress, Solver
 
 SCF_LIMITS, TASK_LIMITS = ("tolerance", "max_iterations"), ("fmax", "steps")
 
@@ -120,12 +120,19 @@ def calculate(
                          checkpoint_every=every if store else None)
     with running(familiar(plan.problem), plan.cautions, options, plan.progress, listeners=[]) as solver:
         team.adopt(solver)
-        if plan.progress.task == "run":
-            solver.solve()
-            return result_of(solver).to_dict(dos), ""
-        from dasksparc.motion import continue_task
+        values, frames = _carry_out(solver, dos)
+        if values["converged"] and solver.checkpointer:
+            solver.checkpointer.close()  # type: ignore[attr-defined]  # spares a last save, which the row replaces
+        return values, frames
 
-        with tempfile.TemporaryDirectory() as folder:
-            file = Path(folder, "trajectory.extxyz")
-            values = continue_task(solver, trajectory=str(file)).to_dict(dos) | {"trajectory": None}
-            return values, file.read_text() if file.exists() else ""
+
+def _carry_out(solver: Solver, dos: bool) -> tuple[dict[str, Any], str]:
+    if solver.progress.task == "run":
+        solver.solve()
+        return result_of(solver).to_dict(dos), ""
+    from dasksparc.motion import continue_task
+
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "trajectory.extxyz")
+        values = continue_task(solver, trajectory=str(file)).to_dict(dos) | {"trajectory": None}
+        return values, file.read_text() if file.exists() else ""

@@ -140,6 +140,7 @@ class Dispatcher:
 
         client, calls = self.pool.client, self.pool.calls
         try:
+            calls.outcome(lambda: internals.until_done([future]), watch)  # a gather that is given up logs an error
             return calls.outcome(lambda: client.gather(future, asynchronous=True), watch)
         except (concurrent.futures.CancelledError, KilledWorker, CommClosedError, ConnectionError):
             raise TeamLostError from None
