@@ -6,7 +6,7 @@ import pytest
 import dasksparc
 
 TOLERANCE = {"energy_ha_per_atom": 1e-5, "force_ha_bohr": 1e-4}
-SLOW = "o2_triplet", "nh4_cation", "nh3_rpbe", "water_dimer_d3"
+SLOW = "o2_triplet", "nh4_cation", "nh3_rpbe", "water_dimer_d3", "o2_pbe0"
 
 
 @pytest.mark.parametrize("name", ["h2o", *(pytest.param(name, marks=pytest.mark.system) for name in SLOW)])

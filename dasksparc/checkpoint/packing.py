@@ -13,6 +13,7 @@ import numpy as np
 from dasksparc.checkpoint.nodes import Variable
 from dasksparc.checkpoint.orbitals import coordinates
 from dasksparc.errors import InputError
+from dasksparc.functionals.names import functional
 from dasksparc.grid.mesh import Grid
 from dasksparc.model.problem import Problem
 from dasksparc.orbitals.occupations import Filling
@@ -61,6 +62,8 @@ def pack(
         },
     }
     mixed = DENSITY if problem.settings.mixing_variable == "density" else "hartree"
+    # A meta-GGA's kinetic energy densities, or the derivatives by them, follow the spins in what is mixed.
+    rows = ("mixing_row", *FIELD[1:]) if functional(problem.settings.xc).meta else FIELD
     history = state.history
     table: dict[str, tuple[Any, tuple[str, ...], str | None]] = {
         "positions": (problem.positions, VECTORS, "bohr"),
@@ -72,11 +75,11 @@ def pack(
         "occupations": (subspace.filling and subspace.filling.occupations, LEVELS, "1"),
         "scf_free_energy": (np.array([record.free_energy for record in state.records]), ("iteration",), "hartree"),
         "scf_residual": (np.array([record.residual for record in state.records]), ("iteration",), "1"),
-        "next_input": (state.input, FIELD, mixed),
-        "mixing_input": (history and history.input, FIELD, mixed),
-        "mixing_residual": (history and history.residual, FIELD, mixed),
-        "mixing_input_steps": (history and history.input_steps, ("mixing_step", *FIELD), mixed),
-        "mixing_residual_steps": (history and history.residual_steps, ("mixing_step", *FIELD), mixed),
+        "next_input": (state.input, rows, mixed),
+        "mixing_input": (history and history.input, rows, mixed),
+        "mixing_residual": (history and history.residual, rows, mixed),
+        "mixing_input_steps": (history and history.input_steps, ("mixing_step", *rows), mixed),
+        "mixing_residual_steps": (history and history.residual_steps, ("mixing_step", *rows), mixed),
         "trail_positions": (np.array([step.positions for step in trail]), ("geometry", *VECTORS), "bohr"),
         "trail_bonding": ([step.bonding for step in trail], ("geometry", *FIELD), DENSITY),
     }

@@ -41,7 +41,7 @@ class Reading:
 @dataclass(frozen=True, kw_only=True)
 class Physics:
     xc: str | None = None
-    """pbe (default), lda, rpbe, blyp and so on, or a name from libxc. Add -d3, -d3bj or -d4 for dispersion."""
+    """pbe (default), lda, r2scan, pbe0, b3lyp, hse06 or a name from libxc. Add -d3, -d3bj or -d4 for dispersion."""
     pseudo: list[str] | None = None
     """spms, tm, a folder, or EL=FILE; may be repeated. Default: spms, and tm for LDA."""
     accuracy: str | None = None

@@ -28,7 +28,7 @@ class Dispersion:
         except ImportError as error:
             raise InputError(f"Dispersion needs a package that is missing ({error}). pip install dftd3 dftd4") from None
         except RuntimeError:
-            raise InputError(f"{self.model.upper()} has no parameters for {self.functional}. "
+            raise InputError(f"There are no {self.model.upper()} parameters for {self.functional}. "
                              "Try another of -d3, -d3bj and -d4.") from None
 
     def evaluate(self, numbers: np.ndarray, positions: np.ndarray, charge: float) -> tuple[float, np.ndarray]:

@@ -181,10 +181,6 @@ def _checked(whole: Functional) -> Functional:
     alpha, beta, omega = whole.exact_exchange
     if min(alpha, alpha + beta) < -1e-12 or omega < 0:
         raise InputError(f"{whole.name} has a negative share or range of exact exchange. Choose another functional.")
-    if whole.hybrid:
-        raise _refusal(whole.name, "exact exchange")
-    if whole.meta:
-        raise _refusal(whole.name, "the kinetic energy density of a meta-GGA")
     return whole
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dasksparc.kernels.compiler import kernel
+from dasksparc.kernels.flux import flux_step
 from dasksparc.kernels.projection import nonlocal_step
 from dasksparc.kernels.stencil import local_step
 
@@ -19,15 +20,18 @@ def recur(
     tables: tuple,
     near: np.ndarray,
     dots: np.ndarray,
+    meta: tuple | None,
 ) -> None:
     """For each row (a, b, c, d) of `steps`: y = a (H - c) x - b y + d source, and then x and y change roles.
 
-    With an empty source, the rows need no d.
+    With an empty source, the rows need no d. `meta` has the u, flux and weights of `flux_step`, if H has that part.
     """
     for step in range(len(steps)):
         a = steps[step, 0]
         local_step(x, y, v, frame, weights, (a, -steps[step, 1], -steps[step, 2]))
         nonlocal_step(x, y, tables, a, near, dots)
+        if meta is not None:
+            flux_step(x, y, meta[0], meta[1], frame, meta[2], a)
         if len(source):
             d = steps[step, 3]
             for k in range(np.uint64(len(source))):

@@ -39,7 +39,7 @@ def _rows(planes: int) -> Any:
             for q in range(1, halo + 1):
                 for p in range(planes):
                     along_y = simd.add(*(simd.load(simd.shifted(x[p], row, step)) for step in (q, -q)))
-                    along_z = simd.add(*(_neighbour(simd, x[p], step) for step in (q, -q)))
+                    along_z = simd.add(*(neighbour(simd, x[p], step) for step in (q, -q)))
                     totals[p] = simd.fma(w[halo + q - 1], along_y, simd.fma(w[2 * halo + q - 1], along_z, totals[p]))
             scale = simd.first(builder.sub(n, k), a)  # keeps the zeros past the row's end
             for p in range(planes):
@@ -49,7 +49,7 @@ def _rows(planes: int) -> Any:
     return instructions(typed)
 
 
-def _neighbour(simd: Vectors, pointer: Any, step: int) -> Any:
+def neighbour(simd: Vectors, pointer: Any, step: int) -> Any:
     """A vector shifted along its row. Every unaligned 64-byte load splits a cache line, so those are shuffled."""
     if not simd.wide:
         return simd.load(simd.shifted(pointer, step))

@@ -6,6 +6,7 @@ It damps the interval from the cutoff to the upper bound, and is scaled to be 1 
 
 An orbital x in double precision is filtered through its residual r = (H - λ) x: p(H) x = p(λ) x + Z, where Z obeys the
 same recurrence with r as a source. Z is as small as r, so single precision suffices for it (arXiv 2503.22652).
+Nor need Z's recurrence have the whole of H, since Z vanishes with r: exact exchange enters through r alone.
 """
 
 from dataclasses import dataclass
@@ -56,14 +57,28 @@ class Filter:
         residual, filtered = hamiltonian.recur(x, y, steps)
         return filtered, residual
 
+    def correct(
+        self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray, y: np.ndarray, source: np.ndarray,
+        shift: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `apply`, from a residual in single precision under more than this Hamiltonian, at the level + shift."""
+        steps = self.steps(spin, state)
+        _add_correction(hamiltonian.single, steps, x, source, shift)
+        residual, filtered = hamiltonian.recur(x, y, steps[-1:])
+        return filtered, residual
+
 
 def _filter_through_residual(hamiltonian: Hamiltonian, steps: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Applies all steps but the last to x, in place."""
     residual, _ = hamiltonian.recur(x, y, steps[-1:])
     shift = (x @ residual) / (x @ x)
-    single = hamiltonian.single
-    source, *start = (single.padding.zeros(single.dtype) for _ in range(3))
+    source = hamiltonian.padding.zeros(np.dtype(np.float32))
     np.subtract(residual, shift * x, out=source, casting="same_kind")
+    _add_correction(hamiltonian.single, steps, x, source, shift)
+
+
+def _add_correction(single: Hamiltonian, steps: np.ndarray, x: np.ndarray, source: np.ndarray, shift: float) -> None:
+    start = [single.padding.zeros(single.dtype) for _ in range(2)]
     level, values = steps[-1, 2] + shift, [0.0, 1.0]  # of the polynomials at that level
     for a, b, c in steps[:-1]:
         values.append(a * (level - c) * values[-1] - b * values[-2])

@@ -1,4 +1,7 @@
-"""H = -½∇² + V + V_nl for one spin, applied to padded orbitals, and the top of its spectrum."""
+"""H = -½∇² + V + V_nl for one spin, applied to padded orbitals, and the top of its spectrum.
+
+A meta-GGA adds -½ ∇·(V_τ ∇), where V_τ is the energy's derivative by the kinetic energy density.
+"""
 
 from functools import cached_property
 
@@ -7,6 +10,7 @@ import numpy as np
 from dasksparc.grid.mesh import Grid
 from dasksparc.grid.padding import Padding, aligned_zeros
 from dasksparc.kernels.recurrence import recur
+from dasksparc.orbitals.kinetic import slope_weights
 from dasksparc.orbitals.projectors import Projectors
 
 LANCZOS_STEPS = 16
@@ -15,20 +19,31 @@ LANCZOS_STEPS = 16
 class Hamiltonian:
     """It owns scratch space, so each thread makes its own."""
 
-    def __init__(self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype) -> None:
-        grid, self._made_from = projectors.grid, (potential, projectors)
+    def __init__(
+        self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype, by_tau: np.ndarray | None = None
+    ) -> None:
+        grid, self._made_from, self._by_tau = projectors.grid, (potential, projectors), by_tau
         self.dtype, self.padding = np.dtype(dtype), Padding.of(grid)
         weights = (-0.5 * grid.kinetic_stencil[1:] / np.square(grid.spacing)[:, None]).astype(dtype)
         self._diagonal = self.padding.zeros(self.dtype)
         # From the rounded weights, so that single precision gives a constant no kinetic energy.
         self.padding.nodes(self._diagonal)[:] = potential - 2 * weights.sum(dtype=float)
         scratch = [aligned_zeros(count, self.dtype) for count in projectors.largest()]
-        self._arguments = self.padding.frame, tuple(weights.ravel()), projectors.tables(self.dtype), *scratch
+        meta = None
+        if by_tau is not None:
+            u = self.padding.zeros(self.dtype)
+            self.padding.nodes(u)[:] = -0.5 * by_tau
+            meta = u, aligned_zeros(3 * len(u), self.dtype), tuple(slope_weights(grid).astype(dtype).ravel())
+        self._arguments = self.padding.frame, tuple(weights.ravel()), projectors.tables(self.dtype), *scratch, meta
 
-    @cached_property
+    @property
     def single(self) -> "Hamiltonian":
         """The same in single precision."""
-        return Hamiltonian(*self._made_from, np.dtype(np.float32))
+        return self if self.dtype == np.float32 else self._single
+
+    @cached_property
+    def _single(self) -> "Hamiltonian":
+        return Hamiltonian(*self._made_from, np.dtype(np.float32), self._by_tau)
 
     def recur(
         self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None
@@ -48,14 +63,17 @@ def kinetic_ceiling(grid: Grid) -> float:
     return float((weights.sum() - weights[0] / 2) * np.sum(np.power(grid.spacing, -2.0)))
 
 
-def analytic_upper_bound(potential: np.ndarray, projectors: Projectors) -> float:
+def analytic_upper_bound(potential: np.ndarray, projectors: Projectors, by_tau: np.ndarray | None = None) -> float:
     """Rigorous, but loose when projectors repel strongly."""
-    return kinetic_ceiling(projectors.grid) + float(potential.max()) + projectors.ceiling()
+    grid, meta = projectors.grid, 0.0
+    if by_tau is not None:
+        meta = 2 * float(by_tau.max(initial=0) * np.square(abs(slope_weights(grid)).sum(axis=1)).sum())
+    return kinetic_ceiling(grid) + float(potential.max()) + projectors.ceiling() + meta
 
 
-def lanczos_upper_bound(potential: np.ndarray, projectors: Projectors) -> float:
+def lanczos_upper_bound(potential: np.ndarray, projectors: Projectors, by_tau: np.ndarray | None = None) -> float:
     """The top Ritz value and its residual, with a margin for the potential's change during the SCF."""
-    hamiltonian = Hamiltonian(potential, projectors, np.dtype(np.float32))
+    hamiltonian = Hamiltonian(potential, projectors, np.dtype(np.float32), by_tau)
     padding, grid = hamiltonian.padding, projectors.grid
     x, y = padding.zeros(hamiltonian.dtype), padding.zeros(hamiltonian.dtype)
     # The top of the spectrum is that alternating wave, or a state that a projector pushes above it.

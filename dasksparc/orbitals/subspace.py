@@ -25,6 +25,7 @@ class Ritz:
     independent: int  # the orbitals from here on were linearly dependent, and come out as zeros
     error: float  # an estimate of the relative error that rounding leaves in the density
     overshoot: float  # the highest Rayleigh quotient of a filtered orbital: it soars if the upper bound is too low
+    pair_energy: float = 0.0  # of the orbitals that came in, if they made an operator
 
 
 def _stretches(tiles: Sequence[np.ndarray], spin: int) -> Iterator[tuple[slice, np.ndarray]]:
@@ -47,6 +48,27 @@ def partial_products(filtered: Sequence[np.ndarray], residuals: Sequence[np.ndar
             for low, high in pairwise(edges):
                 products[1, spin, low:high, :high] += y[low:high] @ w[:high].T
     return products
+
+
+def cross_products(left: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> np.ndarray:
+    """AᵀB over one slab, for each spin."""
+    return np.array([sum((a @ b.T).astype(float) for (_, a), (_, b) in
+                         zip(_stretches(left, spin), _stretches(right, spin), strict=True))
+                     for spin in range(len(left[0]))])
+
+
+def remainders(
+    whole: Sequence[np.ndarray], basis: Sequence[np.ndarray], parts: np.ndarray, groups: Sequence[range]
+) -> list[np.ndarray]:
+    """whole - basis · parts on one slab, in single precision and in a tile for each group of states."""
+    (spins, _, points), parts = whole[0].shape, parts.astype(whole[0].dtype)
+    tiles = [np.empty((spins, len(group), points), np.float32) for group in groups]
+    for spin in range(spins):
+        for (stretch, rest), (_, x) in zip(_stretches(whole, spin), _stretches(basis, spin), strict=True):
+            rest -= parts[spin].T @ x
+            for tile, group in zip(tiles, groups, strict=True):
+                tile[spin, :, stretch] = rest[group.start : group.stop]
+    return tiles
 
 
 def rayleigh_ritz(products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype) -> Ritz:

@@ -17,7 +17,7 @@ from dasksparc.parallel import fields, terms
 from dasksparc.parallel.graph import Graph, add
 from dasksparc.parallel.layout import Layout
 from dasksparc.parallel.memory import estimate
-from dasksparc.parallel.orbitals import Orbitals, read_block, visit_block, with_states
+from dasksparc.parallel.orbitals import Orbitals, block_tau, read_block, visit_block, with_states
 from dasksparc.parallel.pool import WorkerPool
 from dasksparc.parallel.sweep import Plan, sweep
 from dasksparc.parallel.terms import Potential
@@ -66,7 +66,13 @@ class Engine:
 
     def given_potential(self, values: np.ndarray) -> RemotePotential:
         graph = Graph(self.pool.run)
-        return self._hold(graph, *graph.data("potential", [(self._first, Potential(values, {}))]))
+        return self._hold(graph, *graph.data("potential", [(self._first, Potential(values, {}, self.problem.spins))]))
+
+    def shifted_potential(self, held: RemotePotential, change: np.ndarray) -> RemotePotential:
+        """With a change to each spin's local potential, and the same energies."""
+        graph = Graph(self.pool.run)
+        [sent] = graph.data("potential", [(self._first, change)])
+        return self._hold(graph, graph.single("potential", self._first, _shifted, held.potential, sent))
 
     def _hold(self, graph: Graph, whole: TaskRef) -> RemotePotential:
         energies = graph.single("potential", self._first, _energies, whole)
@@ -92,6 +98,15 @@ class Engine:
         density = fields.joined(chunks).reshape(orbitals.spins, *grid.shape)
         density /= grid.node_volume
         return Orbitals(orbitals.spins, plan.states, plan.dtype, tuple(detached)), ritz, density
+
+    def with_tau(self, density: np.ndarray, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
+        """The rows that the terms take: the density and, if any needs it, the orbitals' kinetic energy density."""
+        if not self.geometry.takes_tau:
+            return density
+        graph = Graph(self.pool.run)
+        calls = [(None, (self.problem.grid, occupations, *block)) for block in orbitals.blocks]
+        shares = graph.reduce("potential", graph.stage("potential", block_tau, calls))
+        return np.concatenate([density, add(self._compute(graph, shares))])
 
     def forces(self, density: np.ndarray, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
         graph = Graph(self.pool.run)
@@ -132,9 +147,15 @@ def _runs(states: list[int]) -> list[range]:
     return [range(piece[0], piece[-1] + 1) for piece in pieces if len(piece)]
 
 
+def _shifted(whole: Potential, change: np.ndarray) -> Potential:
+    values = whole.values.copy()
+    values[: whole.spins] += change
+    return replace(whole, values=values)
+
+
 def _energies(whole: Potential) -> dict[str, float]:
     return whole.energies
 
 
 def _upper_bound(bound: Callable, whole: Potential, spin: int, projectors: Projectors) -> float:
-    return bound(whole.values[spin], projectors)
+    return bound(whole.values[spin], projectors, whole.by_tau(spin))

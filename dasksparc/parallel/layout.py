@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dasksparc.grid.mesh import Grid
+from dasksparc.grid.mesh import Grid, part_of
 
 LARGEST_BLOCK = 2**29  # bytes
 TAPER = 0.62, 0.22, 0.1, 0.06  # of each thread's share
@@ -43,6 +43,11 @@ class Layout:
     def regions(self) -> dict[str, range]:
         """The planes of all of a worker's slabs, which are adjacent."""
         return merged(self.slabs)
+
+    def points(self, slab: Share) -> slice:
+        """A slab's nodes among those of its worker's region."""
+        planes, plane = part_of(slab.items, self.regions[slab.worker]), self.grid.size // self.grid.shape[0]
+        return slice(planes.start * plane, planes.stop * plane)
 
     def blocks(self, costs: np.ndarray, bytes_per_state: int) -> tuple[Share, ...]:
         """Runs of states of about equal cost."""

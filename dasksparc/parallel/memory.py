@@ -6,11 +6,13 @@ import numpy as np
 from dask.utils import format_bytes
 
 from dasksparc.errors import InputError
+from dasksparc.functionals.names import functional
 from dasksparc.model.problem import Problem
 from dasksparc.parallel.exchange import MOST_DIRECT
 from dasksparc.parallel.layout import Layout
 
 PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
+PAIR_COPIES = 7  # with exact exchange: the orbitals, and X, W and R by block beside the sums and guests of the ring
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,15 @@ def estimate(problem: Problem, workers: int, threads: int, double: bool = False)
     sharing = len({block.worker for block in blocks})
     hops = 2 if sharing > MOST_DIRECT else 1
     copies = max(2 * problem.guesses, 3 * problem.states) + 2 * problem.guesses * hops * (1 - 1 / sharing)
-    field = 8 * grid.size
-    fields = field * (10 + (4 + 22 * problem.spins) / workers + 3 * threads)
+    chosen = functional(settings.xc)
+    if chosen.hybrid:
+        copies = max(copies, problem.states * (PAIR_COPIES + 4 * hops * (1 - 1 / sharing)))
+    field, rows = 8 * grid.size, problem.spins * (1 + chosen.meta)
+    fields = field * (10 + (4 + 22 * rows) / workers + 3 * threads)
+    fields += field * (chosen.hybrid * (2 + rows + 2 * threads) + chosen.meta * (rows + 4 * threads))
     products = max(threads, len(layout.subspace_slabs(problem.spins, problem.guesses)) // workers)
-    matrices = 8 * problem.spins * problem.guesses**2 * (2 * products + 8)
-    client = field * problem.spins * (8 + (settings.mixing_history or 0))
+    matrices = 8 * problem.spins * problem.guesses**2 * (2 * products + 8) * (1 + chosen.hybrid)
+    client = field * rows * (8 + (settings.mixing_history or 0))
     return Estimate(len(layout.slabs), len(blocks), int(PROCESS + copies * state / sharing + fields + matrices), client)
 
 

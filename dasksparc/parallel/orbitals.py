@@ -10,11 +10,17 @@ from typing import Any, Self
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import Task
+from dask.task_spec import Task, TaskRef
 from distributed import Future
 
 from dasksparc.grid.mesh import Grid, common, part_of
 from dasksparc.grid.padding import Padding
+from dasksparc.orbitals.kinetic import kinetic_density
+from dasksparc.parallel.exchange import Parcels, exchange, unpacked
+from dasksparc.parallel.graph import Graph
+from dasksparc.parallel.layout import Layout, Share, merged
+
+Addressed = dict[str, np.ndarray]  # a tile for each worker
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +75,46 @@ class Orbitals:
             tasks[key] = Task(key, Block.normalised, values[index] if values else block, grid, states)
         sizes = (self.spins,), tuple(len(states) for states, _ in self.blocks), *((n,) for n in grid.shape)
         return da.Array(tasks, name, sizes, meta=np.empty((0,) * 5, self.dtype))
+
+
+def sources(graph: Graph, layout: Layout, orbitals: Orbitals, states: range) -> list[Any]:
+    """The blocks that hold a run of states. Across workers they are cut where they lie, so only those states move."""
+    found: list[Any] = []
+    for held, block in orbitals.blocks:
+        if (part := common(held, states)) and part != held and len(layout.threads) > 1:
+            [cut] = graph.stage("exchange", Block.cut, [(None, (block, part))])
+            graph.urgent.add(cut.key)  # a neighbour waits for it
+            found.append(cut)
+        elif part:
+            found.append(block)
+    return found
+
+
+def addressed(values: np.ndarray, grid: Grid, regions: dict[str, range]) -> Addressed:
+    """Orbitals (spins, states, nodes), cut for each worker's planes."""
+    plane = grid.size // grid.shape[0]
+    return {worker: np.ascontiguousarray(values[..., planes.start * plane : planes.stop * plane])
+            for worker, planes in regions.items()}
+
+
+def blocks_of(graph: Graph, outputs: list[TaskRef], slabs: Sequence[Share], shares: tuple[Share, ...]) -> list[TaskRef]:
+    """From tasks on slabs, the first of whose results has a tile for all the states of each worker."""
+    groups = merged(shares)
+    parcels = exchange(graph, outputs, slabs, list(groups), 0)
+    return graph.stage("rotation", _block, [(s.worker, (parcels[s.worker], groups[s.worker], s.items)) for s in shares])
+
+
+def _block(parcels: Parcels, group: range, states: range) -> Block:
+    return Block(group, unpacked(parcels)).cut(states)
+
+
+def block_tau(grid: Grid, occupations: np.ndarray, states: range, block: Block) -> np.ndarray:
+    """The block's share of each spin's kinetic energy density."""
+    return np.stack([
+        kinetic_density(grid, ((row[state], block.normalised(grid, range(state, state + 1))[spin, 0])
+                               for state in states if row[state] > 1e-14), block.tiles[0].dtype)
+        for spin, row in enumerate(occupations)
+    ])
 
 
 def read_block(read: Callable[[int], np.ndarray], grid: Grid, spins: int, states: range, dtype: np.dtype) -> Block:

@@ -12,6 +12,8 @@ from distributed import Client
 
 from dasksparc.ions.placement import Ions
 from dasksparc.orbitals import projectors
+from dasksparc.orbitals.hamiltonian import Hamiltonian
+from dasksparc.orbitals.interaction import Interaction
 from dasksparc.orbitals.projectors import Projectors
 from dasksparc.parallel.fields import as_field, chunks_of, joined, map_overlap, upload
 from dasksparc.parallel.graph import Graph
@@ -22,6 +24,7 @@ from dasksparc.terms.interface import (
     DensityTerm,
     Energies,
     OrbitalTerm,
+    PairTerm,
     PositionTerm,
     Slab,
     Term,
@@ -47,6 +50,19 @@ class Geometry:
     def each(self, kind: type[Term]) -> Iterator[tuple[int, Any, list[TaskRef]]]:
         return ((i, term, self.placed[i]) for i, term in enumerate(self.terms) if isinstance(term, kind))
 
+    @property
+    def pair_term(self) -> PairTerm | None:
+        return next((term for _, term, _ in self.each(PairTerm)), None)
+
+    @property
+    def interaction(self) -> TaskRef:
+        [(_, _, [interaction])] = self.each(PairTerm)
+        return interaction
+
+    @property
+    def takes_tau(self) -> bool:
+        return any(term.takes_tau for _, term, _ in self.each(DensityTerm))
+
     def submitted(self, graph: Graph, client: Client) -> Self:
         """With futures in place of the graph's references."""
         (terms, ions, total), *placed = graph.submit(client, [self.remote_terms, self.ions, self.projectors],
@@ -56,8 +72,15 @@ class Geometry:
 
 @dataclass(frozen=True, eq=False)
 class Potential:
-    values: np.ndarray  # (spins, nx, ny, nz): every worker filters with the whole of it
+    values: np.ndarray  # (rows, nx, ny, nz), as `Slab.of` has them: every worker filters with the whole of it
     energies: Energies  # of the density that made it
+    spins: int
+
+    def by_tau(self, spin: int) -> np.ndarray | None:
+        return self.values[self.spins + spin] if len(self.values) > self.spins else None
+
+    def hamiltonian(self, spin: int, projectors: Projectors, dtype: np.dtype) -> Hamiltonian:
+        return Hamiltonian(self.values[spin], projectors, dtype, self.by_tau(spin))
 
 
 def place_terms(graph: Graph, layout: Layout, terms: tuple[Term, ...]) -> Geometry:
@@ -71,6 +94,8 @@ def place_terms(graph: Graph, layout: Layout, terms: tuple[Term, ...]) -> Geomet
             placed.append(graph.stage("ions", _evaluate, by_slab if term.by_slab else whole))
         elif isinstance(term, DensityTerm):
             placed.append(graph.stage("ions", _place, by_slab))
+        elif isinstance(term, PairTerm):
+            placed.append([graph.single("ions", first, _interaction, remote, index)])
         else:
             placed.append([graph.single("ions", last, _operator, remote, index)])
             operators += placed[-1]
@@ -91,7 +116,8 @@ def effective_potential(graph: Graph, geometry: Geometry, values: np.ndarray) ->
             parts += map_overlap(graph, layout, "potential", _potential, [density, as_field(layout, chunks)], term.halo,
                                  geometry.remote_terms, index)
     fixed = [share for _, _, shares in geometry.each(PositionTerm) for share in shares]
-    return graph.single("potential", layout.slabs[0].worker, _total, values.shape, parts, fixed)
+    return graph.single("potential", layout.slabs[0].worker, _total, values.shape, geometry.terms[0].spins, parts,
+                        fixed)
 
 
 def force_shares(
@@ -136,8 +162,12 @@ def _operator(terms: Terms, index: int) -> Projectors:
     return terms[index].operator()
 
 
+def _interaction(terms: Terms, index: int) -> Interaction:
+    return terms[index].interaction()
+
+
 def _potential(terms: Terms, index: int, *slab: Any) -> Contribution:
-    return contribution(terms[index], Slab(*slab))
+    return contribution(terms[index], Slab.of(terms[index].spins, *slab))
 
 
 def _whole_potential(terms: Terms, index: int, density: list[np.ndarray], fields: list[np.ndarray]) -> Contribution:
@@ -145,9 +175,11 @@ def _whole_potential(terms: Terms, index: int, density: list[np.ndarray], fields
     return _potential(terms, index, planes, planes, joined(density), joined(fields))
 
 
-def _total(shape: tuple[int, ...], parts: list[Contribution], fixed: list[tuple[Energies, np.ndarray]]) -> Potential:
+def _total(
+    shape: tuple[int, ...], spins: int, parts: list[Contribution], fixed: list[tuple[Energies, np.ndarray]]
+) -> Potential:
     energies = total_energies([*(part.energies for part in parts), *(energies for energies, _ in fixed)])
-    return Potential(total_potential(shape, parts), energies)
+    return Potential(total_potential(shape, spins, parts), energies, spins)
 
 
 def _slab_of(whole: Contribution, planes: range) -> np.ndarray:
@@ -155,7 +187,7 @@ def _slab_of(whole: Contribution, planes: range) -> np.ndarray:
 
 
 def _forces(terms: Terms, index: int, *slab: Any) -> np.ndarray:
-    return terms[index].forces(Slab(*slab))
+    return terms[index].forces(Slab.of(terms[index].spins, *slab))
 
 
 def _block_forces(

@@ -22,6 +22,7 @@ MARGIN = 0.15  # Ha: the least distance from the highest occupied level to the f
 OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
 WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
+PAIR_SPREAD = 1e3  # the same where the filter lacks an operator, and so lifts levels that are not quite the orbitals'
 MOST_PASSES = 40
 
 
@@ -33,6 +34,7 @@ class Subspace:
     upper_bound: float | None = None
     spread_factor: float = 1.0  # on the filter's spread, after ill-conditioned overlaps
     settled: bool = True  # False when the orbitals lag behind the SCF, after a loss
+    pair_energy: float = 0.0  # of the orbitals that made the operator for the last pass
 
 
 def first_subspace(problem: Problem) -> Subspace:
@@ -44,18 +46,19 @@ def improve(
 ) -> tuple[Subspace, np.ndarray]:
     """Better orbitals and their density. `residual` is the SCF's, which tells how good they must be."""
     problem = engine.problem
-    if subspace.upper_bound is None:
+    paired = engine.geometry.pair_term is not None
+    if subspace.upper_bound is None or engine.geometry.takes_tau:  # which scales the kinetic energy
         subspace = replace(subspace, upper_bound=engine.upper_bound(potential))
     rounding = 3 * float(np.finfo(dtype).eps)
     previous, error, lift = None, residual if subspace.settled else 1.0, 1.0
     for attempt in range(MOST_PASSES):
-        orbitals, plan, gain = _plan(problem, subspace, error, dtype, aim, attempt)
+        orbitals, plan, gain = _plan(problem, subspace, error, dtype, aim, attempt, paired)
         orbitals, ritz, density = engine.sweep(potential, orbitals, plan)
         if gain > 1 and ritz.overshoot > (plan.filter.cutoffs.max() + plan.filter.upper_bound) / 4:
             subspace = replace(subspace, upper_bound=1.01 * engine.upper_bound(potential, rigorous=True))
             continue
         subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels)
-        subspace = replace(subspace, filling=ritz.filling)
+        subspace = replace(subspace, filling=ritz.filling, pair_energy=ritz.pair_energy)
         lift *= gain
         if ritz.independent < plan.states or ritz.error > max(0.03 * error, 3 * rounding):
             subspace = replace(subspace, spread_factor=max(subspace.spread_factor / (10 if gain > 1 else 1), 1e-4))
@@ -75,19 +78,27 @@ def improve(
 
 
 def _plan(
-    problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float, seed: int
+    problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float, seed: int, paired: bool
 ) -> tuple[Orbitals, Plan, float]:
     """The orbitals to start from, what to do with them, and the gain that the highest occupied one will get."""
     orbitals, states = subspace.orbitals, subspace.orbitals.count
     if not orbitals.blocks:
         orbitals = replace(orbitals, count=max(problem.guesses, states))
     if orbitals.missing:  # guesses must be orthogonal to the deep levels before a filter lifts those
-        return orbitals, Plan(no_filter(orbitals.spins, orbitals.count), states, problem.smearing, dtype, seed), 1.0
-    chebyshev, gain = _filter(problem, subspace, error, dtype, aim)
-    return orbitals, Plan(chebyshev, states, problem.smearing, dtype, seed), gain
+        chebyshev, gain = no_filter(orbitals.spins, orbitals.count), 1.0
+    else:
+        chebyshev, gain = _filter(problem, subspace, error, dtype, aim, paired)
+    occupations = None
+    if paired:
+        assert subspace.filling
+        known = subspace.filling.occupations
+        occupations = np.pad(known, ((0, 0), (0, orbitals.count - known.shape[1])))
+    return orbitals, Plan(chebyshev, states, problem.smearing, dtype, seed, occupations), gain
 
 
-def _filter(problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float) -> tuple[Filter, float]:
+def _filter(
+    problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float, paired: bool
+) -> tuple[Filter, float]:
     levels, filling, settings = subspace.levels, subspace.filling, problem.settings
     assert levels is not None and filling is not None and subspace.upper_bound is not None
     frontier = np.where(filling.occupations > OCCUPIED, levels, levels[:, :1]).max(axis=1)
@@ -98,7 +109,7 @@ def _filter(problem: Problem, subspace: Subspace, error: float, dtype: np.dtype,
     # A change of potential mixes each orbital with the deep ones in proportion to `error`, which single-precision
     # products must then undo. The recurrence itself is always in single precision.
     spread = WIDEST_SPREAD if dtype == np.float64 else min(max(300 / error, 3e3), WIDEST_SPREAD)
-    spread *= subspace.spread_factor
+    spread = (PAIR_SPREAD if paired else spread) * subspace.spread_factor
     chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree)
     return chebyshev, chebyshev.gain(frontier)
 

@@ -3,15 +3,19 @@
     F = Σ g λ - ∫ V_in ρ + Σ E_term[ρ] - TS
 
 With the input density for ρ, this is the Harris-Foulkes free energy. Potential mixing has only the output density.
+
+For a meta-GGA, ρ has further rows for the kinetic energy density, which is mixed with it. Exact exchange is not mixed:
+each pass makes its operator from the orbitals as they are, and the residual is no less than their density's change.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dasksparc.errors import DaskSparcError
 from dasksparc.model.problem import Problem
 from dasksparc.parallel.engine import Engine, RemotePotential
-from dasksparc.scf import strategy
+from dasksparc.scf import start, strategy
 from dasksparc.scf.eigensolver import GAIN, Subspace, improve
 from dasksparc.scf.mixing import History
 from dasksparc.scf.strategy import Record
@@ -20,6 +24,7 @@ SINGLE_PRECISION_REACH = 1e-5  # the residual at which a run that needs double p
 ILL_CONDITIONED_REACH = 1e-2  # the same for an ill-conditioned one, whose occupations amplify rounding
 ILL_CONDITIONED_GAIN = 100.0
 SHARP = 1e-4  # the relative error of a density whose levels tell which shells are degenerate
+ASTRAY = 100.0  # residuals, by which orbitals that were made anew may miss the density
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +53,12 @@ class State:
 
 
 def iterate(engine: Engine, state: State) -> State:
+    state = _ready(engine, state)
     problem, from_atoms = engine.problem, state.density is None
     field = _first_input(engine, state) if state.input is None else state.input
     potential, dtype = _potential(engine, field), _precision(engine, state)
+    if (lead := _lead(engine, state, field)) is not None:
+        potential = engine.shifted_potential(potential, lead)
     gain = ILL_CONDITIONED_GAIN if strategy.ill_conditioned(state.records, state.subspace) else GAIN
     subspace, density = improve(engine, potential, state.subspace, state.residual, dtype, gain)
     if from_atoms and strategy.choose_treatment(problem, state.records, subspace, from_atoms) != "plain":
@@ -58,9 +66,13 @@ def iterate(engine: Engine, state: State) -> State:
         subspace, density = improve(engine, potential, subspace, SHARP, dtype, ILL_CONDITIONED_GAIN)
 
     output, energies = _output(engine, field, potential, subspace, density)
+    if lead is not None:
+        energies["double_counting"] -= float(np.vdot(lead, density)) * problem.grid.node_volume
     residual = output - field
     treatment = strategy.choose_treatment(problem, state.records, subspace, from_atoms)
     size = float(np.linalg.norm(residual) / np.linalg.norm(output))
+    if engine.geometry.pair_term:
+        size = max(size, _change(state, density))
     records: strategy.Records = (*state.records, Record(sum(energies.values()), size, treatment))
 
     field, residual = strategy.treated(engine, treatment, subspace, field, residual)
@@ -71,18 +83,54 @@ def iterate(engine: Engine, state: State) -> State:
     return State(subspace, density, following, history, energies, records, None, long_step_start)
 
 
+def _change(state: State, density: np.ndarray) -> float:
+    return 0.0 if state.density is None else float(np.linalg.norm(density - state.density) / np.linalg.norm(density))
+
+
+def _ready(engine: Engine, state: State) -> State:
+    """With orbitals, if the Hamiltonian is to be made of them."""
+    geometry = engine.geometry
+    if not (geometry.pair_term or (geometry.takes_tau and state.input is None)):
+        return state
+    if state.subspace.levels is not None and state.density is not None:
+        return replace(state, subspace=start.with_occupied(engine, state.subspace, state.density))
+    simpler = start.stand_in(engine)
+    while len(state.records) < start.MOST_ROUGH_ITERATIONS and state.residual > start.ROUGH:
+        state = iterate(simpler, state)
+    subspace = replace(state.subspace, upper_bound=None)
+    if geometry.takes_tau or engine.problem.settings.mixing_variable != "density":
+        return State(subspace, state.density)
+    plain = state.records[-1].treatment == "plain"
+    return State(subspace, state.density, state.input, old_history=state.history if plain else None)
+
+
+def _lead(engine: Engine, state: State, field: np.ndarray) -> np.ndarray | None:
+    """How the operator of the last orbitals would change if they had the input's density.
+
+    Without it the output would depend on more than the input, and mislead the mixer. It vanishes with the residual.
+    """
+    term = engine.geometry.pair_term
+    if term is None or state.density is None or engine.problem.settings.mixing_variable != "density":
+        return None
+    return term.local_model(field[: len(state.density)]) - term.local_model(state.density)
+
+
 def _output(
     engine: Engine, field: np.ndarray, potential: RemotePotential, subspace: Subspace, density: np.ndarray
 ) -> tuple[np.ndarray, dict[str, float]]:
     """What the map makes of `field`, and the terms of the free energy."""
     problem, filling = engine.problem, subspace.filling
     assert filling and subspace.levels is not None
+    density = engine.with_tau(density, subspace.orbitals, filling.occupations)
     if problem.settings.mixing_variable == "density":
         output, energies = density, engine.fetch(potential.energies)
     else:
         made = engine.fetch(engine.effective_potential(density).potential)
         output = made.values
         energies = made.energies | {"double_counting": -float(np.vdot(field, density)) * problem.grid.node_volume}
+    if term := engine.geometry.pair_term:  # the band energy has it twice
+        counted = energies["double_counting"] - 2 * subspace.pair_energy
+        energies = energies | {term.name: subspace.pair_energy, "double_counting": counted}
     band = float(np.vdot(filling.occupations, subspace.levels))
     return output, {"band": band, **energies, "entropy": filling.entropy_term}
 
@@ -92,20 +140,25 @@ def with_orbitals(engine: Engine, state: State) -> State:
     if state.subspace.settled or state.history is None:
         return state
     potential, dtype = _potential(engine, state.history.input), _precision(engine, state)
-    remade, _ = improve(engine, potential, state.subspace, state.residual, dtype)
+    remade, density = improve(engine, potential, _ready(engine, state).subspace, state.residual, dtype)
+    if engine.geometry.pair_term and _change(state, density) > ASTRAY * state.residual + SHARP:
+        raise DaskSparcError("The orbitals were lost, and those made anew found another state of the exact exchange. "
+                             "Resume with a smaller --tolerance, or run again.")
     return replace(state, subspace=remade)
 
 
 def with_forces(engine: Engine, state: State) -> State:
     assert state.history and state.density is not None and state.subspace.filling
+    held = state.subspace.orbitals, state.subspace.filling.occupations
     mixes_density = engine.problem.settings.mixing_variable == "density"
-    density = state.history.input if mixes_density else state.density  # the one in the free energy
-    forces = engine.forces(density, state.subspace.orbitals, state.subspace.filling.occupations)
-    return replace(state, forces=forces)
+    density = state.history.input if mixes_density else engine.with_tau(state.density, *held)  # as in the free energy
+    return replace(state, forces=engine.forces(density, *held))
 
 
 def _first_input(engine: Engine, state: State) -> np.ndarray:
     density = engine.atomic_density() if state.density is None else state.density
+    if filling := state.subspace.filling:
+        density = engine.with_tau(density, state.subspace.orbitals, filling.occupations)
     if engine.problem.settings.mixing_variable == "density":
         return density
     return engine.fetch(engine.effective_potential(density).potential).values

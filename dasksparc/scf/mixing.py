@@ -32,6 +32,7 @@ class Anderson:
     weight: float
     depth: int
     screening: float  # the preconditioner's strength; 0 for none
+    spins: int | None = None  # the rows that are densities, if others follow
 
     def remember(self, history: History | None, field: np.ndarray, residual: np.ndarray) -> History:
         if history is None:
@@ -45,7 +46,9 @@ class Anderson:
         best = best_point(history)
         residual = best.residual
         if self.screening:  # of the charge only: the magnetisation does not slosh
-            residual = residual - screened(self.grid, best.input.sum(axis=0), residual.mean(axis=0), self.screening)
+            rows = slice(self.spins)
+            residual[rows] -= screened(self.grid, best.input[rows].sum(axis=0), residual[rows].mean(axis=0),
+                                       self.screening)
         return best.input + np.float32(caution * self.weight) * residual
 
 

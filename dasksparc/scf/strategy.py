@@ -37,7 +37,7 @@ Records = tuple[Record, ...]
 def mixer_of(problem: Problem) -> Anderson:
     settings = problem.settings
     assert settings.mixing_weight and settings.mixing_history and settings.screening is not None
-    return Anderson(problem.grid, settings.mixing_weight, settings.mixing_history, settings.screening)
+    return Anderson(problem.grid, settings.mixing_weight, settings.mixing_history, settings.screening, problem.spins)
 
 
 def difficult(records: Records) -> bool:
@@ -79,8 +79,9 @@ def treated(
     if (chosen := open_shells.near_fermi_level(levels, filling)).any():
         shell = open_shells.frontier(levels, filling, problem.smearing, chosen)
         split = None if treatment != "split" else "axial" if lone else "rhombic"
-        residual = residual + engine.on_states(subspace.orbitals, shell.states, open_shells.damp, problem.grid, shell,
-                                               residual, split)
+        residual = residual.copy()
+        residual[: problem.spins] += engine.on_states(subspace.orbitals, shell.states, open_shells.damp, problem.grid,
+                                                      shell, residual[: problem.spins].copy(), split)
     if lone:  # else its open shell would turn almost freely
         return open_shells.symmetrised(field, problem.spins == 2), open_shells.symmetrised(residual, problem.spins == 2)
     return field, residual

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from dasksparc.errors import InputError
 from dasksparc.model.problem import Problem
 from dasksparc.terms.dispersion import DispersionCorrection
 from dasksparc.terms.electric_field import ElectricField
 from dasksparc.terms.electrostatic import GaussianElectrostatics, PseudochargeElectrostatics
+from dasksparc.terms.exact_exchange import ExactExchange
 from dasksparc.terms.interface import DensityTerm, Slab, Term, total_potential
 from dasksparc.terms.ions import GaussianRepulsion, PseudochargeRepulsion
 from dasksparc.terms.non_local import BandLimitedNonLocal, NonLocal
@@ -15,7 +17,7 @@ from dasksparc.terms.xc import ExchangeCorrelation, RefinedExchangeCorrelation
 TERMS: list[type[Term]] = [
     GaussianElectrostatics, RefinedExchangeCorrelation, ShortRange, GaussianRepulsion, BandLimitedNonLocal,  # smooth
     PseudochargeElectrostatics, ExchangeCorrelation, PseudochargeRepulsion, NonLocal,  # the paper's
-    ElectricField, DispersionCorrection,
+    ElectricField, DispersionCorrection, ExactExchange,
 ]
 
 
@@ -26,5 +28,9 @@ def terms_of(problem: Problem) -> tuple[Term, ...]:
 def local_potential(problem: Problem, density: np.ndarray) -> np.ndarray:
     """For each spin, in this process and in one piece."""
     planes = problem.grid.box[0]
-    return total_potential(density.shape, (term.potential(Slab(planes, planes, density, term.place(planes)))
-                                           for term in terms_of(problem) if isinstance(term, DensityTerm)))
+    terms = [term for term in terms_of(problem) if isinstance(term, DensityTerm)]
+    if any(term.takes_tau for term in terms):
+        raise InputError(f"{problem.settings.xc} is a meta-GGA, whose potential is an operator and no field. Ask for "
+                         "the electrostatic potential instead.")
+    made = (term.potential(Slab(planes, planes, density, term.place(planes))) for term in terms)
+    return total_potential(density.shape, len(density), made)

@@ -14,14 +14,23 @@ def needs_gradient(xc: str) -> bool:
     return functional(xc).rung > 0
 
 
-def pointwise(xc: str, density: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """e, ∂e/∂n and ∂e/∂σ. `density` has a row per spin; `sigma` has |∇n|², after |∇n↑|² and |∇n↓|² if there are two."""
+def pointwise(
+    xc: str, density: np.ndarray, sigma: np.ndarray, tau: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """e, ∂e/∂n and ∂e/∂σ. `density` has a row per spin; `sigma` has |∇n|², after |∇n↑|² and |∇n↓|² if there are two.
+
+    A meta-GGA takes τ for each spin, and overwrites it with ∂e/∂τ.
+    """
     e, by_n, by_sigma = np.zeros(density.shape[1:]), np.zeros(density.shape), np.zeros(sigma.shape)
     n, s, dn, ds = (np.ascontiguousarray(a).reshape(len(a), -1) for a in (density, sigma, by_n, by_sigma))
     if (chosen := functional(xc)).name in KINDS:
         evaluate = functionals.unpolarised if len(density) == 1 else functionals.polarised
         evaluate(KINDS[chosen.name], n, s, e.reshape(-1), dn, ds)
-    else:
+    elif tau is not None:
+        by_tau = np.zeros_like(n)
+        _from_libxc(chosen, [n, s, tau.reshape(n.shape)], e.reshape(-1), [dn, ds, by_tau])
+        tau[:] = by_tau.reshape(tau.shape)
+    elif chosen.parts:
         _from_libxc(chosen, [n, s], e.reshape(-1), [dn, ds])
     return e, by_n, by_sigma
 
@@ -53,14 +62,17 @@ def _from_libxc(chosen: Functional, variables: list[np.ndarray], e: np.ndarray, 
         whole[:, points] = values
 
 
-def integrand(xc: str, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """e, and its derivatives by `density`, which they overwrite. That is (components, spins, ...): n, and then ∇n."""
+def integrand(xc: str, density: np.ndarray, tau: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """e, and its derivatives by `density`, which they overwrite. That is (components, spins, ...): n, and then ∇n.
+
+    `tau` is as in `pointwise`.
+    """
     spins, slopes = density.shape[1], density[1:]
     sigma = np.einsum("as...,as...->s...", slopes, slopes)
     if spins == 2:
         total = slopes.sum(axis=1, keepdims=True)
         sigma = np.concatenate([sigma, np.einsum("as...,as...->s...", total, total)])
-    e, density[0], by_sigma = pointwise(xc, density[0], sigma)
+    e, density[0], by_sigma = pointwise(xc, density[0], sigma, tau)
     by_sigma *= 2
     slopes *= by_sigma[:spins]
     if spins == 2:

@@ -6,7 +6,7 @@ arrays. Each `energies` maps keys of `Result.energy_terms` to Ha, and equal keys
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from dasksparc.grid.mesh import Grid, part_of
 from dasksparc.ions.placement import Ions
 from dasksparc.model.problem import Problem
+from dasksparc.orbitals.interaction import Interaction
 from dasksparc.orbitals.projectors import Projectors
 from dasksparc.settings import Settings
 
@@ -36,6 +37,10 @@ class Term:
     def grid(self) -> Grid:
         return self.ions.grid
 
+    @property
+    def spins(self) -> int:
+        return 2 if self.settings.polarized else 1
+
 
 class PositionTerm(Term):
     """Needs only the atoms, so it is evaluated once for each geometry."""
@@ -56,6 +61,13 @@ class Slab:
     density: np.ndarray  # a row for each spin
     fields: np.ndarray  # those of `place`
     potential: np.ndarray | None = None  # for the forces of a term that takes the whole grid: its own
+    tau: np.ndarray | None = None  # the kinetic energy density of each spin, if any term takes it
+
+    @classmethod
+    def of(cls, spins: int, planes: range, haloed: range, rows: np.ndarray, *more: np.ndarray) -> Self:
+        """From the rows that an SCF mixes: the densities, and then any kinetic energy densities."""
+        slab = cls(planes, haloed, rows[:spins], *more)
+        return replace(slab, tau=rows[spins:]) if len(rows) > spins else slab
 
     @property
     def own(self) -> tuple[slice, slice]:
@@ -68,12 +80,18 @@ class Contribution:
     planes: range  # a slab's own, or any of its haloed ones; contributions add up where they overlap
     potential: np.ndarray  # (spins or 1, planes, ny, nz)
     energies: Energies
+    by_tau: np.ndarray | None = None  # likewise, the derivative by the kinetic energy density
 
 
 class DensityTerm(Term):
     """Needs the density, and adds to the local potential."""
 
     whole_grid: ClassVar[bool] = False  # whether `potential` couples all planes, and so is one task
+
+    @property
+    def takes_tau(self) -> bool:
+        """Whether it needs the kinetic energy density."""
+        return False
 
     @property
     def halo(self) -> int:
@@ -93,6 +111,19 @@ class DensityTerm(Term):
         raise NotImplementedError
 
 
+class PairTerm(Term):
+    """An energy -½ Σ g_i f_j (ij|ji) of the orbitals' pairs, whose operator they make themselves. There may be one."""
+
+    name: ClassVar[str]  # among the energies
+
+    def interaction(self) -> Interaction:
+        raise NotImplementedError
+
+    def local_model(self, density: np.ndarray) -> np.ndarray:
+        """A potential that changes with the density about as the operator does. It steers the SCF, and drops out."""
+        return np.zeros_like(density)
+
+
 class OrbitalTerm(Term):
     """Adds an operator to the Hamiltonian, so its energy is part of the band energy. Its forces need the orbitals."""
 
@@ -107,15 +138,21 @@ class OrbitalTerm(Term):
 def contribution(term: DensityTerm, slab: Slab) -> Contribution:
     """With "double_counting", -∫ V ρ, which takes the term's potential out of the band energy again."""
     made = term.potential(slab)
-    density = slab.density[:, part_of(made.planes, slab.haloed)]
-    counted = sum(map(np.vdot, np.broadcast_to(made.potential, density.shape), density)) * term.grid.node_volume
-    return Contribution(made.planes, made.potential, made.energies | {"double_counting": -counted})
+    planes = part_of(made.planes, slab.haloed)
+    density = slab.density[:, planes]
+    counted = sum(map(np.vdot, np.broadcast_to(made.potential, density.shape), density))
+    if made.by_tau is not None and slab.tau is not None:
+        counted += np.vdot(made.by_tau, slab.tau[:, planes])
+    return replace(made, energies=made.energies | {"double_counting": -counted * term.grid.node_volume})
 
 
-def total_potential(shape: tuple[int, ...], contributions: Iterable[Contribution]) -> np.ndarray:
+def total_potential(shape: tuple[int, ...], spins: int, contributions: Iterable[Contribution]) -> np.ndarray:
+    """With the rows that `Slab.of` takes."""
     values = np.zeros(shape)
     for made in contributions:
-        values[:, made.planes.start : made.planes.stop] += made.potential
+        values[:spins, made.planes.start : made.planes.stop] += made.potential
+        if made.by_tau is not None:
+            values[spins:, made.planes.start : made.planes.stop] += made.by_tau
     return values
 
 

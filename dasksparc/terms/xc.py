@@ -1,27 +1,71 @@
 """Exchange and correlation of the valence and core densities together.
 
-    E_xc = ∫ e(n, ∇n)        V_xc = ∂e/∂n - ∇·∂e/∂∇n        f_J = ∫ V_xc ∇ρ_core,J
+    E_xc = ∫ e(n, ∇n, τ)        V_xc = ∂e/∂n - ∇·∂e/∂∇n        V_τ = ∂e/∂τ        f_J = ∫ V_xc ∇ρ_core,J + V_τ ∇τ_core,J
 
 The paper sums e over the nodes. The smooth discretisation gives the nodes a share w of it, which vanishes near each
 nucleus, and sums (1 - w) e on the finer grid of `spheres`. Either way, V_xc is the exact derivative of the sum.
+Only a meta-GGA has τ, which is treated as the density is, with tables of its own for each atom.
 """
 
+from dataclasses import dataclass, replace
 from operator import attrgetter
+from typing import Self
 
 import numpy as np
 
+from dasksparc.functionals.names import functional
 from dasksparc.grid.mesh import grown, overlap, within
 from dasksparc.grid.refinement import REACH, FinePoints, Nodes
 from dasksparc.ions.placement import Ions
+from dasksparc.model.problem import Problem
+from dasksparc.terms.atomic_tau import atomic_tau
 from dasksparc.terms.functionals import integrand, needs_gradient
 from dasksparc.terms.interface import Contribution, DensityTerm, Slab
+from dasksparc.terms.roots import RootGradient
 from dasksparc.terms.spheres import MODEL, sphere_points
 
 CORE, FINE_DENSITY, LOG_SHARE = map(attrgetter, ("core_density", "fine_density", "log_coarse_share"))
 NEGLIGIBLE_SHARE = 1e-9
 
 
-class ExchangeCorrelation(DensityTerm):
+@dataclass(frozen=True, eq=False)
+class Semilocal(DensityTerm):
+    taus: Ions | None = None
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self | None:
+        term, ions = super().of(problem), problem.ions
+        if term is None or not functional(problem.settings.xc).meta:
+            return term
+        spacing = max(ions.grid.spacing)
+        tables = (atomic_tau(*pair, spacing) for pair in zip(problem.potentials, ions.species, strict=True))
+        return replace(term, taus=replace(ions, species=tuple(tables)))
+
+    @property
+    def takes_tau(self) -> bool:
+        return self.taus is not None
+
+    @property
+    def tables(self) -> list[Ions]:
+        """Of n, and then of τ. Every other list here has the same order."""
+        return [self.ions, self.taus] if self.taus else [self.ions]
+
+    def _variables(self, slab: Slab) -> list[np.ndarray]:
+        return [slab.density] if slab.tau is None else [slab.density, slab.tau]
+
+    def _sample(self, points: Nodes | FinePoints, fields: list[np.ndarray]) -> list[np.ndarray]:
+        gradients = needs_gradient(self.settings.xc), False
+        return [points.sample(field, gradient) for field, gradient in zip(fields, gradients, strict=False)]
+
+    def _integrand(self, values: list[np.ndarray]) -> np.ndarray:
+        """e. Its derivatives overwrite the values."""
+        return integrand(self.settings.xc, values[0], *(tau[0] for tau in values[1:]))[0]
+
+    def _contribution(self, slab: Slab, energy: float, derivatives: list[np.ndarray]) -> Contribution:
+        return Contribution(slab.haloed, derivatives[0], {"exchange_correlation": energy}, *derivatives[1:])
+
+
+class ExchangeCorrelation(Semilocal):
     discretisation = "paper"
 
     @property
@@ -29,27 +73,31 @@ class ExchangeCorrelation(DensityTerm):
         return self.grid.halo if needs_gradient(self.settings.xc) else 0
 
     def place(self, planes: range) -> np.ndarray:
-        return self.ions.total(CORE, self.grid.slab(planes))
+        return np.concatenate([ions.total(CORE, self.grid.slab(planes)) for ions in self.tables])
 
     def potential(self, slab: Slab) -> Contribution:
-        xc, nodes = self.settings.xc, Nodes(self.grid, self.grid.slab(slab.planes), self.grid.slab(slab.haloed))
-        e, derivatives = integrand(xc, nodes.sample(slab.density + slab.fields / len(slab.density), needs_gradient(xc)))
-        energy = e.sum() * self.grid.node_volume
-        return Contribution(slab.haloed, nodes.spread(derivatives), {"exchange_correlation": energy})
+        return self._contribution(slab, *self._integrate(slab))
 
     def forces(self, slab: Slab) -> np.ndarray:
         """With the grid's own gradient."""
-        ions, grid, box = self.ions, self.grid, self.grid.slab(slab.haloed)
-        potential, forces = self.potential(slab).potential.mean(axis=0), np.zeros_like(ions.positions)
-        for atom, core in enumerate(map(CORE, ions.species)):
-            if core and (nodes := ions.patch(atom, core.radius + grid.halo * max(grid.spacing), box)):
-                haloed = overlap(tuple(grown(line, grid.halo) for line in nodes), grid.box)
-                slopes = grid.gradient(core.on(grid.offsets(haloed, ions.positions[atom])), haloed, nodes)
-                forces[atom] = np.einsum("axyz,xyz->a", slopes, potential[within(nodes, box)])
+        grid, box, forces = self.grid, self.grid.slab(slab.haloed), np.zeros_like(self.ions.positions)
+        for ions, derivative in zip(self.tables, self._integrate(slab)[1], strict=True):
+            potential = derivative.mean(axis=0)
+            for atom, core in enumerate(map(CORE, ions.species)):
+                if core and (nodes := ions.patch(atom, core.radius + grid.halo * max(grid.spacing), box)):
+                    haloed = overlap(tuple(grown(line, grid.halo) for line in nodes), grid.box)
+                    slopes = grid.gradient(core.on(grid.offsets(haloed, ions.positions[atom])), haloed, nodes)
+                    forces[atom] += np.einsum("axyz,xyz->a", slopes, potential[within(nodes, box)])
         return forces * grid.node_volume
 
+    def _integrate(self, slab: Slab) -> tuple[float, list[np.ndarray]]:
+        nodes = Nodes(self.grid, self.grid.slab(slab.planes), self.grid.slab(slab.haloed))
+        values = self._sample(nodes, [own + core / len(own)
+                                      for own, core in zip(self._variables(slab), slab.fields, strict=True)])
+        return self._integrand(values).sum() * self.grid.node_volume, [nodes.spread(rows) for rows in values]
 
-class RefinedExchangeCorrelation(DensityTerm):
+
+class RefinedExchangeCorrelation(Semilocal):
     discretisation = "smooth"
 
     @property
@@ -57,7 +105,7 @@ class RefinedExchangeCorrelation(DensityTerm):
         return max(self.grid.halo, REACH)
 
     def place(self, planes: range) -> np.ndarray:
-        return self.ions.total(MODEL, self.grid.slab(planes))
+        return np.concatenate([ions.total(MODEL, self.grid.slab(planes)) for ions in self.tables])
 
     def potential(self, slab: Slab) -> Contribution:
         return self._integrate(slab, None)
@@ -69,34 +117,43 @@ class RefinedExchangeCorrelation(DensityTerm):
 
     def _integrate(self, slab: Slab, forces: np.ndarray | None) -> Contribution:
         """Adds to the forces too, if there are any."""
-        grid, haloed = self.grid, self.grid.slab(slab.haloed)
-        smoother, potential, energy = slab.density - slab.fields / len(slab.density), np.zeros_like(slab.density), 0.0
-        for points, ions in sphere_points(self.ions, slab.planes):
+        grid, haloed, variables = self.grid, self.grid.slab(slab.haloed), self._variables(slab)
+        smoother = [own - model / len(own) for own, model in zip(variables, slab.fields, strict=True)]
+        potentials, energy = [np.zeros_like(own) for own in variables], 0.0
+        for points, _ in sphere_points(self.ions, slab.planes):
             nodes = within(points.nodes, haloed)
-            share, derivative = self._share(points, ions, smoother[nodes], forces)
-            potential[nodes] += derivative * (points.grid.node_volume / grid.node_volume)
+            share, derivatives = self._share(points, [field[nodes] for field in smoother], forces)
+            for potential, derivative in zip(potentials, derivatives, strict=True):
+                potential[nodes] += derivative * (points.grid.node_volume / grid.node_volume)
             energy += share
         if forces is not None:
-            forces -= self.ions.forces(MODEL, haloed, potential.mean(axis=0, keepdims=True))
-        share, derivative = self._share(Nodes(grid, grid.slab(slab.planes), haloed), self.ions, slab.density, forces)
-        potential += derivative
-        return Contribution(slab.haloed, potential, {"exchange_correlation": energy + share})
+            for ions, potential in zip(self.tables, potentials, strict=True):
+                forces -= ions.forces(MODEL, haloed, potential.mean(axis=0, keepdims=True))
+        share, derivatives = self._share(Nodes(grid, grid.slab(slab.planes), haloed), variables, forces)
+        for potential, derivative in zip(potentials, derivatives, strict=True):
+            potential += derivative
+        return self._contribution(slab, energy + share, potentials)
 
     def _share(
-        self, points: Nodes | FinePoints, ions: Ions, field: np.ndarray, forces: np.ndarray | None
-    ) -> tuple[float, np.ndarray]:
-        """Some points' share of the energy, and its integrand's derivative by the field."""
-        xc, box, fine = self.settings.xc, points.box, isinstance(points, FinePoints)
-        background, gradient = FINE_DENSITY if fine else CORE, needs_gradient(xc)
-        coarse = np.exp(ions.total(LOG_SHARE, box)[0])
+        self, points: Nodes | FinePoints, fields: list[np.ndarray], forces: np.ndarray | None
+    ) -> tuple[float, list[np.ndarray]]:
+        """Some points' share of the energy, and its integrand's derivatives by the fields."""
+        box, fine = points.box, isinstance(points, FinePoints)
+        background, tables = FINE_DENSITY if fine else CORE, [replace(ions, grid=points.grid) for ions in self.tables]
+        coarse = np.exp(tables[0].total(LOG_SHARE, box)[0])
         share = 1 - coarse if fine else coarse
-        density = points.sample(field, gradient)
-        atoms = ions.total(background, box, gradient)[:, None]
-        density += atoms if len(field) == 1 else atoms / 2
-        density[0] *= share > NEGLIGIBLE_SHARE  # an empty point costs nothing
-        e, derivatives = integrand(xc, density)
-        derivatives *= share
+        roots = RootGradient(points, fields[0]) if self.taus and isinstance(points, Nodes) else None
+        values = [roots.sample(), points.sample(fields[1], False)] if roots else self._sample(points, fields)
+        for ions, rows in zip(tables, values, strict=True):
+            atoms = ions.total(background, box, len(rows) > 1)[:, None]
+            rows += atoms if rows.shape[1] == 1 else atoms / 2
+        values[0][0] *= share > NEGLIGIBLE_SHARE  # an empty point costs nothing
+        e = self._integrand(values)
+        for ions, derivatives in zip(tables, values, strict=True):
+            derivatives *= share
+            if forces is not None:
+                forces += ions.forces(background, box, derivatives.mean(axis=1))
         if forces is not None:
-            forces += ions.forces(background, box, derivatives.mean(axis=1))
-            forces += ions.forces(LOG_SHARE, box, (e * coarse)[None]) * (-1 if fine else 1)
-        return np.vdot(e, share) * points.grid.node_volume, points.spread(derivatives)
+            forces += tables[0].forces(LOG_SHARE, box, (e * coarse)[None]) * (-1 if fine else 1)
+        spread = [(roots or points).spread(values[0]), *map(points.spread, values[1:])]
+        return np.vdot(e, share) * points.grid.node_volume, spread

@@ -22,6 +22,7 @@ SMALLEST_SHARE = 0.005  # of the time, for a phase to be named
 PHASE_COLOURS = {
     "filter": BLUE, "projection": "#6baed6", "eigenproblem": "#7b5ea7", "rotation": "#3a9d6e", "exchange": "#a6d29a",
     "potential": ORANGE, "ions": "#f2c14e", "forces": "#c8433b", "checkpoint": "#8c613c", "other": "#b8bec6",
+    "exact exchange": "#17becf",
 }
 SPARE_COLOUR = "#d98cb3"
 PANELS: dict[str | None, tuple[str, ...]] = {

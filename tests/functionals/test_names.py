@@ -3,7 +3,7 @@ import sys
 
 import numpy as np
 import pytest
-from pyscf.dft import libxc
+from pyscf import dft, lib
 
 from dasksparc.errors import InputError
 from dasksparc.functionals.names import functional
@@ -13,7 +13,17 @@ from dasksparc.terms.functionals import integrand
 IN_PYSCF = {
     "rpbe": "RPBE,PBE", "revpbe": "REVPBE", "pbesol": "PBESOL", "blyp": "BLYP", "bp86": "BP86", "B88+pbe": "B88,PBE",
     "lda_x+lda_c_vwn": "SVWN", "gga_x_pbe(kappa=1.245)+gga_c_pbe": "REVPBE", "hcth-407": "GGA_XC_HCTH_407",
+    "pbe0": "PBE0", "b3lyp": "B3LYPG", "b3lyp5": "B3LYP5", "hse06": "HSE06", "cam-b3lyp": "CAMB3LYP", "wb97x": "WB97X",
+    "pbe0(beta=0.4)": "0.4*HF+0.6*PBE,PBE", "hf+lyp": "HF,LYP", "scan": "SCAN", "rscan": "RSCAN", "r2scan": "R2SCAN",
+    "m06-2x": "M062X",
 }
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """PySCF's threads wait for each other at every small call, which takes long on a busy machine."""
+    with lib.with_omp_threads(1):
+        yield
 
 
 @pytest.mark.parametrize("spins", [1, 2])
@@ -22,19 +32,20 @@ def test_a_name_means_what_it_does_in_pyscf(xc, spins):
     random, chosen = np.random.default_rng(0), functional(xc)
     n = 10 ** random.uniform(-3, 1, (spins, 50))
     rows = np.concatenate([n[None], 2 * n ** (4 / 3) * random.standard_normal((3, spins, 50))])
-    rows = rows[: [1, 4][chosen.rung]]
-    per_electron, expected = libxc.eval_xc1(IN_PYSCF[xc], rows.swapaxes(0, 1).squeeze(), spins - 1, 0)[0], rows.copy()
-    for index in np.ndindex(rows.shape[:2]):
-        step = np.zeros_like(rows)
-        step[index] = 1e-5 * n[index[1]]
-        up, down = (libxc.eval_xc1(IN_PYSCF[xc], r.swapaxes(0, 1).squeeze(), spins - 1, 0)[0] * r[0].sum(axis=0)
-                    for r in (rows + step, rows - step))
-        expected[index] = (up - down) / (2 * step[index])
+    tau = (rows[1:] ** 2).sum(axis=0) / (8 * n) + n ** (5 / 3) * random.uniform(0.2, 6, n.shape)
+    rows = np.concatenate([rows, tau[None]])[: [1, 4, 5][chosen.rung]]
+    per_electron, expected, *_ = dft.numint.NumInt().eval_xc_eff(IN_PYSCF[xc], rows.swapaxes(0, 1).squeeze(), deriv=1)
+    expected = expected.reshape(spins, len(rows), -1).swapaxes(0, 1)
 
-    e, derivatives = integrand(xc, rows.copy())
+    derivatives = rows.copy()
+    e, _ = integrand(xc, derivatives[:4], *derivatives[4:])
 
     np.testing.assert_allclose(e, per_electron * n.sum(axis=0), rtol=1e-10)
-    np.testing.assert_allclose(derivatives, expected, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(derivatives, expected, rtol=1e-7, atol=1e-9)
+    omega, long_range, short_range = dft.numint.NumInt().rsh_and_hybrid_coeff(IN_PYSCF[xc])
+    alpha, beta, _ = chosen.exact_exchange
+    assert (alpha + beta, chosen.exact_exchange[2]) == pytest.approx((short_range, omega))
+    assert not omega or alpha == pytest.approx(long_range)
 
 
 @pytest.mark.parametrize(("xc", "reason"), [
@@ -44,7 +55,7 @@ def test_a_name_means_what_it_does_in_pyscf(xc, spins):
     ("r2scan-3c", "composite method"),
     ("b97-d", "dispersion correction of its own"),
     ("hcth-407-d3", "no dispersion parameters for hcth-407"),
-    ("r2scan0-d3", "no parameters|exact exchange"),
+    ("r2scan0-d3", "no D3 parameters"),
     ("lda-d4", "no dispersion parameters"),
     ("mgga_x_br89+lyp", "Laplacian"),
     ("camy-b3lyp", "Yukawa"),
@@ -58,8 +69,8 @@ def test_a_name_means_what_it_does_in_pyscf(xc, spins):
     ("gga_x_pbe(kapa=1)", "It has kappa, mu"),
     ("gga_x_pbe(kappa=nan)", "not the name"),
     ("", "not the name"),
-    ("pbe0-d3bj", "exact exchange"),
-    ("r2scan", "meta-GGA"),
+    ("wb97x-d3", "no dispersion parameters for wb97x"),
+    ("pbe0(beta=-0.2)", "negative share"),
 ])
 def test_what_cannot_be_done_whole_is_refused_by_name(xc, reason):
     with pytest.raises(InputError, match=reason):

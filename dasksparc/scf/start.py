@@ -1,0 +1,27 @@
+"""Orbitals for a Hamiltonian that cannot be made without any. PBE's stand in, until the first pass has the real one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dasksparc.parallel.engine import Engine
+from dasksparc.scf.eigensolver import OCCUPIED, Subspace, improve
+
+ROUGH = 1e-2  # about the relative difference between PBE's density and another functional's
+MOST_ROUGH_ITERATIONS = 10
+
+
+def stand_in(engine: Engine) -> Engine:
+    problem = engine.problem
+    return Engine(engine.pool, replace(problem, settings=problem.settings.replace(xc="pbe")), engine.layout)
+
+
+def with_occupied(engine: Engine, subspace: Subspace, density: np.ndarray) -> Subspace:
+    """The same, unless occupied orbitals have been lost."""
+    assert subspace.filling
+    occupied = np.flatnonzero(subspace.filling.occupations.max(axis=0) > OCCUPIED)
+    if not np.isin(occupied, subspace.orbitals.missing).any():
+        return subspace
+    simpler, lagging = stand_in(engine), replace(subspace, settled=False, upper_bound=None)
+    remade, _ = improve(simpler, simpler.effective_potential(density), lagging, ROUGH, np.dtype(np.float32))
+    return replace(remade, settled=False, upper_bound=None)

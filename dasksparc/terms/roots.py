@@ -1,0 +1,38 @@
+"""The density's gradient on the nodes as 2 √ρ D√ρ, for a meta-GGA.
+
+Such a functional turns on τ - |∇ρ|²/8ρ, which in a molecule's tail is a small difference of large numbers. With Dρ for
+the gradient, a ripple from node to node changes the two unequally, and the SCF follows that error instead of settling.
+This form is exact for one orbital, whatever its ripples.
+"""
+
+import numpy as np
+
+from dasksparc.grid.mesh import along, within
+from dasksparc.grid.refinement import Nodes
+from dasksparc.orbitals.kinetic import slope_matrices
+
+FLOOR = 1e-9  # electrons/Bohr³, which keeps the root smooth where mixing takes the density through zero
+
+
+class RootGradient:
+    """`sample` and `spread` of a slab's nodes, for one density. D is that of τ."""
+
+    def __init__(self, nodes: Nodes, density: np.ndarray) -> None:
+        self._density, self._own = density, within(nodes.box, nodes.nodes)
+        self._root = np.sqrt(np.hypot(density, FLOOR))
+        x, y, z = slope_matrices(nodes.grid)
+        self._matrices = x[np.ix_(nodes.box[0], nodes.nodes[0])], y, z
+        root = self._root - np.sqrt(FLOOR)
+        self._slopes = np.stack([along(axis, matrix, root[self._own] if axis else root)
+                                 for axis, matrix in enumerate(self._matrices)])
+
+    def sample(self) -> np.ndarray:
+        return np.concatenate([self._density[self._own][None], 2 * self._root[self._own] * self._slopes])
+
+    def spread(self, weights: np.ndarray) -> np.ndarray:
+        fluxes = self._root[self._own] * weights[1:]
+        field, y, z = (along(axis, matrix.T, fluxes[axis]) for axis, matrix in enumerate(self._matrices))
+        field[self._own] += y + z + np.einsum("a...,a...->...", weights[1:], self._slopes)
+        field *= self._density / self._root**3
+        field[self._own] += weights[0]
+        return field
