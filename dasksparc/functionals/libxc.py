@@ -66,6 +66,11 @@ def rung(name: str) -> int:
     return RUNGS[name.removeprefix("hyb_").split("_")[0]]
 
 
+def takes_any_tau(name: str) -> bool:
+    """Whether a meta-GGA stays smooth where τ is below |∇n|²/8n, as SCAN's kin do."""
+    return "scan" in name
+
+
 class Component:
     """One of libxc's functionals. Evaluating it changes nothing, so threads may share it."""
 
@@ -85,8 +90,7 @@ class Component:
                 raise InputError(f"{name} has no single parameter called {wrong[0]}. "
                                  f"It has {', '.join(self.parameters) or 'none'}.")
             library.xc_func_set_ext_params(self._handle, (c_double * len(own))(*(given.get(*pair) for pair in own)))
-        # libxc would cut σ down to 8 n τ, and its derivatives would then not be its energy's. SCAN's kin need no cut.
-        if self.rung == 2 and "scan" in name:
+        if takes_any_tau(name):  # libxc would cut σ down to 8 n τ, and its derivatives would not be its energy's
             library.xc_func_set_fhc_enforcement(self._handle, 0)
 
     @property

@@ -10,6 +10,7 @@ import numpy as np
 from ase.units import Hartree, kB
 
 from dasksparc.errors import InputError
+from dasksparc.functionals.names import functional
 from dasksparc.inputs import keywords
 from dasksparc.inputs.entries import Entry, parse_entries
 from dasksparc.inputs.job import Task
@@ -99,9 +100,9 @@ def _read_functional(inpt: Inpt) -> None:
             inpt.set(given, xc=f"{name}({','.join(parameters)})")
         else:
             inpt.notes.append(f"{given} has no effect on {entry}.")
-    if name == "hse-sparc":
-        inpt.notes.append("HSE's exchange is that of an isolated system. SPARC's has periodic images, and differs a "
-                          "little unless the cell is large.")
+    if functional(name).hybrid:
+        inpt.notes.append("The exact exchange is that of an isolated system. SPARC's default method has periodic "
+                          "images, which lower its energy unless the cell is large.")
     if (flag := inpt.get("D3_FLAG")) and flag.choice(_FLAG):
         inpt.set(flag, xc=f"{inpt.settings['xc']}-d3atm")  # SPARC has zero damping, and the three-body term
 

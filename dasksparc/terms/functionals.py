@@ -8,6 +8,7 @@ from dasksparc.kernels import functionals
 
 KINDS = {"lda": functionals.PW92, "lda_pz": functionals.PZ81, "pbe": functionals.PBE}
 THINNEST = 1e-13  # electrons/Bohr³ that libxc is asked about
+LEAST_PAULI = 1e-4  # of n^(5/3), over the least τ that orbitals can have. Mixing and interpolation may go below that.
 
 
 def needs_gradient(xc: str) -> bool:
@@ -41,6 +42,9 @@ def _from_libxc(chosen: Functional, variables: list[np.ndarray], e: np.ndarray, 
     points, spins = np.flatnonzero(present.any(axis=0)), len(present)
     n, sigma, *rest = (values[:, points] for values in variables)
     present = present[:, points]
+    if rest and any(libxc.rung(part.name) == 2 and not libxc.takes_any_tau(part.name) for part in chosen.parts):
+        filled = n.clip(THINNEST)
+        rest = [np.maximum(rest[0], sigma[:spins] / (8 * filled) + LEAST_PAULI * filled ** (5 / 3))]
     if spins == 2:
         sigma = np.stack([sigma[0], (sigma[2] - sigma[0] - sigma[1]) / 2, sigma[1]])
         sigma *= np.stack([present[0], present.all(axis=0), present[1]])

@@ -48,6 +48,14 @@ def test_a_name_means_what_it_does_in_pyscf(xc, spins):
     assert not omega or alpha == pytest.approx(long_range)
 
 
+@pytest.mark.parametrize("xc", ["m06-2x", "tpss", "r2scan"])
+def test_a_tau_that_mixing_took_too_low_leaves_the_potential_modest(xc):
+    rows = np.tile(np.array([1e-3, 2e-3, 0, 0])[:, None, None], (1, 1, 3))
+    tau = np.array([[4e-4, 0, -1e-5]])  # orbitals would have 5e-4 or more
+    e, derivatives = integrand(xc, rows, tau)
+    assert np.all(e < 0) and abs(derivatives).max() < 10 and abs(tau).max() < 10
+
+
 @pytest.mark.parametrize(("xc", "reason"), [
     ("wb97x-v", "non-local correlation"),
     ("gga_xc_beefvdw", "non-local correlation"),
