@@ -9,7 +9,8 @@ from distributed import Client
 
 import dasksparc
 
-PAPER: dict[str, Any] = {"xc": "lda", "pseudo": "tm", "polarized": False, "reference_radius": 0.5}
+PAPER: dict[str, Any] = {"xc": "lda", "pseudo": "tm", "polarized": False, "reference_radius": 0.5,
+                         "discretisation": "paper"}
 OBLIQUE = np.array([0.36, 0.48, 0.8])  # a unit vector along no axis or diagonal
 BONDS = {"H2": 1.437, "N2": 2.049, "O2": 2.226}  # the paper's
 

@@ -14,6 +14,7 @@ from benchmarks.paper.display import panels, pretty, table
 from benchmarks.paper.notebook import Notebook, Unavailable
 from benchmarks.paper.systems import PAPER
 
+SPMS = {"discretisation": "paper"}
 SHIFTS = [-0.5, -0.25, 0.0, 0.25, 0.5]  # in spacings, along all three axes at once
 
 
@@ -21,7 +22,7 @@ def eggbox(book: Notebook) -> None:
     rows = []
     with panels(book.figure(), "shift (spacings)", *["energy less its mean (mHa/atom)"] * 2) as (left, right):
         for name, settings, spacing in [("TM", PAPER, 0.3), ("TM", PAPER, 0.25), ("TM", PAPER, 0.2),
-                                        ("SPMS", {}, 0.25), ("SPMS", {}, 0.2)]:
+                                        ("SPMS", SPMS, 0.25), ("SPMS", SPMS, 0.2)]:
             panel = left if name == "TM" else right
             entry = book.entry(f"{name} {spacing}", _slide, settings | {"spacing": spacing}, book.client)
             energies = np.array(entry["energies"])
@@ -57,12 +58,12 @@ def reuse(book: Notebook) -> None:
 
 
 def _relax(atoms: Atoms, optimizer: str, client: Client) -> dict[str, Any]:
-    result = dasksparc.relax(atoms, optimizer=optimizer, client=client, vacuum=5.0)
+    result = dasksparc.relax(atoms, optimizer=optimizer, client=client, vacuum=5.0, **SPMS)
     if result.failure:
         raise dasksparc.NotConvergedError(result.failure)
     grid, last = result.final.grid, result.final.atoms
     last.translate(-np.array(grid.origin) * Bohr)
-    tight = dasksparc.ground_state(last, client=client, cell=tuple(grid.lengths), spacing=grid.spacing[0])
+    tight = dasksparc.ground_state(last, client=client, cell=tuple(grid.lengths), spacing=grid.spacing[0], **SPMS)
     return {"iterations": [step.scf_iterations for step in result.steps],
             "force_error": float(abs(result.forces - tight.forces).max())}
 
@@ -82,7 +83,7 @@ def dynamics(book: Notebook) -> None:
 
 
 def _nve(client: Client) -> dict[str, Any]:
-    result = dasksparc.md(molecule("H2O"), client=client, steps=200, timestep=0.5, temperature=300, vacuum=4.0)
+    result = dasksparc.md(molecule("H2O"), client=client, steps=200, timestep=0.5, temperature=300, vacuum=4.0, **SPMS)
     if result.failure:
         raise dasksparc.NotConvergedError(result.failure)
     return {"spacing": result.final.grid.spacing[0], "total": result.total_energies.round(8).tolist(),
@@ -101,7 +102,7 @@ def formats(book: Notebook) -> None:
         if book.potentials is None:
             raise Unavailable("No folder with {H,O}.pbe.{upf,psp8} was given (--potentials).")
         files = {element: book.potentials / f"{element}.pbe.{suffix}" for element in "HO"}
-        return systems.in_cube(systems.water(), 14.0, 0.25, book.client, {"pseudo": files})
+        return systems.in_cube(systems.water(), 14.0, 0.25, book.client, SPMS | {"pseudo": files})
 
     psp8, upf = (book.entry(suffix, solve, suffix) for suffix in ("psp8", "upf"))
     _compare("psp8", psp8, "UPF", upf)

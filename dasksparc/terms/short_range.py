@@ -26,15 +26,16 @@ class ShortRange(DensityTerm):
         return REACH
 
     def place(self, planes: range) -> np.ndarray:
-        """The potential, and the energy density of what the nodes miss of the model."""
+        """The potential, and the energy of what the nodes miss of the model, shared evenly among them."""
         grid, box = self.grid, self.grid.slab(planes)
         fields = np.zeros((2, *map(len, box)))
         for points, ions in sphere_points(self.ions, common(grown(planes, REACH), grid.box[0])):
             if all(own := overlap(points.nodes, box)):
                 inner = ions.total(INNER, points.box) * (points.grid.node_volume / grid.node_volume)
-                spread = points.spread(np.stack([inner, inner * ions.total(MODEL, points.box)], axis=1))
-                fields[within(own, box)] += spread[within(own, points.nodes)]
-        fields[1:] -= fields[:1] * self.ions.total(MODEL, box)
+                fields[:1][within(own, box)] += points.spread(inner[None])[within(own, points.nodes)]
+        exact = sum(np.vdot(ions.total(INNER, points.box), ions.total(MODEL, points.box)) * points.grid.node_volume
+                    for points, ions in sphere_points(self.ions, planes))
+        fields[1] = (exact / grid.node_volume - np.vdot(fields[0], self.ions.total(MODEL, box))) / fields[1].size
         fields[:1] += self.ions.total(OUTER, box)
         return fields
 

@@ -16,8 +16,8 @@ SETTINGS = {"spacing": 0.45, "vacuum": 4.0, "charge": 1, "states": 8, "tolerance
 
 
 class Chunked(Solver):
-    def __init__(self, atoms, client, slabs=None, blocks=None):
-        super().__init__(prepare(atoms, SETTINGS)[0], client)
+    def __init__(self, atoms, client, slabs=None, blocks=None, **settings):
+        super().__init__(prepare(atoms, SETTINGS | settings)[0], client)
         self.counts = {"slab_count": slabs, "block_count": blocks}
 
     def layout(self, problem, threads):
@@ -61,6 +61,10 @@ def test_chunks_do_not_change_the_result(slabs, blocks, unchunked, water, client
     assert len(planes) == slabs and min(planes) < max(planes)
     assert result.orbitals.numblocks[1] == blocks
     assert_same(result, unchunked)
+
+
+def test_nor_do_thin_slabs_in_the_papers_discretisation(water, client):
+    assert_same(*(Chunked(water, client, slabs, 1, discretisation="paper").result() for slabs in (8, 1)))
 
 
 @pytest.mark.system

@@ -1,4 +1,4 @@
-"""The work that the forces do along a short path is the fall in free energy.
+"""In the paper's discretisation, the work that the forces do along a short path is the fall in free energy.
 
 Each atom moves by a whole node, so the grid's egg-box energy is the same at both ends. A shorter step would measure
 that ripple's slope, which the forces leave out on purpose and which fades only on a much finer mesh.
@@ -25,7 +25,7 @@ CASES = {  # with the nodes by which each atom moves
 def test_forces_equal_finite_differences_of_the_free_energy(case, solve):
     symbols, settings, nodes = CASES[case]
     path = SPACING * np.array(nodes)
-    settings = settings | {"cell": (SIDE,) * 3, "spacing": SPACING, "pseudo": "spms"}
+    settings = settings | {"cell": (SIDE,) * 3, "spacing": SPACING, "pseudo": "spms", "discretisation": "paper"}
 
     results = [solve(Atoms(symbols, (POSITIONS + share * path) * Bohr), **settings) for share in (-0.5, 0, 0.5)]
 
