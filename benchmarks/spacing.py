@@ -58,7 +58,7 @@ def probe(client: Client, element: str, spacing: float, shift: np.ndarray, order
     positions = (intervals / 2 + shift) * spacing + np.outer([-0.5, 0.5], bond * AXIS)
     result = dasksparc.ground_state(
         Atoms([element] * 2, positions * Bohr), client=client, cell=(intervals * spacing,) * 3, order=order,
-        intervals=(intervals,) * 3, smearing=0.03, smearing_type="gaussian", polarized=False, tolerance=1e-5,
+        intervals=(intervals,) * 3, smearing=0.03, smearing_type="gaussian", polarized=False, tolerance=1e-6,
         boundary="direct",
     )
     assert result.converged, element

@@ -7,6 +7,7 @@ from cyclopts import App, Parameter
 
 from dasksparc.cli import CONVERGED
 from dasksparc.errors import InputError
+from dasksparc.model.accuracy import normal_spacing
 from dasksparc.pseudo.generator import generate as generate_psp8
 from dasksparc.pseudo.library import parse_potential
 
@@ -56,6 +57,6 @@ def generate(
     for line in source.decode().splitlines():
         if line.startswith("# "):
             print(line[2:])
-    print(f"Wrote {path}: {potential.valence:g} valence electrons, for a spacing of {potential.spacing:.2f} Bohr.\n"
-          f"Use it with --xc lda --pseudo {potential.element}={path}")
+    print(f"Wrote {path}: {potential.valence:g} valence electrons, for a spacing of "
+          f"{normal_spacing(potential):.2f} Bohr.\nUse it with --xc lda --pseudo {potential.element}={path}")
     return CONVERGED

@@ -29,7 +29,7 @@ class Pseudopotential:
     projectors: tuple[Projector, ...] = field(repr=False)
     core_density: np.ndarray | None = field(repr=False)  # electrons/Bohr³, for the nonlinear core correction
     xc: str  # "pbe", "lda", "lda_pz", or the file's own name for another functional
-    spacing: float  # Bohr: the grid spacing that converges the energy to about 1e-4 Ha/atom
+    spacing: float  # Bohr: the spacing at which the paper's discretisation is within about 1e-4 Ha/atom
     name: str  # the file's name, without its folder
     source: bytes = field(repr=False)  # the file itself, which checkpoints carry along
 

@@ -1,4 +1,4 @@
-"""The grid spacing that a potential needs, for files that do not state it."""
+"""The grid spacing that a potential needs in the paper's discretisation, for files that do not state it."""
 
 import numpy as np
 
