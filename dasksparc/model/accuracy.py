@@ -37,6 +37,7 @@ COARSEST = 0.48  # Bohr
 # The kinetic energy in Ha that the pseudo-atom may have above a wavenumber, and the radians by which that wave may
 # turn between two nodes. The first pair suits a spectrum with a sharp edge, and the second one with a long tail.
 SPECTRAL_LIMITS = (2e-4, 2.35), (2e-5, 3.1)
+CAUTION = 0.93  # on that estimate, which is too coarse for many potentials with semicore states
 
 DECAY_LENGTHS = 5.5  # of the most loosely bound orbital, from an atom to a face
 FACE_DENSITY = 8e-5  # electrons/Bohr: a free atom's density, integrated over the plane of a face
@@ -59,7 +60,7 @@ def normal_spacing(potential: Pseudopotential) -> float:
     known = _calibrated().get(potential.element)
     if known and potential.checksum.startswith(known["sha256"]):
         return known["spacing"]
-    return estimated_spacing(potential)
+    return round(CAUTION * estimated_spacing(potential), 3)
 
 
 def estimated_spacing(potential: Pseudopotential) -> float:

@@ -65,5 +65,5 @@ def test_every_default_potential_is_calibrated_within_half_the_normal_limits():
 def test_another_file_gets_an_estimate_from_its_own_atom():
     [carbon], [harder] = find_potentials(["C"], "spms", "pbe"), find_potentials(["O"], "tm", "lda")
     copy = replace(carbon, source=carbon.source + b"\n")
-    assert normal_spacing(copy) == estimated_spacing(carbon) == pytest.approx(normal_spacing(carbon), rel=0.15)
+    assert 0.8 * normal_spacing(carbon) < normal_spacing(copy) < estimated_spacing(carbon) < normal_spacing(carbon)
     assert normal_spacing(harder) < normal_spacing(copy)
