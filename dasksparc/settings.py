@@ -130,6 +130,11 @@ class Settings(Options):
             raise ValueError("intervals divide a cell: give cell too, or give spacing instead")
         if self.screening and self.mixing_variable == "potential":
             raise ValueError("screening preconditions the density: drop it, or mix the density")
+        if self.mixing_variable == "potential" and self.xc != "pbe":
+            from dasksparc.functionals.names import functional
+
+            if functional(self.xc).meta:
+                raise ValueError("a meta-GGA's potential is too rough to mix: give mixing_variable='density'")
         if self.spin and self.polarized is False:
             raise ValueError("unpaired electrons need spin polarisation: drop either spin or polarized=False")
         return self

@@ -93,6 +93,9 @@ def _ready(engine: Engine, state: State) -> State:
     if not (geometry.pair_term or (geometry.takes_tau and state.input is None)):
         return state
     if state.subspace.levels is not None and state.density is not None:
+        if geometry.takes_tau and state.input is None:  # a guessed density would not fit the old orbitals' τ
+            subspace, density = start.solved_roughly(engine, state.subspace, state.density)
+            return replace(state, subspace=subspace, density=density)
         return replace(state, subspace=start.with_occupied(engine, state.subspace, state.density))
     simpler = start.stand_in(engine)
     while len(state.records) < start.MOST_ROUGH_ITERATIONS and state.residual > start.ROUGH:
@@ -149,10 +152,10 @@ def with_orbitals(engine: Engine, state: State) -> State:
 
 def with_forces(engine: Engine, state: State) -> State:
     assert state.history and state.density is not None and state.subspace.filling
-    held = state.subspace.orbitals, state.subspace.filling.occupations
     mixes_density = engine.problem.settings.mixing_variable == "density"
-    density = state.history.input if mixes_density else engine.with_tau(state.density, *held)  # as in the free energy
-    return replace(state, forces=engine.forces(density, *held))
+    density = state.history.input if mixes_density else state.density  # the one in the free energy
+    forces = engine.forces(density, state.subspace.orbitals, state.subspace.filling.occupations)
+    return replace(state, forces=forces)
 
 
 def _first_input(engine: Engine, state: State) -> np.ndarray:

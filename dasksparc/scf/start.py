@@ -22,6 +22,11 @@ def with_occupied(engine: Engine, subspace: Subspace, density: np.ndarray) -> Su
     occupied = np.flatnonzero(subspace.filling.occupations.max(axis=0) > OCCUPIED)
     if not np.isin(occupied, subspace.orbitals.missing).any():
         return subspace
+    return solved_roughly(engine, subspace, density)[0]
+
+
+def solved_roughly(engine: Engine, subspace: Subspace, density: np.ndarray) -> tuple[Subspace, np.ndarray]:
+    """PBE's orbitals for a density, and their own density."""
     simpler, lagging = stand_in(engine), replace(subspace, settled=False, upper_bound=None)
-    remade, _ = improve(simpler, simpler.effective_potential(density), lagging, ROUGH, np.dtype(np.float32))
-    return replace(remade, settled=False, upper_bound=None)
+    remade, made = improve(simpler, simpler.effective_potential(density), lagging, ROUGH, np.dtype(np.float32))
+    return replace(remade, settled=False, upper_bound=None), made

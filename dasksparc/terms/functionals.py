@@ -8,7 +8,7 @@ from dasksparc.kernels import functionals
 
 KINDS = {"lda": functionals.PW92, "lda_pz": functionals.PZ81, "pbe": functionals.PBE}
 THINNEST = 1e-13  # electrons/Bohr³ that libxc is asked about
-LEAST_PAULI = 1e-4  # of n^(5/3), over the least τ that orbitals can have. Mixing and interpolation may go below that.
+FAINT_TAU = 1e-8  # Ha/Bohr³ added to τ: without it ∂e/∂τ has no bound where mixing takes both n and τ to zero
 
 
 def needs_gradient(xc: str) -> bool:
@@ -42,9 +42,8 @@ def _from_libxc(chosen: Functional, variables: list[np.ndarray], e: np.ndarray, 
     points, spins = np.flatnonzero(present.any(axis=0)), len(present)
     n, sigma, *rest = (values[:, points] for values in variables)
     present = present[:, points]
-    if rest and any(libxc.rung(part.name) == 2 and not libxc.takes_any_tau(part.name) for part in chosen.parts):
-        filled = n.clip(THINNEST)
-        rest = [np.maximum(rest[0], sigma[:spins] / (8 * filled) + LEAST_PAULI * filled ** (5 / 3))]
+    if rest:
+        rest = [_raised(chosen, n.clip(THINNEST), sigma[:spins], rest[0])]
     if spins == 2:
         sigma = np.stack([sigma[0], (sigma[2] - sigma[0] - sigma[1]) / 2, sigma[1]])
         sigma *= np.stack([present[0], present.all(axis=0), present[1]])
@@ -64,6 +63,12 @@ def _from_libxc(chosen: Functional, variables: list[np.ndarray], e: np.ndarray, 
     e[points] = energy * n.sum(axis=0)
     for whole, values in zip(derivatives, (by_n, by_sigma, *by_rest), strict=True):
         whole[:, points] = values
+
+
+def _raised(chosen: Functional, n: np.ndarray, sigma: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    """Orbitals have τ ≥ σ/8n, but mixing and interpolation may go below that. A cut right there would be a kink."""
+    lenient = all(libxc.takes_any_tau(part.name) for part in chosen.parts if libxc.rung(part.name) == 2)
+    return np.maximum(tau, sigma / (8 * n) * (0.5 if lenient else 1)) + FAINT_TAU
 
 
 def integrand(xc: str, density: np.ndarray, tau: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from pyscf import dft, lib
 from dasksparc.errors import InputError
 from dasksparc.functionals.names import functional
 from dasksparc.settings import Settings
-from dasksparc.terms.functionals import integrand
+from dasksparc.terms.functionals import FAINT_TAU, integrand
 
 IN_PYSCF = {
     "rpbe": "RPBE,PBE", "revpbe": "REVPBE", "pbesol": "PBESOL", "blyp": "BLYP", "bp86": "BP86", "B88+pbe": "B88,PBE",
@@ -38,6 +38,7 @@ def test_a_name_means_what_it_does_in_pyscf(xc, spins):
     expected = expected.reshape(spins, len(rows), -1).swapaxes(0, 1)
 
     derivatives = rows.copy()
+    derivatives[4:] -= FAINT_TAU
     e, _ = integrand(xc, derivatives[:4], *derivatives[4:])
 
     np.testing.assert_allclose(e, per_electron * n.sum(axis=0), rtol=1e-10)
@@ -50,8 +51,8 @@ def test_a_name_means_what_it_does_in_pyscf(xc, spins):
 
 @pytest.mark.parametrize("xc", ["m06-2x", "tpss", "r2scan"])
 def test_a_tau_that_mixing_took_too_low_leaves_the_potential_modest(xc):
-    rows = np.tile(np.array([1e-3, 2e-3, 0, 0])[:, None, None], (1, 1, 3))
-    tau = np.array([[4e-4, 0, -1e-5]])  # orbitals would have 5e-4 or more
+    rows = np.array([*[[1e-3, 2e-3, 0, 0]] * 3, [1e-10, 0, 0, 0]]).T[:, None].copy()
+    tau = np.array([[4e-4, 0, -1e-5, -1e-9]])  # orbitals would have 5e-4 or more, but at the last, thin point
     e, derivatives = integrand(xc, rows, tau)
     assert np.all(e < 0) and abs(derivatives).max() < 10 and abs(tau).max() < 10
 

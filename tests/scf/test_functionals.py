@@ -121,7 +121,7 @@ def test_lost_orbitals_are_made_anew(xc, iterations, client, undisturbed):
 @pytest.mark.system
 @pytest.mark.parametrize("settings", [{"mixing_variable": "potential"}, {"tolerance": 1e-8}], ids=str)
 def test_another_way_of_solving_gives_the_same(settings, client, undisturbed):
-    assert_same(result_of(solved(hydride(), client, xc="r2scan0", **settings)), undisturbed("r2scan0"))
+    assert_same(result_of(solved(hydride(), client, xc="pbe0-d3bj", **settings)), undisturbed("pbe0-d3bj"))
 
 
 @pytest.mark.system
@@ -147,7 +147,9 @@ def test_a_hydrogen_molecule_is_pyscfs(xc, client):
     assert result.eigenvalues[0, 0] == pytest.approx(other.mo_energy[0], abs=2e-3)
 
 
-def test_a_meta_gga_has_no_local_potential_to_export():
+def test_a_meta_gga_has_no_local_potential_to_export_or_to_mix():
+    with pytest.raises(InputError, match="too rough to mix"):
+        prepare(hydride(), SMALL | {"xc": "scan", "solver": "paper"})
     problem, _ = prepare(hydride(), SMALL | {"xc": "scan"})
     with pytest.raises(InputError, match="meta-GGA"):
         local_potential(problem, np.zeros((2, *problem.grid.shape)))
