@@ -10,7 +10,8 @@ from dasksparc.errors import ClusterError
 # Every module that a worker loads, to run a task or to unpickle its arguments.
 ON_WORKERS = ("__init__.py", "errors.py", "events.py", "settings.py", "text.py", "version.py", "checkpoint/*.py",
               "grid/*.py", "ions/*.py", "kernels/*.py", "model/*.py", "orbitals/*.py", "parallel/*.py", "pseudo/*.py",
-              "scf/*.py", "terms/*.py", "analysis/*.py", "api/*.py", "many/*.py", "motion/*.py", "result/*.py")
+              "scf/*.py", "terms/*.py", "analysis/*.py", "api/*.py", "many/*.py", "motion/*.py", "result/*.py",
+              "functionals/*.py")
 
 
 def _fingerprinter(patterns: tuple[str, ...]) -> Callable[[], str | None]:
