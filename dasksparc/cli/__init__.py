@@ -6,9 +6,11 @@ import re
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from types import FrameType
 
 from dasksparc.errors import DaskSparcError, InputError, NotConvergedError
+from dasksparc.parallel.imports import import_bare_dask, lasting_objects
 from dasksparc.parallel.processes import ONE_THREAD, start_template
 
 CONVERGED, BAD_INPUT, NOT_CONVERGED, FAULT = 0, 2, 3, 4
@@ -29,8 +31,12 @@ def main() -> None:
             signal.signal(number, _unwind)
     if any(word.partition("=")[0] == "--workers" for word in sys.argv):
         start_template()
-    gc.set_threshold(50_000, 20, 50)  # the imports make many objects and no garbage
-    code = execute(sys.argv[1:])
+    gc.set_threshold(50_000, 20, 50)
+    try:
+        _import_command(sys.argv[1:2])
+        code = execute(sys.argv[1:])
+    except KeyboardInterrupt as interrupt:
+        code = _interrupted(interrupt)
     gc.freeze()  # spares the interpreter a last search for cycles
     sys.exit(code)
 
@@ -56,8 +62,17 @@ def execute(arguments: Sequence[str]) -> int:
     except MemoryError:
         return _fail("This machine ran out of memory. Use a larger spacing, less vacuum or --cluster.", FAULT)
     except KeyboardInterrupt as interrupt:
-        print("Interrupted.", file=sys.stderr)
-        return 128 + getattr(interrupt, "number", signal.SIGINT)
+        return _interrupted(interrupt)
+
+
+def _import_command(words: list[str]) -> None:
+    """The imports are most of a small molecule's time."""
+    with lasting_objects(), suppress(DaskSparcError):  # `execute` meets it again, and reports it
+        from dasksparc.cli.app import app
+
+        if words == ["run"]:  # the other calculations need SciPy anyway
+            import_bare_dask()
+        app.parse_commands(words)
 
 
 def _spread(arguments: Sequence[str]) -> list[str]:
@@ -74,6 +89,11 @@ def _spread(arguments: Sequence[str]) -> list[str]:
 def _fail(message: object, code: int) -> int:
     print(f"Error: {message}", file=sys.stderr)
     return code
+
+
+def _interrupted(interrupt: KeyboardInterrupt) -> int:
+    print("Interrupted.", file=sys.stderr)
+    return 128 + getattr(interrupt, "number", signal.SIGINT)
 
 
 def _unwind(number: int, frame: FrameType | None) -> None:

@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
+from importlib import import_module
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -46,6 +47,16 @@ def essential(purpose: str) -> Iterator[None]:
     except CHANGED as error:
         raise ClusterError(f"With distributed {distributed.__version__}, dasksparc cannot {purpose} ({error!r}). Dask "
                            f"{KNOWN_TO_WORK} works: pip install 'dask[distributed]=={KNOWN_TO_WORK}.*'") from error
+
+
+@optional("import its arrays quickly")
+def import_arrays_without_help() -> None:
+    """Half of that import goes on rewriting NumPy's docstrings, which a command never shows."""
+    derive, dask.utils._derived_from = dask.utils._derived_from, lambda *_, **__: ""
+    try:
+        import_module("dask.array")
+    finally:
+        dask.utils._derived_from = derive
 
 
 # Graphs and futures

@@ -27,7 +27,7 @@ def start_template() -> None:
         return
     from multiprocessing import forkserver
 
-    forkserver.set_forkserver_preload(["dasksparc.parallel.engine"])
+    forkserver.set_forkserver_preload(["dasksparc.parallel.template"])
     environment = dict(os.environ)
     os.environ.update(ENVIRONMENT, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")  # our modules, no others
     interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited: on Ctrl-C, the command closes its workers
