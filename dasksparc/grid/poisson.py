@@ -5,39 +5,60 @@ are zero, the Laplacian is a Kronecker sum of three small matrices, and their ei
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from dasksparc.grid.harmonics import L_MAX, polynomial_on, powers, solid_harmonics
 from dasksparc.grid.mesh import Box, Grid, along, transform
 from dasksparc.grid.stencils import difference_matrix
+from dasksparc.threads import LEAST_NODES, in_slices, together
 
+LINES = 512  # at a time, which stay in the cache
 Exterior = Callable[[list[np.ndarray]], np.ndarray]  # the potential at offsets from the grid's centre
 
 
 def electrostatic_potential(grid: Grid, charge: np.ndarray, boundary: str = "multipole") -> np.ndarray:
-    source = poisson_source(grid, charge, boundary)
-    values, vectors = zip(*(_modes(grid.order, n) for n in grid.shape), strict=True)
+    """Threads share the planes for the transforms along y and z, and the lines for those along x."""
+    field = poisson_source(grid, charge, boundary)
+    values, (along_x, along_y, along_z) = zip(*(_modes(grid.order, n) for n in grid.shape), strict=True)
     x, y, z = (value / h**2 for value, h in zip(values, grid.spacing, strict=True))
-    spectrum = transform([v.T for v in vectors], source)
-    spectrum /= x[:, None, None] + (y[:, None] + z)
-    return transform(list(vectors), spectrum)
+    lines, across = field.reshape(len(x), -1), (y[:, None] + z).ravel()
+
+    def turn(left: np.ndarray, right: np.ndarray, planes: slice) -> None:
+        for plane in field[planes]:
+            np.matmul(left @ plane, right, out=plane)
+
+    def solve(share: slice) -> None:
+        for first in range(share.start, share.stop, LINES):
+            some = slice(first, min(first + LINES, share.stop))
+            np.matmul(along_x, along_x.T @ lines[:, some] / (x[:, None] + across[some]), out=lines[:, some])
+
+    in_slices(partial(turn, along_y.T, along_z), len(x), grid.size)
+    in_slices(solve, len(across), grid.size)
+    in_slices(partial(turn, along_y, along_z.T), len(x), grid.size)
+    return field
 
 
 def poisson_source(grid: Grid, charge: np.ndarray, boundary: str = "multipole") -> np.ndarray:
     """4π (ρ + b - d)."""
     exterior = {"multipole": multipole_expansion, "direct": coulomb_sum}[boundary](grid, charge)
-    source = 4 * np.pi * charge
-    for axis, n in enumerate(grid.shape):
-        depth = min(grid.halo, n)
-        sides = (range(-grid.halo, 0), range(depth)), (range(n, n + grid.halo), range(n - depth, n))
-        offsets = _offsets(grid, grid.box)
-        offsets[axis] = np.concatenate([_offsets(grid, (outer,) * 3)[axis] for outer, _ in sides])
-        for values, (outer, inner) in zip(np.split(exterior(offsets), 2, axis), sides, strict=True):
-            layer = (slice(None),) * axis + (slice(inner.start, inner.stop),)
-            source[layer] += grid.derivative(values, axis, outer, inner, times=2)
+    source = np.empty(grid.shape)
+    in_slices(lambda planes: np.multiply(charge[planes], 4 * np.pi, out=source[planes]), len(source), grid.size)
+    for faces in together([partial(_faces, grid, exterior, axis) for axis in range(3)], grid.size > LEAST_NODES):
+        for layer, correction in faces:
+            source[layer] += correction
     return source
+
+
+def _faces(grid: Grid, exterior: Exterior, axis: int) -> list[tuple[tuple, np.ndarray]]:
+    """The two layers that an axis ends in, each with its -4π d."""
+    n, offsets = grid.shape[axis], _offsets(grid, grid.box)
+    depth = min(grid.halo, n)
+    sides = (range(-grid.halo, 0), range(depth)), (range(n, n + grid.halo), range(n - depth, n))
+    offsets[axis] = np.concatenate([_offsets(grid, (outer,) * 3)[axis] for outer, _ in sides])
+    return [((slice(None),) * axis + (slice(inner.start, inner.stop),), grid.derivative(values, axis, outer, inner, 2))
+            for values, (outer, inner) in zip(np.split(exterior(offsets), 2, axis), sides, strict=True)]
 
 
 def _offsets(grid: Grid, box: Box) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ from distributed import Client, Future
 
 from dasksparc.parallel import internals
 from dasksparc.parallel.tasks import perform
+from dasksparc.threads import using_threads
 
 FAN_IN = 8
 
@@ -23,9 +24,11 @@ class Graph:
         self.places: dict[Any, str | None] = {}
         self.urgent: set[Any] = set()  # before all others; the rest of a stage runs in its order
 
-    def stage(self, phase: str, function: Callable, calls: Iterable[tuple[str | None, tuple]]) -> list[TaskRef]:
+    def stage(
+        self, phase: str, function: Callable, calls: Iterable[tuple[str | None, tuple]], name: str | None = None
+    ) -> list[TaskRef]:
         """A task for each pair of a worker and arguments. References, futures and lists of them become values."""
-        name, references = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}", []
+        name, references = name or fresh_name(function), []
         for index, (worker, arguments) in enumerate(calls):
             key = name, 0, index, 0, 0
             self.tasks[key] = Task(key, perform, self.run, phase, function, *map(_argument, arguments))
@@ -35,6 +38,11 @@ class Graph:
 
     def single(self, phase: str, worker: str, function: Callable, *arguments: Any) -> TaskRef:
         return self.stage(phase, function, [(worker, arguments)])[0]
+
+    def threaded(self, phase: str, worker: tuple[str, int], function: Callable, *arguments: Any) -> TaskRef:
+        """A task that the others wait for, and so may use the worker's threads. That is its address and their count."""
+        address, count = worker
+        return self.stage(phase, _with_threads, [(address, (count, function, *arguments))], fresh_name(function))[0]
 
     def data(self, name: str, values: Iterable[tuple[str, Any]]) -> list[TaskRef]:
         """Values from the client. They travel in the graph, so the scheduler can send them again after a loss."""
@@ -63,6 +71,15 @@ class Graph:
         with dask.annotate(workers=self._allowed, allow_other_workers=True, priority=in_order):
             futures = internals.submit(client, self.tasks, [output.key for group in outputs for output in group])
         return [[futures[output.key] for output in group] for group in outputs]
+
+
+def fresh_name(function: Callable) -> str:
+    return f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+
+
+def _with_threads(count: int, function: Callable, *arguments: Any) -> Any:
+    with using_threads(count):
+        return function(*arguments)
 
 
 def add(terms: Sequence[Any]) -> Any:

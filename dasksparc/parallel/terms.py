@@ -116,8 +116,7 @@ def effective_potential(graph: Graph, geometry: Geometry, values: np.ndarray) ->
             parts += map_overlap(graph, layout, "potential", _potential, [density, as_field(layout, chunks)], term.halo,
                                  geometry.remote_terms, index)
     fixed = [share for _, _, shares in geometry.each(PositionTerm) for share in shares]
-    return graph.single("potential", layout.slabs[0].worker, _total, values.shape, geometry.terms[0].spins, parts,
-                        fixed)
+    return graph.threaded("potential", layout.threads[0], _total, values.shape, geometry.terms[0].spins, parts, fixed)
 
 
 def force_shares(
@@ -142,8 +141,8 @@ def force_shares(
 
 
 def _whole(graph: Graph, geometry: Geometry, index: int, density: da.Array) -> TaskRef:
-    return graph.single("potential", geometry.layout.slabs[0].worker, _whole_potential, geometry.remote_terms, index,
-                        chunks_of(density), geometry.placed[index])
+    return graph.threaded("potential", geometry.layout.threads[0], _whole_potential, geometry.remote_terms, index,
+                          chunks_of(density), geometry.placed[index])
 
 
 def _ions(terms: Terms) -> Ions:

@@ -11,6 +11,7 @@ each pass makes its operator from the orbitals as they are, and the residual is 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from dasksparc.errors import DaskSparcError
 from dasksparc.model.problem import Problem
@@ -19,12 +20,14 @@ from dasksparc.scf import start, strategy
 from dasksparc.scf.eigensolver import GAIN, Subspace, improve
 from dasksparc.scf.mixing import History
 from dasksparc.scf.strategy import Record
+from dasksparc.threads import using_threads
 
 SINGLE_PRECISION_REACH = 1e-5  # the residual at which a run that needs double precision changes over
 ILL_CONDITIONED_REACH = 1e-2  # the same for an ill-conditioned one, whose occupations amplify rounding
 ILL_CONDITIONED_GAIN = 100.0
 SHARP = 1e-4  # the relative error of a density whose levels tell which shells are degenerate
 ASTRAY = 100.0  # residuals, by which orbitals that were made anew may miss the density
+MIXING_THREADS = 4  # of the client, which may be on a shared machine
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +79,11 @@ def iterate(engine: Engine, state: State) -> State:
     records: strategy.Records = (*state.records, Record(sum(energies.values()), size, treatment))
 
     field, residual = strategy.treated(engine, treatment, subspace, field, residual)
-    history = strategy.remember(problem, records, state.history, field, residual)
-    if state.old_history and treatment == "plain":
-        history = replace(state.old_history, input=field, residual=residual)
-    following, records, long_step_start = strategy.step(problem, records, subspace, history, state.long_step_start)
+    with using_threads(min(engine.layout.width, CPU_COUNT, MIXING_THREADS)):
+        history = strategy.remember(problem, records, state.history, field, residual)
+        if state.old_history and treatment == "plain":
+            history = replace(state.old_history, input=field, residual=residual)
+        following, records, long_step_start = strategy.step(problem, records, subspace, history, state.long_step_start)
     return State(subspace, density, following, history, energies, records, None, long_step_start)
 
 

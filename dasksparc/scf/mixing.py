@@ -11,6 +11,7 @@ import numpy as np
 
 from dasksparc.grid.mesh import Grid
 from dasksparc.scf.preconditioner import screened
+from dasksparc.threads import in_stretches
 
 FIRST_LONG_STEP = 200.0  # residuals
 TRUST_RADIUS = 0.03  # relative to the field: about 15° for a p electron
@@ -37,8 +38,8 @@ class Anderson:
     def remember(self, history: History | None, field: np.ndarray, residual: np.ndarray) -> History:
         if history is None:
             return History(field, residual)
-        input_steps = *history.input_steps, (field - history.input).astype(np.float32)
-        residual_steps = *history.residual_steps, (residual - history.residual).astype(np.float32)
+        input_steps = *history.input_steps, _step(history.input, field)
+        residual_steps = *history.residual_steps, _step(history.residual, residual)
         return History(field, residual, input_steps[-self.depth :], residual_steps[-self.depth :])
 
     def next_input(self, history: History, caution: float = 1.0) -> np.ndarray:
@@ -49,18 +50,31 @@ class Anderson:
             rows = slice(self.spins)
             residual[rows] -= screened(self.grid, best.input[rows].sum(axis=0), residual[rows].mean(axis=0),
                                        self.screening)
-        return best.input + np.float32(caution * self.weight) * residual
+        weight = np.float32(caution * self.weight)
+        in_stretches(lambda field, change: np.add(field, weight * change, out=field), best.input, residual)
+        return best.input
+
+
+def _step(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    step = np.empty(start.shape, np.float32)
+    in_stretches(np.subtract, end, start, step)
+    return step
 
 
 def best_point(history: History) -> History:
     """The combination of past inputs with the least residual."""
-    residual = history.residual.astype(np.float32)
-    move = np.zeros_like(residual)
-    gammas = _least_squares(history.residual_steps, residual)
-    for gamma, input_step, residual_step in zip(gammas, history.input_steps, history.residual_steps, strict=True):
-        move -= gamma * input_step
-        residual -= gamma * residual_step
-    return History(history.input + move, residual)
+    best = History(np.empty(history.input.shape), np.empty(history.input.shape, np.float32))
+    gammas = _least_squares(history.residual_steps, history.residual)
+
+    def combine(out: np.ndarray, last: np.ndarray, *steps: np.ndarray) -> None:
+        move = np.zeros(len(out), np.float32)
+        for gamma, step in zip(gammas, steps, strict=True):
+            move += gamma * step
+        np.subtract(last, move, out=out)
+
+    in_stretches(combine, best.input, history.input, *history.input_steps)
+    in_stretches(combine, best.residual, history.residual, *history.residual_steps)
+    return best
 
 
 def within_trust_radius(history: History, proposal: np.ndarray, downhill: bool) -> np.ndarray:
@@ -96,9 +110,15 @@ def long_step(here: History, before: History | None) -> np.ndarray:
 def _least_squares(steps: tuple[np.ndarray, ...], residual: np.ndarray) -> np.ndarray:
     if not steps:
         return np.zeros(0, np.float32)
-    gram = np.zeros((len(steps), len(steps)))
-    for i, j in zip(*np.tril_indices(len(steps)), strict=True):
-        gram[i, j] = gram[j, i] = np.vdot(steps[i], steps[j])
+    products = np.sum(in_stretches(_products, residual, *steps), axis=0)
+    gram = products[1:, 1:]
     norms = np.sqrt(gram.diagonal()) + 1e-30
-    target = np.array([np.vdot(step, residual) for step in steps]) / norms
+    target = products[0, 1:] / norms
     return (np.linalg.lstsq(gram / norms / norms[:, None], target, rcond=1e-6)[0] / norms).astype(np.float32)
+
+
+def _products(*fields: np.ndarray) -> np.ndarray:
+    rows, products = [field.astype(np.float32, copy=False) for field in fields], np.empty((len(fields),) * 2)
+    for i, row in enumerate(rows):
+        products[i, : i + 1] = products[: i + 1, i] = [row @ other for other in rows[: i + 1]]
+    return products

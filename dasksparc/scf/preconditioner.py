@@ -7,11 +7,12 @@ left unscreened and gains no charge. A finite dielectric constant 1/floor stands
 smooth, so it is found on a coarse grid.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from dasksparc.grid.mesh import Grid, transform
+from dasksparc.threads import LEAST_NODES, in_stretches, together
 
 COARSE_SPACING = 1.0  # Bohr
 FLOOR = 0.1
@@ -22,12 +23,21 @@ MOST_STEPS = 50
 
 def screened(grid: Grid, density: np.ndarray, residual: np.ndarray, strength: float) -> np.ndarray:
     """The charge with which the electrons answer a residual f: f - P f."""
-    positive = np.maximum(density, 1e-15, dtype=np.float32)
-    states = np.exp(np.log(positive) / 3) * positive / (positive + np.float32(TAIL_DENSITY))  # cbrt is not vectorised
-    states *= np.float32(strength * (3 / np.pi**4) ** (1 / 3))
+    states, scale = np.empty(grid.shape, np.float32), np.float32(strength * (3 / np.pi**4) ** (1 / 3))
+    in_stretches(partial(_density_of_states, scale), density, states)
     up, down, sines, kinetic = _coarse_grid(grid)
-    potential = transform(up, _solve(transform(down, states), transform(down, residual), sines, kinetic))
-    return np.float32(1 - FLOOR) * _response(states, potential)
+    local, source = together([partial(transform, down, field) for field in (states, residual)], grid.size > LEAST_NODES)
+    potential = transform(up, np.float32(1 - FLOOR) * _solve(local, source, sines, kinetic))
+    sums = in_stretches(lambda d, u: ((d * u).sum(dtype=float), d.sum(dtype=float)), states, potential)
+    mean = np.float32(np.divide(*np.sum(sums, axis=0)))
+    in_stretches(lambda d, u: np.multiply(d, u - mean, out=u), states, potential)
+    return potential
+
+
+def _density_of_states(scale: np.float32, density: np.ndarray, out: np.ndarray) -> None:
+    positive = np.maximum(density, 1e-15, dtype=np.float32)
+    root = np.exp(np.log(positive) / 3)  # cbrt is not vectorised
+    out[:] = scale * root * positive / (positive + np.float32(TAIL_DENSITY))
 
 
 def _response(states: np.ndarray, potential: np.ndarray) -> np.ndarray:

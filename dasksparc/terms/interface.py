@@ -11,12 +11,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from dasksparc.grid.mesh import Grid, part_of
+from dasksparc.grid.mesh import Grid, common, part_of
 from dasksparc.ions.placement import Ions
 from dasksparc.model.problem import Problem
 from dasksparc.orbitals.interaction import Interaction
 from dasksparc.orbitals.projectors import Projectors
 from dasksparc.settings import Settings
+from dasksparc.threads import in_slices
 
 Energies = dict[str, float]
 
@@ -86,7 +87,7 @@ class Contribution:
 class DensityTerm(Term):
     """Needs the density, and adds to the local potential."""
 
-    whole_grid: ClassVar[bool] = False  # whether `potential` couples all planes, and so is one task
+    whole_grid: ClassVar[bool] = False  # whether `potential` couples all planes, and so is one task, with threads
 
     @property
     def takes_tau(self) -> bool:
@@ -148,11 +149,17 @@ def contribution(term: DensityTerm, slab: Slab) -> Contribution:
 
 def total_potential(shape: tuple[int, ...], spins: int, contributions: Iterable[Contribution]) -> np.ndarray:
     """With the rows that `Slab.of` takes."""
-    values = np.zeros(shape)
-    for made in contributions:
-        values[:spins, made.planes.start : made.planes.stop] += made.potential
-        if made.by_tau is not None:
-            values[spins:, made.planes.start : made.planes.stop] += made.by_tau
+    values, parts = np.zeros(shape), list(contributions)
+
+    def add(share: slice) -> None:
+        for made in parts:
+            if planes := common(made.planes, range(share.start, share.stop)):
+                target, source = values[:, planes.start : planes.stop], part_of(planes, made.planes)
+                target[:spins] += made.potential[:, source]
+                if made.by_tau is not None:
+                    target[spins:] += made.by_tau[:, source]
+
+    in_slices(add, shape[1], values.size)
     return values
 
 
