@@ -1,0 +1,102 @@
+"""Factorisations of the subspace's matrices, each given by its lower triangle.
+
+numpy has no triangular inverse, and diagonalises only in double precision and in one piece. So large matrices go to
+scipy's LAPACK, which takes longer to import than small ones take to factorise. Its Python wrappers would hold the GIL
+for seconds, in which a worker could neither send nor answer; calls through ctypes release it.
+"""
+
+import ctypes
+import threading
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+LARGE = 512  # rows
+REFLECTORS = 128  # applied in one product
+
+_lock = threading.Lock()  # for the limit on threads, which is the whole process's
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenvectors:
+    """In the order of their eigenvalues. Most of the work that remains is in `rows`, which threads can share."""
+
+    unreflected: np.ndarray  # a row for each
+    reflectors: np.ndarray | None = None  # row i holds that of step i, from column i + 2 on; the one before is 1
+    scales: np.ndarray | None = None
+
+    def rows(self, wanted: slice) -> np.ndarray:
+        vectors = self.unreflected[wanted].copy()
+        if self.reflectors is None or self.scales is None:
+            return vectors
+        for first in reversed(range(0, len(self.scales), REFLECTORS)):
+            scales = self.scales[first : first + REFLECTORS]
+            v = np.triu(self.reflectors[first : first + len(scales), first + 1 :])
+            np.fill_diagonal(v, 1)
+            # The product of the reflections 1 - τ v vᵀ is 1 - Vᵀ T V.
+            t = np.linalg.solve(np.eye(len(v)) + scales[:, None] * np.triu(v @ v.T, 1), np.diag(scales))
+            vectors[:, first + 1 :] -= vectors[:, first + 1 :] @ v.T @ t.T.astype(v.dtype) @ v
+        return vectors
+
+
+def inverse_cholesky(lower: np.ndarray) -> np.ndarray | None:
+    """L⁻¹, where the matrix is L Lᵀ; None if it is not positive."""
+    count = len(lower)
+    if count < LARGE:
+        try:
+            return np.tril(np.linalg.inv(np.linalg.cholesky(lower)))
+        except np.linalg.LinAlgError:
+            return None
+    factor = np.ascontiguousarray(np.tril(lower), float)
+    failed = _lapack("dpotrf", b"U", count, factor, count) or _lapack("dtrtri", b"U", b"N", count, factor, count)
+    return None if failed else factor
+
+
+def eigenvectors(lower: np.ndarray, dtype: np.dtype) -> Eigenvectors:
+    """At least as precise as `dtype`."""
+    count, kind = len(lower), "s" if dtype == np.float32 else "d"
+    if count < LARGE:
+        return Eigenvectors(np.linalg.eigh(lower.astype(float, copy=False))[1].T)
+    matrix, vectors = np.array(lower, dtype, order="C"), np.empty((count, count), dtype)
+    diagonal, beside, scales = np.empty((3, count), dtype)
+    work, indices = np.empty(count * (count + 64), dtype), np.empty(5 * count + 3, np.intc)
+    mirror(matrix)
+    if (_lapack(f"{kind}sytrd", b"L", count, matrix, count, diagonal, beside, scales, work, len(work))
+            or _lapack(f"{kind}stedc", b"I", count, diagonal, beside, vectors, count, work, len(work), indices,
+                       len(indices))):
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return Eigenvectors(vectors, matrix, scales[:-1])
+
+
+def mirror(matrix: np.ndarray, tile: int = 128) -> None:
+    """Copies the lower triangle into the upper one, in tiles that stay in the cache."""
+    for low in range(0, len(matrix), tile):
+        rows = slice(low, low + tile)
+        matrix[rows, rows] = np.tril(matrix[rows, rows]) + np.tril(matrix[rows, rows], -1).T
+        for left in range(0, low, tile):
+            matrix[left : left + tile, rows] = matrix[rows, left : left + tile].T
+
+
+def _lapack(name: str, *arguments: bytes | int | np.ndarray) -> int:
+    """Returns its status. LAPACK sees each matrix transposed, and takes everything by reference."""
+    routine, blas = _routine(name)
+    status = np.zeros(1, np.intc)
+    arrays = [np.array(value, np.intc) if isinstance(value, int) else np.asarray(value) for value in arguments]
+    with _lock, blas.limit(limits=1):
+        routine(*(ctypes.c_void_p(array.ctypes.data) for array in (*arrays, status)))
+    return int(status[0])
+
+
+@cache
+def _routine(name: str) -> tuple[Any, ThreadpoolController]:
+    """With the BLAS libraries that there are by then: scipy brings one of its own."""
+    from scipy.linalg import cython_lapack
+
+    capsule = cython_lapack.__pyx_capi__[name]
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi))
+    return ctypes.CFUNCTYPE(None)(pointer(capsule, label(capsule))), ThreadpoolController().select(user_api="blas")
