@@ -34,12 +34,14 @@ class Nodes:
 
     def spread(self, weights: np.ndarray) -> np.ndarray:
         field = np.zeros((weights.shape[1], *map(len, self.nodes)))
-        own = field[within(self.box, self.nodes)]
-        own += weights[0]
+        field[within(self.box, self.nodes)] = weights[0]
         for axis, flux in enumerate(weights[1:]):
-            target = own if axis else field
-            target -= self.grid.derivative(flux, axis, self.box[axis], self.nodes[axis])
+            field[self.reach(axis)] -= self.grid.derivative(flux, axis, self.box[axis], self.nodes[axis])
         return field
+
+    def reach(self, axis: int) -> tuple:
+        """The index of the box with its halo along one axis."""
+        return within((*self.box[:axis], self.nodes[axis], *self.box[axis + 1 :]), self.nodes)
 
 
 @dataclass(frozen=True, eq=False)

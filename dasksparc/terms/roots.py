@@ -15,15 +15,15 @@ FLOOR = 1e-9  # electrons/Bohr³, which keeps the root smooth where mixing takes
 
 
 class RootGradient:
-    """`sample` and `spread` of a slab's nodes, for one density. D is that of τ."""
+    """`sample` and `spread` of a box of nodes, for one density. D is that of τ."""
 
     def __init__(self, nodes: Nodes, density: np.ndarray) -> None:
         self._density, self._own = density, within(nodes.box, nodes.nodes)
         self._root = np.sqrt(np.hypot(density, FLOOR))
-        x, y, z = slope_matrices(nodes.grid)
-        self._matrices = x[np.ix_(nodes.box[0], nodes.nodes[0])], y, z
-        root = self._root - np.sqrt(FLOOR)
-        self._slopes = np.stack([along(axis, matrix, root[self._own] if axis else root)
+        self._matrices = [matrix[np.ix_(rows, columns)] for matrix, rows, columns in
+                          zip(slope_matrices(nodes.grid), nodes.box, nodes.nodes, strict=True)]
+        self._reach, root = nodes.reach, self._root - np.sqrt(FLOOR)
+        self._slopes = np.stack([along(axis, matrix, root[nodes.reach(axis)])
                                  for axis, matrix in enumerate(self._matrices)])
 
     def sample(self) -> np.ndarray:
@@ -31,8 +31,10 @@ class RootGradient:
 
     def spread(self, weights: np.ndarray) -> np.ndarray:
         fluxes = self._root[self._own] * weights[1:]
-        field, y, z = (along(axis, matrix.T, fluxes[axis]) for axis, matrix in enumerate(self._matrices))
-        field[self._own] += y + z + np.einsum("a...,a...->...", weights[1:], self._slopes)
+        field = np.zeros_like(self._root)
+        field[self._own] = np.einsum("a...,a...->...", weights[1:], self._slopes)
+        for axis, matrix in enumerate(self._matrices):
+            field[self._reach(axis)] += along(axis, matrix.T, fluxes[axis])
         field *= self._density / self._root**3
         field[self._own] += weights[0]
         return field

@@ -7,6 +7,7 @@ nucleus, and sums (1 - w) e on the finer grid of `spheres`. Either way, V_xc is 
 Only a meta-GGA has τ, which is treated as the density is, with tables of its own for each atom.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Self
@@ -14,6 +15,7 @@ from typing import Self
 import numpy as np
 
 from dasksparc.functionals.names import functional
+from dasksparc.grid.covering import covering
 from dasksparc.grid.mesh import grown, overlap, within
 from dasksparc.grid.refinement import REACH, FinePoints, Nodes
 from dasksparc.ions.placement import Ions
@@ -26,6 +28,7 @@ from dasksparc.terms.spheres import MODEL, sphere_points
 
 CORE, FINE_DENSITY, LOG_SHARE = map(attrgetter, ("core_density", "fine_density", "log_coarse_share"))
 NEGLIGIBLE_SHARE = 1e-9
+NOTHING = 1e-15  # electrons/Bohr³: below what any functional counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,13 @@ class Semilocal(DensityTerm):
     def _sample(self, points: Nodes | FinePoints, fields: list[np.ndarray]) -> list[np.ndarray]:
         gradients = needs_gradient(self.settings.xc), False
         return [points.sample(field, gradient) for field, gradient in zip(fields, gradients, strict=False)]
+
+    def _nodes(self, slab: Slab, fields: list[np.ndarray]) -> Iterator[Nodes]:
+        """The slab's nodes in boxes, which leave out most of those where all these fields are nothing."""
+        filled = np.any([(abs(field[slab.own]) > NOTHING).any(axis=0) for field in fields], axis=0)
+        for box in covering(filled, self.grid.slab(slab.planes)):
+            haloed = tuple(grown(line, self.halo) for line in box)
+            yield Nodes(self.grid, box, overlap(haloed, self.grid.slab(slab.haloed)))
 
     def _integrand(self, values: list[np.ndarray]) -> np.ndarray:
         """e. Its derivatives overwrite the values."""
@@ -91,10 +101,15 @@ class ExchangeCorrelation(Semilocal):
         return forces * grid.node_volume
 
     def _integrate(self, slab: Slab) -> tuple[float, list[np.ndarray]]:
-        nodes = Nodes(self.grid, self.grid.slab(slab.planes), self.grid.slab(slab.haloed))
-        values = self._sample(nodes, [own + core / len(own)
-                                      for own, core in zip(self._variables(slab), slab.fields, strict=True)])
-        return self._integrand(values).sum() * self.grid.node_volume, [nodes.spread(rows) for rows in values]
+        totals = [own + core / len(own) for own, core in zip(self._variables(slab), slab.fields, strict=True)]
+        potentials, energy = [np.zeros_like(total) for total in totals], 0.0
+        for points in self._nodes(slab, totals[:1]):
+            nodes = within(points.nodes, self.grid.slab(slab.haloed))
+            values = self._sample(points, [total[nodes] for total in totals])
+            energy += self._integrand(values).sum() * self.grid.node_volume
+            for potential, rows in zip(potentials, values, strict=True):
+                potential[nodes] += points.spread(rows)
+        return energy, potentials
 
 
 class RefinedExchangeCorrelation(Semilocal):
@@ -119,20 +134,22 @@ class RefinedExchangeCorrelation(Semilocal):
         """Adds to the forces too, if there are any."""
         grid, haloed, variables = self.grid, self.grid.slab(slab.haloed), self._variables(slab)
         smoother = [own - model / len(own) for own, model in zip(variables, slab.fields, strict=True)]
-        potentials, energy = [np.zeros_like(own) for own in variables], 0.0
-        for points, _ in sphere_points(self.ions, slab.planes):
+        potentials = [np.zeros_like(own) for own in variables]
+
+        def add(points: Nodes | FinePoints, fields: list[np.ndarray]) -> float:
             nodes = within(points.nodes, haloed)
-            share, derivatives = self._share(points, [field[nodes] for field in smoother], forces)
+            share, derivatives = self._share(points, [field[nodes] for field in fields], forces)
             for potential, derivative in zip(potentials, derivatives, strict=True):
-                potential[nodes] += derivative * (points.grid.node_volume / grid.node_volume)
-            energy += share
+                derivative *= points.grid.node_volume / grid.node_volume
+                potential[nodes] += derivative
+            return share
+
+        energy = sum(add(points, smoother) for points, _ in sphere_points(self.ions, slab.planes))
         if forces is not None:
             for ions, potential in zip(self.tables, potentials, strict=True):
                 forces -= ions.forces(MODEL, haloed, potential.mean(axis=0, keepdims=True))
-        share, derivatives = self._share(Nodes(grid, grid.slab(slab.planes), haloed), variables, forces)
-        for potential, derivative in zip(potentials, derivatives, strict=True):
-            potential += derivative
-        return self._contribution(slab, energy + share, potentials)
+        energy += sum(add(points, variables) for points in self._nodes(slab, [slab.density, slab.fields]))
+        return self._contribution(slab, energy, potentials)
 
     def _share(
         self, points: Nodes | FinePoints, fields: list[np.ndarray], forces: np.ndarray | None
