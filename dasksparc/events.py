@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -104,3 +104,26 @@ class Finished:
 
 Event = Started | Iteration | Step | Finding | ListStarted | RowFinished | Notice | Finished
 Listener = Callable[[Event], bool | None]  # returning True stops the run after the present iteration
+
+
+@dataclass(frozen=True)
+class Underway:
+    """About once a second during long work. It is no Event: neither a callback nor a store's journal gets it."""
+
+    iteration: int | None  # None for other work, such as the forces
+    passes: int | None  # in this iteration, with the present one; None between passes
+    phase: str
+    done: int  # of the `total` tasks in the phase's present stage
+    total: int
+    seconds: float  # since the iteration, or the other work, began
+    left: float | None  # seconds to the end of this pass, or of the other work
+    whole: bool  # False while `left` lacks stages that have never been timed
+    share: float  # of the time that `left` ends, or else of the stage's tasks
+
+
+@runtime_checkable
+class Watcher(Protocol):
+    """A listener that also shows work in progress."""
+
+    def show_underway(self, work: Underway | None) -> None:
+        """None once it has ended."""

@@ -1,6 +1,12 @@
-"""What the command line prints: plain lines, which read the same in a terminal and in a batch job's log."""
+"""What the command line prints: plain lines, which read the same in a terminal and in a batch job's log.
 
+Only work in progress differs. A terminal has one line for it that is rewritten, and a log has a line now and then.
+"""
+
+import os
+import shutil
 import sys
+import time
 from contextlib import suppress
 from typing import TextIO
 
@@ -8,12 +14,14 @@ from ase.units import Bohr, Debye, Hartree
 from dask.utils import format_bytes
 from numpy.linalg import norm
 
-from dasksparc.events import Event, Iteration, Notice, Started, Step
+from dasksparc.events import Event, Iteration, Notice, Started, Step, Underway
 from dasksparc.model.problem import Problem, formula
 from dasksparc.parallel.memory import Estimate
 from dasksparc.result import Result, largest_force
+from dasksparc.views.underway import describe
 
 LISTED_ATOMS, LISTED_STATES = 20, 8
+FIRST_GAP, LONGEST_GAP = 10.0, 300.0  # seconds between a log's lines of progress; each gap is twice the last
 
 
 class Terminal:
@@ -21,6 +29,8 @@ class Terminal:
 
     def __init__(self, quiet: bool = False) -> None:
         self.quiet, self.spins, self.heading = quiet, 1, True
+        self._width = 0  # of the line that is being rewritten
+        self._due, self._gap = 0.0, FIRST_GAP
 
     def __call__(self, event: Event) -> None:
         match event:
@@ -51,18 +61,40 @@ class Terminal:
         moment = f"{event.magnetic_moment:9.3f}" if self.spins == 2 else ""
         self.say(f"{event.number:3d} {event.free_energy:18.8f} {event.residual:10.2e}{moment} {event.seconds:9.2f}")
 
+    def show_underway(self, work: Underway | None) -> None:
+        if work is None or self.quiet:
+            self._erase()
+        elif _rewritable(sys.stdout):
+            text = describe(work)[: shutil.get_terminal_size().columns - 1]
+            _print(f"\r{text:{self._width}}", sys.stdout, end="")
+            self._width = len(text)
+        elif (now := time.monotonic()) >= self._due:
+            self.say(f"    ... {describe(work)}")
+            self._due, self._gap = now + self._gap, min(2 * self._gap, LONGEST_GAP)
+
+    def _erase(self) -> None:
+        if self._width:
+            _print(f"\r{'':{self._width}}\r", sys.stdout, end="")
+            self._width = 0
+
     def say(self, text: str) -> None:
+        self._erase()
         if not self.quiet:
             _print(text, sys.stdout)
 
     def alert(self, text: str) -> None:
+        self._erase()
         _print(text, sys.stderr)
 
 
-def _print(text: str, stream: TextIO) -> None:
+def _rewritable(stream: TextIO) -> bool:
+    return stream.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def _print(text: str, stream: TextIO, end: str = "\n") -> None:
     encoding = stream.encoding or "utf-8"
     with suppress(OSError):
-        print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+        print(text.encode(encoding, "replace").decode(encoding), end=end, file=stream, flush=True)
 
 
 def _grid(shape: tuple[int, ...], spacing: tuple[float, ...]) -> str:

@@ -16,6 +16,7 @@ from dasksparc.events import Notice, WorkerLoad
 from dasksparc.parallel.calls import POLL_SECONDS, SchedulerCalls
 from dasksparc.parallel.installation import Installation
 from dasksparc.parallel.internals import NAME, equip_scheduler, forget_messages, until_done
+from dasksparc.parallel.progress import PASS, Meter
 
 LONGEST_PAUSE = 30.0  # seconds for which a step waits on a worker that Dask has paused
 MORE_MEMORY = ("Give the workers more memory (--dry-run estimates the need), or start them with "
@@ -43,12 +44,17 @@ class WorkerPool:
     def __init__(self, client: Client, tell: Callable[[Notice], None], patience: float) -> None:
         self.client, self.tell, self.patience = client, tell, patience
         self.calls = SchedulerCalls(client, tell, patience)
+        self.meter = Meter(self.calls)
         self.run = uuid.uuid4().hex
         self.loads: tuple[WorkerLoad, ...] = ()
         self.room = 0, 0, 0  # the workers, and each one's threads and bytes
         self._installation = Installation(client, self.calls.wait)
         self._threads: dict[str, int] = {}
         self._seconds: Counter = Counter()
+
+    @property
+    def _width(self) -> int:
+        return max(sum(self._threads.values()), 1)
 
     def want(self, threads: int) -> None:
         """Tells an adaptive cluster how many threads this run can use."""
@@ -125,7 +131,7 @@ class WorkerPool:
         """The values of `wanted`, once `also` is done too."""
         futures, stalled = [*wanted, *also], 0.0
 
-        def watch() -> None:
+        def watch(look: Callable[[], None]) -> None:
             nonlocal stalled
             running = self._running()
             paused = _paused(self._workers()) if not running or self._threads.keys() - running else set()
@@ -138,9 +144,12 @@ class WorkerPool:
             stalled = stalled + POLL_SECONDS if paused else 0.0
             if stalled > min(LONGEST_PAUSE, self.patience):
                 raise WorkersPausedError
+            if not paused:
+                look()
 
         try:
-            return self.calls.outcome(lambda: self._collect(wanted, futures), watch)
+            with self.meter.waiting(futures, self._width) as look:
+                return self.calls.outcome(lambda: self._collect(wanted, futures), lambda: watch(look))
         except (concurrent.futures.CancelledError, KilledWorker, ConnectionError, CommClosedError) as error:
             self.calls.check_connection()
             raise WorkersLostError from error
@@ -166,9 +175,9 @@ class WorkerPool:
             raise ClusterError(answer)
         found, reports = answer
         forget_messages(self.client)
-        width = max(sum(self._threads.values()), 1)
         for seconds, _ in reports:
-            self._seconds.update({phase: spent / width for phase, spent in seconds.items()})
+            self._seconds.update({phase: spent / self._width for phase, spent in seconds.items()})
+        self.meter.passes += any(PASS in seconds for seconds, _ in reports)
         self.loads = tuple(WorkerLoad(*load) for _, load in reports)
         if found < len(futures):
             raise WorkersLostError

@@ -137,6 +137,11 @@ class Solver:
         for listener in self.listeners:
             self.stop_requested |= listener(event) is True
 
+    def _show(self, work: events.Underway | None) -> None:
+        for listener in self.listeners:
+            if isinstance(listener, events.Watcher):
+                listener.show_underway(work)
+
     def warn(self, cautions: Iterable[str]) -> None:
         for text in cautions:
             if text not in self.warnings:
@@ -147,7 +152,8 @@ class Solver:
         """Iterates until the SCF converges, runs out of iterations or is stopped; then finds the forces."""
         with one_blas_thread(), one_span():
             while not self.state.finished(self.problem) and not (self.stop_requested and self.state.records):
-                self.state = self.on_workers(lambda engine: loop.iterate(engine, self.state))
+                with self.pool.meter.iteration(len(self.state.records) + 1):
+                    self.state = self.on_workers(lambda engine: loop.iterate(engine, self.state))
                 self.iterations += 1
                 self._report()  # first, so that a checkpoint's journal has the iteration that it stores
                 if self.checkpointer:
@@ -192,6 +198,8 @@ class Solver:
     def _ready_engine(self, problem: Problem) -> Engine:
         if self._engine is None:
             self.pool.want(min(problem.states, problem.grid.shape[0]))
+            if any(isinstance(listener, events.Watcher) for listener in self.listeners):
+                self.pool.meter.show = self._show
         threads = self.pool.wait_for_workers(partial(check_fits, problem), self._save)
         layout = self.layout(problem, threads)
         if self._engine is None or self._engine.layout != layout or self._engine.problem is not problem:

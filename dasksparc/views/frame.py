@@ -16,6 +16,7 @@ from dasksparc.views.forecast import Forecast, forecast, present_scf
 from dasksparc.views.history import Board, History, ListHistory, Past, Point
 from dasksparc.views.panels import BLUE, ORANGE, TASKS, Json, data_of, empty
 from dasksparc.views.structure import colours, structure
+from dasksparc.views.underway import duration
 
 SHOWN_WITH_MOTION = 60  # iterations: more would blur the saw-tooth of a relaxation
 SMALLEST_SHARE = 0.005  # of the time, for a phase to be named
@@ -117,13 +118,6 @@ def status(past: Past) -> str:
         return "NOT CONVERGED"
     settled = past.latest and past.latest.converged and past.task not in ("relax", "neb")
     return past.outcome if settled else f"{past.outcome}, NOT CONVERGED"
-
-
-def duration(seconds: float) -> str:
-    for limit, size, unit in (90, 1, "s"), (5400, 60, "min"), (172800, 3600, "h"):
-        if seconds < limit:
-            return f"{seconds / size:.{int(seconds < 9.95 * size)}f} {unit}"
-    return f"{seconds / 86400:.1f} days"
 
 
 def _tiles(history: History, scf: list[Point], ahead: Forecast | None) -> list[tuple[str, str]]:

@@ -9,13 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from dasksparc.events import Event, Finding, Finished, Iteration, ListStarted, Notice, RowFinished, Started, Step
+from dasksparc.events import (
+    Event,
+    Finding,
+    Finished,
+    Iteration,
+    ListStarted,
+    Notice,
+    RowFinished,
+    Started,
+    Step,
+    Underway,
+)
 from dasksparc.views.field import Field
 
 MOST_ITERATIONS = 500
 MOST_STEPS = 1000
 MOST_NOTICES = 100
 MOST_FINISHED_RUNS = 8
+News = Event | Underway | None  # None ends what was under way
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,7 @@ class Past:
         self.notices: deque[tuple[float | None, Notice]] = deque(maxlen=MOST_NOTICES)
         self.outcome: str | None = None
         self.waiting = False
+        self.underway: Underway | None = None
 
     def add(self, event: Event, when: float | None = None, place: int = 0) -> None:
         self.heard = when or self.heard
@@ -56,12 +69,19 @@ class Past:
             case Started() | ListStarted():  # a resume
                 self.outcome, self.waiting = None, False
             case Notice():
-                self.waiting |= event.kind == "waiting"
+                if event.kind == "waiting":
+                    self.waiting, self.underway = True, None
                 self._add_notice(event, when)
             case Finished():
-                self.outcome = event.outcome
+                self.outcome, self.underway = event.outcome, None
             case _:
                 self.waiting = False
+
+    def advance(self, work: Underway | None, when: float) -> bool:
+        """Whether that has changed the run's status."""
+        resumed = self.waiting and work is not None
+        self.underway, self.heard, self.waiting = work, when, self.waiting and not resumed
+        return resumed
 
     def rewind(self, place: int) -> None:
         """A resume went back to a checkpoint, and takes again what the journal has from this place on."""
@@ -164,8 +184,14 @@ class Board:
         self.remark = ""  # what the page should say of the source
         self.ending = asyncio.Event()  # set, and replaced, whenever a run ends
 
-    def post(self, run: str, events: list[tuple[float, Event]], field: tuple[Field, np.ndarray] | None) -> None:
+    def post(self, run: str, events: list[tuple[float, News]], field: tuple[Field, np.ndarray] | None) -> None:
+        """Work in progress makes no new edition, for which each page would draw all its panels again."""
+        new = field is not None
         for when, event in events:
+            if event is None or isinstance(event, Underway):
+                new |= run in self.runs and self.runs[run].advance(event, when)
+                continue
+            new = True
             if run in self.runs:
                 self.runs[run].add(event, when)
             elif past := past_of(event, when):
@@ -177,7 +203,7 @@ class Board:
             shown.show(*field)
         for old in [name for name, history in self.runs.items() if history.outcome][:-MOST_FINISHED_RUNS]:
             del self.runs[old]
-        self.edition += 1
+        self.edition += new
 
     def refresh(self) -> None:
         """Called before a page is answered, for a board that has to look for its news."""

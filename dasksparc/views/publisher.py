@@ -15,9 +15,9 @@ import numpy as np
 from distributed import Client, Scheduler
 from distributed.comm import get_address_host
 
-from dasksparc.events import Event, Finished, Iteration, Listener, Notice, Started
+from dasksparc.events import Finished, Iteration, Listener, Notice, Started, Underway
 from dasksparc.views.field import Field
-from dasksparc.views.history import MOST_ITERATIONS
+from dasksparc.views.history import MOST_ITERATIONS, News
 from dasksparc.views.scheduler import NAME, enrol
 
 PATIENCE = 10.0  # seconds to wait for a scheduler's answer
@@ -55,7 +55,7 @@ class Publisher:
         for listener in listeners if self.link else ():
             listener(Notice("note", f"Dashboard: {self.link}"))
 
-    def __call__(self, event: Event) -> None:
+    def __call__(self, event: News) -> None:
         if self._channel is None:
             return
         try:
@@ -64,7 +64,10 @@ class Publisher:
             logger.info("The live page gets no more news of this run: %r", error)
             self._channel = self._field = None
 
-    def _publish(self, channel: "NearChannel | FarChannel", event: Event) -> None:
+    def show_underway(self, work: Underway | None) -> None:
+        self(work)
+
+    def _publish(self, channel: "NearChannel | FarChannel", event: News) -> None:
         news = None
         if isinstance(event, Started):
             self._started = event
@@ -82,7 +85,7 @@ class NearChannel:
     def __init__(self, scheduler: Any, run: str) -> None:
         self.loop, self.board, self.run = scheduler.loop, scheduler.extensions[NAME], run
 
-    def send(self, when: float, event: Event, field: tuple[Field, np.ndarray] | None) -> None:
+    def send(self, when: float, event: News, field: tuple[Field, np.ndarray] | None) -> None:
         self.loop.add_callback(self.board.post, self.run, [(when, event)], field)
 
 
@@ -91,13 +94,13 @@ class FarChannel:
 
     def __init__(self, client: Client, run: str) -> None:
         self.client, self.run = client, run
-        self._events: deque[tuple[float, Event]] = deque(maxlen=MOST_ITERATIONS)
+        self._events: deque[tuple[float, News]] = deque(maxlen=MOST_ITERATIONS)
         self._fields: deque[tuple[Field, np.ndarray]] = deque(maxlen=1)
         self._ending = threading.Event()
         self._thread = threading.Thread(target=self._relay, name="dasksparc-page", daemon=True)
         self._thread.start()
 
-    def send(self, when: float, event: Event, field: tuple[Field, np.ndarray] | None) -> None:
+    def send(self, when: float, event: News, field: tuple[Field, np.ndarray] | None) -> None:
         self._events.append((when, event))
         if field:
             self._fields.append(field)

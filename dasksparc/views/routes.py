@@ -15,6 +15,7 @@ from tornado import web
 from dasksparc.errors import DaskSparcError
 from dasksparc.views.field import encoded
 from dasksparc.views.history import Board, History
+from dasksparc.views.underway import describe
 
 LONGEST_WAIT = 20.0  # seconds; the page gives up on an answer after 30
 
@@ -75,7 +76,10 @@ class Frame(Handler):
         now = time.time()  # the browser's clock may differ from the run's
         silences = {run: now - past.heard for run, past in self.board.runs.items() if past.heard and not past.outcome}
         seen = self.get_argument("seen", "") == str(self.board.edition)
-        self.answer({"silences": silences} | ({} if seen else board_frame(self.board, self.get_argument("run", ""))))
+        underway = {run: {"text": describe(past.underway), "share": past.underway.share}
+                    for run, past in self.board.runs.items() if past.underway}
+        frame = {} if seen else board_frame(self.board, self.get_argument("run", ""))
+        self.answer({"silences": silences, "underway": underway} | frame)
 
 
 class Ending(Frame):

@@ -14,9 +14,10 @@ from ase import Atoms
 
 import dasksparc
 from dasksparc.cli import execute
-from dasksparc.events import Iteration
+from dasksparc.events import Finished, Iteration, Underway
 from dasksparc.parallel.connection import local_client
 from dasksparc.result.table import Row, Table
+from dasksparc.views.publisher import Publisher
 
 pytestmark = pytest.mark.system
 
@@ -107,6 +108,24 @@ def test_the_live_page_follows_an_scf_to_its_end_though_the_scheduler_ends_with_
     with local_client(threads=2) as client, held_scf(water, client=client, **coarse) as go_on:
         watch(page, f"http://127.0.0.1:{client.cluster.scheduler.http_server.port}/scf", go_on)
     until(page, lambda: page.inner_text("#status") == "converged")
+
+
+def test_progress_comes_and_goes_without_moving_the_plots(page, started, iteration):
+    with local_client(threads=1) as client:
+        publisher, line = Publisher(client), page.locator("#underway")
+        publisher(started)
+        publisher(iteration(1))
+        page.goto(publisher.link)
+        until(page, lambda: page.evaluate(POINTS) == 1)
+        assert line.is_hidden()
+        publisher.show_underway(Underway(2, 1, "filter", 12, 30, 25.0, 75.0, True, 0.25))
+        until(page, lambda: line.inner_text() == "Iteration 2: filter 12/30, 25 s so far, about 75 s left")
+        assert line.locator("progress").get_attribute("value") == "0.25"
+        place = page.locator("main").bounding_box()
+        publisher.show_underway(None)
+        until(page, line.is_hidden)
+        assert page.locator("main").bounding_box() == place and not page.errors
+        publisher(Finished("stopped"))
 
 
 def test_the_page_of_a_store_follows_the_run_that_writes_it(page, client, water, coarse, tmp_path):

@@ -19,7 +19,7 @@ from tornado.websocket import websocket_connect
 import dasksparc
 from dasksparc.cli import execute
 from dasksparc.errors import InputError
-from dasksparc.events import Finished, Notice
+from dasksparc.events import Finished, Notice, Underway
 from dasksparc.views import address, page
 from dasksparc.views.history import Board
 from dasksparc.views.publisher import Publisher
@@ -220,3 +220,15 @@ def test_the_usual_port_is_preferred_and_another_taken_when_it_is_busy(monkeypat
 def test_a_bad_dashboard_address_is_refused(flags, message, capsys):
     assert execute(["run", WATER, *flags]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_progress_reaches_the_page_of_a_scheduler_elsewhere(started, get):
+    with scheduler_alone() as cluster, Client(cluster.scheduler_address, set_as_default=False) as client:
+        publisher, work = publish(client, started), Underway(None, None, "forces", 1, 4, 5.0, None, False, 0.25)
+        line = {"text": "Forces 1/4, 5 s so far", "share": 0.25}
+        for news, expected in (work, {publisher.run: line}), (None, {}):
+            publisher.show_underway(news)
+            deadline = time.monotonic() + 60
+            while get(f"{publisher.link}/frame")["underway"] != expected:
+                assert time.monotonic() < deadline
+                time.sleep(0.05)

@@ -89,11 +89,21 @@ function showText() {
   }
 }
 
+// Once it has appeared it keeps its room until the run ends, so that the plots do not jump between iterations.
+function showUnderway(work) {
+  const line = byId("underway");
+  line.hidden = !work && (line.hidden || !run || run.over);
+  line.style.visibility = work ? "" : "hidden";
+  line.firstChild.value = work?.share ?? 0;
+  line.lastChild.textContent = work?.text ?? "";
+}
+
 async function show(frame) {
   const before = run?.id;
   ({run, edition} = frame);
   say(frame.remark || (run ? "" : "No run has started here yet. It will appear when it does."));
   showRuns(frame.runs);
+  showUnderway(frame.underway?.[run?.id]);
   document.querySelector("main").hidden = !run;
   if (!run) return;
   if (run.id !== before) {
@@ -238,6 +248,7 @@ function lost(error) {
   edition = "";
   delete drawn.field;
   delete drawn.surface;
+  showUnderway();
   if (run && !run.over) Object.assign(byId("status"), {textContent: "no connection", className: "doubt"});
   say((run?.over ? "The run has ended, and its server no longer answers." :
        "The server does not answer: it has stopped, or the tunnel is closed.") +
@@ -266,6 +277,7 @@ async function update() {
     await show(frame);
     await new Promise((painted) => requestAnimationFrame(() => setTimeout(painted)));
   }
+  if (!frame.runs) showUnderway(frame.underway[run?.id]);
   const silence = frame.silences[run?.id] ?? 0;
   if (run) {
     const span = silence < 120 ? `${Math.round(silence)} s` : `${Math.round(silence / 60)} min`;
