@@ -19,6 +19,7 @@ _HOMES = {
     "Result": "result",
     "read_input": "inputs",
     "start_cluster": "batch",
+    "start_allocation": "api.session",
     "DaskSparcError": "errors",
     "DaskSparcWarning": "errors",
     "InputError": "errors",

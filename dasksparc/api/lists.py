@@ -189,13 +189,18 @@ class Listing:
         calculations = [Calculation(plan.problem, calculate, (plan, store and store.place_for(key), every, self.dos))
                         for key, plan in plans.items()]
         try:
-            with closing(side_by_side(pool, calculations)) as endings:
+            with closing(side_by_side(pool, calculations, winding_up=self._short_of_time)) as endings:
                 while not self.stop_requested and (ending := next(endings, None)):
                     for index, row in self._finish(keys[ending[0]], ending[1]):
                         self.rows[index] = row
                         self.tell(RowFinished(index, row.cells()))
+            if store and self._short_of_time() and len(self.rows) < len(self.entries):
+                store.wall_time.leave()
         finally:
             pool.want(0)
+
+    def _short_of_time(self) -> bool:
+        return self.store is not None and self.store.wall_time.warned
 
     def _finish(self, key: str, outcome: Any) -> Iterator[tuple[int, Row]]:
         indices = self.left[key]

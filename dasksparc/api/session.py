@@ -137,16 +137,32 @@ def embedded_client() -> AbstractContextManager[Client]:
     return shared_client(lambda: local_client(threads=threads, dashboard_address=listening_address(port)))
 
 
+def start_allocation(interface: str | None = None, dashboard_address: str | int | None = None) -> Client:
+    """Start a worker for each task of the Slurm job that this process is in, and return their client.
+
+    Threads and memory are the job's. `interface` names the network to use, as ib0. The workers end when the client is
+    closed: by `close`, at the end of a `with` block, or when Python exits.
+    """
+    from dasksparc.batch.allocation import allocation_client
+
+    wanted = None if dashboard_address is None else str(dashboard_address)
+    return allocation_client(interface, listening_address(wanted))
+
+
 @contextmanager
 def holding(checkpointer: "StoreCheckpointer | ListStore | None") -> Iterator[None]:
-    """Frees the store at the end. Till then, a signal that would end the process on the spot raises SystemExit."""
+    """Frees the store at the end. Till then, a signal that would end the process on the spot raises SystemExit.
+
+    The warning of a wall time does so too, but only once the work under way is saved.
+    """
     trap = checkpointer and threading.current_thread() is threading.main_thread()
     numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if trap and hasattr(signal, name)]
     unhandled = [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
     for number in unhandled:
         signal.signal(number, lambda number, frame: sys.exit(128 + number))
     try:
-        yield
+        with checkpointer.wall_time.watching() if checkpointer else nullcontext():
+            yield
     finally:
         if checkpointer:
             checkpointer.close()
@@ -163,6 +179,9 @@ def advising(checkpointer: "StoreCheckpointer | ListStore | None") -> Iterator[N
             with suppress(OSError):
                 print(checkpointer.advice, file=sys.stderr, flush=True)
         raise
+    finally:
+        if checkpointer:
+            checkpointer.wall_time.disarm()
 
 
 def say_waiting(listeners: Sequence[Listener], text: str) -> None:

@@ -1,4 +1,4 @@
-"""Workers from a batch system, described by one cluster file; docs/clusters.md lists its keys."""
+"""Workers from a batch system, in jobs that a cluster file describes or in this very job; see docs/clusters.md."""
 
 from dasksparc.batch.cluster import start_cluster
 from dasksparc.batch.reader import read_config

@@ -8,7 +8,7 @@ import signal
 import tempfile
 import threading
 import time
-from collections.abc import Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -39,9 +39,13 @@ def start_cluster(config: ConfigSource) -> Client:
     """
     config = read_config(config)
     job_script(config)  # what dask-jobqueue refuses is reported before anything starts
+    return owning_client(lambda: BatchCluster(config))
+
+
+def owning_client(start: Callable[[], QuietCluster]) -> Client:
     with ExitStack() as undo:
         undo.enter_context(_signals_unwind())
-        cluster = BatchCluster(config)
+        cluster = start()
         undo.callback(cluster.close)
         client = OwningClient(cluster)
         client.owned = undo.pop_all()
@@ -90,7 +94,7 @@ class BatchCluster(QuietCluster):
             except RuntimeError as error:
                 self._loop_runner.stop()
                 raise InputError(
-                    f"The scheduler cannot listen on {host}, port {config.port or 'any'}: {_root_cause(error)}. "
+                    f"The scheduler cannot listen on {host}, port {config.port or 'any'}: {root_cause(error)}. "
                     "Check host, interface, port and dashboard_address in the cluster file."
                 ) from error
             self._files = files.pop_all()
@@ -172,8 +176,8 @@ class BatchCluster(QuietCluster):
             await super()._close()
 
 
-def _root_cause(error: BaseException) -> BaseException:
-    return _root_cause(error.__cause__) if error.__cause__ else error
+def root_cause(error: BaseException) -> BaseException:
+    return root_cause(error.__cause__) if error.__cause__ else error
 
 
 def _scheduler_host(config: ClusterConfig) -> str:

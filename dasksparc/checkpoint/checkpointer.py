@@ -20,6 +20,7 @@ from dasksparc.checkpoint.orbitals import StoredOrbitals, UnseenError
 from dasksparc.checkpoint.packing import pack
 from dasksparc.checkpoint.snapshot import Snapshot, final_orbitals, read_store
 from dasksparc.checkpoint.store import Store, StorePath
+from dasksparc.checkpoint.walltime import WallTime
 from dasksparc.errors import CheckpointError, ClusterError, InputError
 from dasksparc.events import Event, Notice
 from dasksparc.model.problem import Problem
@@ -58,6 +59,7 @@ class StoreCheckpointer:
         self.problem, self.progress, self.state = problem, progress, State(first_subspace(problem))
         self.trail: tuple[PastGeometry, ...] = ()
         self.warnings: list[str] = []
+        self.wall_time = WallTime()
         self._iterations = 0  # before this process
         self._orbitals: StoredOrbitals | None = None  # the newest that were written
         self._levels: np.ndarray | None = None  # those of the stored orbitals; every sweep makes a new array
@@ -144,11 +146,15 @@ class StoreCheckpointer:
         if self._lock:
             with suppress(OSError):  # the next save reports that
                 self._lock.check()
-        if time.monotonic() - self._last >= self.interval(solver):
+        leaving = self.wall_time.warned and solver.iterations > 0
+        if leaving or time.monotonic() - self._last >= self.interval(solver):
             started = time.monotonic()
             self.store_orbitals(solver)
             self._save(solver, started)
             self._last, self._cost, self._timed = time.monotonic(), time.monotonic() - started, True
+        only_forces_left = solver.progress.task == "run" and solver.state.finished(solver.problem)
+        if leaving and not only_forces_left:
+            self.wall_time.leave()
 
     def interval(self, solver: Solver) -> float:
         """Seconds of work between two saves."""
@@ -162,6 +168,8 @@ class StoreCheckpointer:
         return max(WORK_PER_SAVE * cost, SHORTEST_INTERVAL)
 
     def save(self, solver: Solver) -> None:
+        if solver.outcome:
+            self.wall_time.disarm()
         now = weakref.ref(solver.state), solver.progress, solver.outcome
         if now != self._saved:
             self._save(solver, time.monotonic())
@@ -224,6 +232,7 @@ class StoreCheckpointer:
             self._warn(f"A checkpoint could not be written to {self.store.name}: {error.strerror or error}. {sequel}")
             return
         self._saved = weakref.ref(state), progress, solver.outcome
+        WallTime.advanced |= solver.iterations > 0
         self._tell(Notice("checkpoint", f"Saved {self.store.name} after {self._iterations + solver.iterations} "
                                         f"iteration(s), in {time.monotonic() - started:.2f} s."))
 

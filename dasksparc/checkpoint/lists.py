@@ -15,6 +15,7 @@ from dasksparc.checkpoint import lock, nodes
 from dasksparc.checkpoint.defaults import stored_attributes
 from dasksparc.checkpoint.journal import JournalWriter
 from dasksparc.checkpoint.store import Store, StorePath, tagged
+from dasksparc.checkpoint.walltime import WallTime
 from dasksparc.errors import InputError
 from dasksparc.events import Event
 from dasksparc.version import __version__
@@ -35,6 +36,8 @@ class ListStore:
         self.attributes = self.store.read().attributes if self.store.newest() else {}
         self._lock: lock.Lock | None = None
         self._journal: JournalWriter | None = None
+        self._iterations_found = 0
+        self.wall_time = WallTime(lambda: self._iterations_under_way() > self._iterations_found)
         if self.attributes and self.attributes["task"] != "list":
             raise InputError(f"{self.store.name} holds a single '{self.attributes['task']}', not a list. Name another "
                              "store, or delete that one; `dasksparc resume` goes on with it as it was.")
@@ -65,7 +68,10 @@ class ListStore:
             self.store.prune([number - 1, number], [])
         except OSError as error:
             raise self.store.unwritable(error) from None
-        self._journal = JournalWriter(self.store.journal)
+        self._journal, self._iterations_found = JournalWriter(self.store.journal), self._iterations_under_way()
+
+    def _iterations_under_way(self) -> int:
+        return sum(stored_attributes(path).get("iterations", 0) for path in self.store.path.glob(f"{UNDER_WAY}/*.zarr"))
 
     def put(self, key: str, row: dict[str, Any]) -> None:
         """Wholly or not at all. Raises OSError. A row that has not converged keeps its own store, to go on from."""
@@ -80,6 +86,7 @@ class ListStore:
             nodes.flush([folder])
         finally:
             shutil.rmtree(partial, ignore_errors=True)
+        WallTime.advanced = True
         if row["values"]["converged"]:
             shutil.rmtree(self.place_for(key), ignore_errors=True)
 

@@ -118,6 +118,10 @@ class Where:
     """Use the Dask scheduler at this address."""
     cluster: Path | None = None
     """Start the batch cluster that this YAML file describes."""
+    allocation: bool = False
+    """Run on the Slurm job that this command is in, with a worker for each task."""
+    interface: str | None = None
+    """The network between the nodes of --allocation, as ib0. Default: that of the first node's name."""
     worker_timeout: float = 86400
     """Seconds to wait while there are no workers. Default: a day."""
     dashboard_address: str | None = None
@@ -125,12 +129,19 @@ class Where:
 
     def __post_init__(self) -> None:
         local = "--workers" if self.workers is not None else "--threads" if self.threads is not None else None
-        places = [flag for flag in (local, self.scheduler and "--scheduler", self.cluster and "--cluster") if flag]
+        others = {"--scheduler": self.scheduler, "--cluster": self.cluster, "--allocation": self.allocation}
+        places = [flag for flag in (local, *(flag for flag, value in others.items() if value)) if flag]
         if len(places) > 1:
             raise InputError(f"{places[0]} and {places[1]} both say where to run. Give one of them.")
         if self.dashboard_address and (self.scheduler or self.cluster):
             remedy = "give it to `dask scheduler`" if self.scheduler else "set dashboard_address in the cluster file"
             raise InputError(f"With {places[0]}, the scheduler places the page. Drop --dashboard-address; {remedy}.")
+        if self.interface and not self.allocation:
+            raise InputError("--interface is for --allocation. Drop it; a cluster file has its own key, interface.")
+        if self.allocation:
+            from dasksparc.batch.nodes import check_inside_job
+
+            check_inside_job()
 
 
 @Parameter(name="*", group="Output")

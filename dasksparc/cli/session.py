@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from distributed import Client
 
-from dasksparc.api.session import RunOptions, Workers, running
+from dasksparc.api.session import RunOptions, Workers, running, start_allocation
 from dasksparc.checkpoint.defaults import with_stored_defaults
 from dasksparc.cli.options import Output, Physics, Where
 from dasksparc.cli.terminal import Terminal, describe_plan
@@ -92,6 +92,10 @@ def _shape(where: Where) -> tuple[int, int, int] | None:
         from dasksparc.batch import worker_shape
 
         return worker_shape(where.cluster)
+    if where.allocation:
+        from dasksparc.batch.nodes import allocation_shape
+
+        return allocation_shape()
     return None if where.scheduler else local_shape(where.workers, where.threads)
 
 
@@ -100,6 +104,8 @@ def start_client(where: Where) -> AbstractContextManager[Client]:
         from dasksparc.batch import start_cluster
 
         return start_cluster(where.cluster)
+    if where.allocation:
+        return start_allocation(where.interface, where.dashboard_address)
     if where.scheduler:
         return remote_client(where.scheduler)
     return local_client(where.workers, where.threads, listening_address(where.dashboard_address))

@@ -5,6 +5,7 @@ Any other is steered by a thread of this process, as a lone calculation is, but 
 """
 
 import concurrent.futures
+import math
 import queue
 import threading
 import time
@@ -46,12 +47,19 @@ class Calculation:
 
 
 def side_by_side(
-    pool: WorkerPool, calculations: Sequence[Calculation], before_waiting: Callable[[], None] = lambda: None
+    pool: WorkerPool, calculations: Sequence[Calculation], before_waiting: Callable[[], None] = lambda: None,
+    winding_up: Callable[[], bool] = lambda: False,
 ) -> Generator[tuple[int, Any], None, None]:
-    """Each one's index with its result or its exception, as they end. Closing it stops those under way."""
+    """Each one's index with its result or its exception, as they end. Closing it stops those under way.
+
+    So does `winding_up`, after which they may take as long as they need to end their iteration and to save.
+    """
     dispatcher = Dispatcher(pool, calculations)
     try:
         while dispatcher.waiting or dispatcher.seats:
+            if winding_up():
+                dispatcher.close(math.inf)
+                return
             dispatcher.start_more(before_waiting)
             if ended := dispatcher.next_ending():
                 yield ended
@@ -167,9 +175,9 @@ class Dispatcher:
             return index, outcome
         return None
 
-    def close(self) -> None:
+    def close(self, patience: float = PARTING) -> None:
         self._closed.set()
-        deadline = time.monotonic() + PARTING
+        deadline = time.monotonic() + patience
         for thread in self._threads.values():
-            thread.join(max(deadline - time.monotonic(), 0))
+            thread.join(max(deadline - time.monotonic(), 0) if patience < math.inf else None)
         self._sent.clear()
