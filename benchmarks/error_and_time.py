@@ -25,7 +25,7 @@ from dasksparc.model.accuracy import LEVELS
 from dasksparc.pseudo.library import find_potentials
 
 SPARC_SPACINGS, SPARC_VACUUM = (0.35, 0.3, 0.25, 0.2), 7.5  # Bohr
-GPAW_SPACINGS, GPAW_VACUUM, GPAW_LIMIT = (0.22, 0.18, 0.15, 0.125), 4.0, (0.09, 4.5)  # Å
+GPAW_SPACINGS, GPAW_VACUUM, GPAW_LIMIT = (0.22, 0.18, 0.15), 4.0, (0.1, 4.5)  # Å
 OUR_LIMIT = "--spacing", "0.17", "--order", "16", "--vacuum", "9.5"
 GPAW_SCRIPT = """
 import json, sys, ase.io, ase.parallel, gpaw

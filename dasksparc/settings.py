@@ -12,7 +12,7 @@ Length = Annotated[float, Field(gt=0)]
 Intervals = Annotated[int, Field(ge=4)]
 
 # Settings that the first release lacked, and the value that a store without one means.
-LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal", "field": None}
+LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal", "field": None, "domain": "box"}
 
 
 class Options(BaseModel):
@@ -60,6 +60,7 @@ class Settings(Options):
     vacuum: float | None = Field(None, ge=2)
     cell: tuple[Length, Length, Length] | None = None
     intervals: tuple[Intervals, Intervals, Intervals] | None = None
+    domain: Literal["spheres", "box"] | None = None
     order: int = Field(12, ge=2, le=64, multiple_of=2)
     boundary: Literal["multipole", "direct"] | None = None
     charge_tolerance: float = Field(1e-8, gt=0, le=1e-2)
@@ -93,8 +94,8 @@ class Settings(Options):
         """Whether the orbitals end in double precision: single precision leaves a residual of about 2e-7."""
         return self.precision == "double" or self.tolerance < 1e-6
 
-    @field_validator("xc", "smearing_type", "discretisation", "accuracy", "boundary", "solver", "mixing_variable",
-                     "precision", mode="before")
+    @field_validator("xc", "smearing_type", "discretisation", "accuracy", "domain", "boundary", "solver",
+                     "mixing_variable", "precision", mode="before")
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value

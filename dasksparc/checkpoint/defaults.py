@@ -19,7 +19,8 @@ def stored_attributes(path: StorePath) -> dict[str, Any]:
 
 def with_stored_defaults(path: StorePath | None, settings: dict[str, Any]) -> dict[str, Any]:
     """Each discretisation has its own defaults, and the paper's never change."""
-    stored = stored_attributes(path) if path is not None and settings.get("discretisation") is None else None
+    unset = [name for name in ("discretisation", "domain") if settings.get(name) is None]
+    stored = stored_attributes(path) if path is not None and unset else None
     if not stored:
         return settings
-    return settings | {"discretisation": (LATER_SETTINGS | stored["settings"])["discretisation"]}
+    return settings | {name: (LATER_SETTINGS | stored["settings"])[name] for name in unset}

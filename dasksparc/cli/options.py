@@ -52,6 +52,8 @@ class Physics:
     """Between grid nodes, in Bohr. Default: what the potentials need for the accuracy."""
     vacuum: float | None = None
     """From the outermost atoms to the box, in Bohr. Default: what the atoms need for the accuracy."""
+    domain: str | None = None
+    """spheres or box: whether orbitals live only near atoms. Default: spheres, where that saves much."""
     charge: float | None = None
     """Net charge: 1 for a cation."""
     spin: float | None = None

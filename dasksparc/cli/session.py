@@ -57,7 +57,7 @@ def dry_run(problem: Problem, where: Where) -> None:
             raise InputError(f"The scheduler at {where.scheduler} has no workers to plan for. Start some first.")
         shape = len(workers), max(w["nthreads"] for w in workers), min(w["memory_limit"] for w in workers)
     say = Terminal().say
-    say(describe_plan(problem, shape, estimate(problem, *shape[:2])))
+    say(describe_plan(problem, shape, estimate(problem, shape[0], shape[1], limit=shape[2])))
     if where.cluster:
         from dasksparc.batch import job_script
 

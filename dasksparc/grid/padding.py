@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from dasksparc.grid.mesh import Grid
+from dasksparc.kernels.stencil import PLANES
 
 LINE = 16  # single-precision numbers in a cache line
 
@@ -41,7 +42,8 @@ class Padding:
         return self.plane, self.row, 1
 
     def zeros(self, dtype: np.dtype) -> np.ndarray:
-        return aligned_zeros(2 * self.start + self.shape[0] * self.plane, dtype)
+        planes = -(-self.shape[0] // PLANES) * PLANES
+        return aligned_zeros(2 * self.start + planes * self.plane, dtype)
 
     def nodes(self, padded: np.ndarray) -> np.ndarray:
         """The grid's nodes within a padded array, as a view."""

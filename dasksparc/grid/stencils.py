@@ -7,6 +7,7 @@ import numpy as np
 
 TAYLOR_TERMS = 3  # which a fitted stencil keeps, so that its error still falls as the sixth power of the spacing
 SPECTRUM = 7.0  # a wave k counts in the fit as exp(-7 k), about as it does in an orbital on its default grid
+NARROW_SPECTRUM = 0.7  # likewise for the relative error of a narrowed stencil
 
 
 @cache
@@ -45,3 +46,19 @@ def fitted_stencil(order: int) -> np.ndarray:
     weight = np.exp(-SPECTRUM * k)
     series[kept:] += np.linalg.lstsq(powers[:, kept:] * weight[:, None], (k**2 - powers @ series) * weight)[0]
     return -np.cos(np.outer(np.arange(n + 1), k)) @ (powers @ series) / len(k)
+
+
+def narrowed(weights: np.ndarray, halo: int) -> np.ndarray:
+    """A second derivative with fewer weights, whose error is a small share of the given one's for every wave.
+
+    It is exact for the longest waves, and never the larger for the shortest, so that a bound on the spectrum holds.
+    """
+    if len(weights) <= halo + 1:
+        return weights
+    k = (np.arange(256) + 0.5) * np.pi / 256
+    cosines = np.cos(np.outer(np.arange(len(weights)), k))
+    wanted, powers = weights[0] - 2 * weights @ cosines, np.sin(k[:, None] / 2) ** (2 * np.arange(1, halo + 1))
+    weight = np.exp(-NARROW_SPECTRUM * k) / wanted
+    terms = np.linalg.lstsq(powers[:, 1:] * weight[:, None], (wanted - 4 * powers[:, 0]) * weight)[0]
+    terms[-1] -= max(4 + terms.sum() - wanted[-1], 0)
+    return -cosines[: halo + 1] @ (powers @ [4, *terms]) / len(k)

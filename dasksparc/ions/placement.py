@@ -6,10 +6,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from dasksparc.grid.domain import Domain
 from dasksparc.grid.mesh import Box, Grid, grown, overlap, within
+from dasksparc.grid.padding import Padding
 from dasksparc.grid.radial import Radial
 from dasksparc.ions.pseudocharge import PaperSpecies
-from dasksparc.ions.species import Species
+from dasksparc.ions.species import Channels, Species
 
 Kind = TypeVar("Kind", bound=Species)
 
@@ -19,6 +21,31 @@ class Ions(Generic[Kind]):
     grid: Grid
     positions: np.ndarray
     species: tuple[Kind, ...]  # one per atom
+    radii: np.ndarray | None = None  # within which orbitals live; None for the whole box
+
+    @property
+    def domain(self) -> Domain:
+        return Domain(self.grid) if self.radii is None else Domain.around(self.grid, self.positions, self.radii)
+
+    def sphere(self, atom: int, channels: Channels) -> tuple[Box, list[np.ndarray], tuple[np.ndarray, ...]] | None:
+        """The cube around an atom's functions, its offsets, and the indices of the nodes in it that they reach."""
+        radius = max((multiplet.reduced.radius for _, multiplet in channels), default=0.0)
+        if self.radii is not None:
+            radius = min(radius, self.radii[atom] - 1e-6)
+        if not channels or not (box := self.patch(atom, radius, self.grid.box)):
+            return None
+        x, y, z = offsets = self.grid.offsets(box, self.positions[atom])
+        return box, offsets, np.nonzero(x[:, None, None] ** 2 + y[:, None] ** 2 + z**2 < radius**2)
+
+    def sampled(self, atom: int, channels: Channels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those nodes' places in a padded orbital, the functions there as plain vectors, and their energies."""
+        if not (sphere := self.sphere(atom, channels)):
+            return np.zeros(0, np.uint32), np.zeros((0, 0)), np.zeros(0)
+        (box, offsets, (i, j, k)), padding = sphere, Padding.of(self.grid)
+        points = padding.start + np.dot(padding.strides, (i + box[0].start, j + box[1].start, k + box[2].start))
+        values = np.concatenate([multiplet.on(offsets)[:, i, j, k] for _, multiplet in channels])
+        energies = np.concatenate([np.full(2 * multiplet.l + 1, energy) for energy, multiplet in channels])
+        return points, values * np.sqrt(self.grid.node_volume), energies
 
     def patch(self, atom: int, radius: float, box: Box) -> Box | None:
         """The nodes of a box that lie in the cube around an atom."""

@@ -6,10 +6,10 @@ from dasksparc.kernels.compiler import kernel
 
 
 @kernel
-def add_density(density: np.ndarray, orbitals: np.ndarray, occupations: np.ndarray, start: int, stop: int) -> None:
+def add_density(density: np.ndarray, orbitals: np.ndarray, occupations: np.ndarray) -> None:
     for n in range(len(orbitals)):
         occupation = occupations[n]
         if occupation > 1e-20:
-            for k in range(np.uint64(start), np.uint64(stop)):
+            for k in range(np.uint64(len(density))):
                 value = np.float64(orbitals[n, k])
                 density[k] += occupation * value * value

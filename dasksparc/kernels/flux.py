@@ -1,6 +1,7 @@
 """A meta-GGA's part of a Chebyshev step, out += a Σ D (u D x), where D is the first derivative along each axis.
 
-The arrays are padded as `stencil` describes. u is zero beyond the nodes, and so is each flux u D x.
+The arrays are padded as `stencil` describes. u is zero beyond the nodes, and so is each flux u D x. v only
+marks the nodes outside the domain.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from dasksparc.kernels.compiler import instructions, part
 from dasksparc.kernels.simd import Vectors
-from dasksparc.kernels.stencil import neighbour
+from dasksparc.kernels.stencil import OUTSIDE, neighbour
 
 
 def _slope(simd: Vectors, pointer: Any, stride: Any, weights: list[Any]) -> Any:
@@ -48,25 +49,26 @@ def _flux_row(_: Any, x: Any, flux: Any, u: Any, size: Any, at: Any, row: Any, p
 
 @instructions
 def _divergence_row(
-    _: Any, out: Any, flux: Any, a: Any, size: Any, at: Any, row: Any, plane: Any, n: Any, weights: Any
+    _: Any, out: Any, flux: Any, a: Any, size: Any, at: Any, row: Any, plane: Any, n: Any, weights: Any, v: Any
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         simd = Vectors(context, builder, signature.args[0].dtype)
-        arrays = [simd.shifted(simd.data(signature.args[i], args[i]), args[4]) for i in range(2)]
+        arrays = [simd.shifted(simd.data(signature.args[i], args[i]), args[4]) for i in (0, 1, 9)]
         axes, factor = _axes(simd, signature, args), simd.splat(args[2])
         with simd.loop(args[7], simd.lanes) as (k, _):
-            out, flux = (simd.shifted(array, k) for array in arrays)
+            out, flux, v = (simd.shifted(array, k) for array in arrays)
             x, y, z = (_slope(simd, simd.shifted(flux, args[3], index), *axis) for index, axis in enumerate(axes))
-            scale = simd.first(builder.sub(args[7], k), factor)  # keeps the zeros past the row's end
+            scale = simd.unless(simd.load(v), OUTSIDE, factor)
             simd.store(simd.fma(scale, simd.add(simd.add(x, y), z), simd.load(out)), out)
         return context.get_dummy_value()
 
-    return numba.void(out, flux, a, size, at, row, plane, n, weights), generate
+    return numba.void(out, flux, a, size, at, row, plane, n, weights, v), generate
 
 
 @part
 def flux_step(
-    x: np.ndarray, out: np.ndarray, u: np.ndarray, flux: np.ndarray, frame: tuple, weights: tuple, a: float
+    x: np.ndarray, out: np.ndarray, v: np.ndarray, u: np.ndarray, flux: np.ndarray, frame: tuple, weights: tuple,
+    a: float,
 ) -> None:
     """`flux` is room for three padded arrays. `weights` are D's at 1, 2, ... nodes ahead, along x, then y, then z."""
     nx, ny, nz, start, plane, row = frame
@@ -77,4 +79,4 @@ def flux_step(
                 _flux_row(x, flux, u, size, start + i * plane + j * row, row, plane, nz, weights)
         if i >= halo:
             for j in range(ny):
-                _divergence_row(out, flux, a, size, start + (i - halo) * plane + j * row, row, plane, nz, weights)
+                _divergence_row(out, flux, a, size, start + (i - halo) * plane + j * row, row, plane, nz, weights, v)

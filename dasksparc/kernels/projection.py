@@ -15,19 +15,29 @@ from dasksparc.kernels.simd import Vectors
 GROUP = 32
 
 
-@instructions
-def _dot(_: Any, a: Any, a_start: Any, b: Any, b_start: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        simd = Vectors(context, builder, a.dtype)
-        left, right = (simd.shifted(simd.data(signature.args[i], args[i]), args[i + 1]) for i in (0, 2))
-        sums = simd.accumulators(2)
-        with simd.loop(args[4], 2 * simd.lanes) as (k, _):
-            for i, slot in enumerate(sums):
-                factors = (simd.load(simd.shifted(simd.shifted(side, k), simd.lanes, i)) for side in (left, right))
-                simd.accumulate(slot, *factors)
-        return simd.total(simd.add(*(builder.load(slot) for slot in sums)))
+def _dots(rows: int) -> Any:
+    """An intrinsic for that many adjacent rows of `count` numbers, each times one vector."""
 
-    return a.dtype(a, a_start, b, b_start, count), generate
+    def typed(_: Any, a: Any, a_start: Any, b: Any, b_start: Any, count: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            simd = Vectors(context, builder, a.dtype)
+            left, right = (simd.shifted(simd.data(signature.args[i], args[i]), args[i + 1]) for i in (0, 2))
+            sums = [simd.accumulators(2) for _ in range(rows)]
+            with simd.loop(args[4], 2 * simd.lanes) as (k, _):
+                for i in range(2):
+                    factor = simd.load(simd.shifted(simd.shifted(right, k), simd.lanes, i))
+                    for row, slots in enumerate(sums):
+                        at = simd.shifted(simd.shifted(simd.shifted(left, args[4], row), k), simd.lanes, i)
+                        simd.accumulate(slots[i], simd.load(at), factor)
+            totals = [simd.total(simd.add(*map(builder.load, slots))) for slots in sums]
+            return context.make_tuple(builder, signature.return_type, totals)
+
+        return numba.types.UniTuple(a.dtype, rows)(a, a_start, b, b_start, count), generate
+
+    return instructions(typed)
+
+
+_dot, _four_dots = _dots(1), _dots(4)
 
 
 @instructions
@@ -52,19 +62,38 @@ def _combine(_: Any, out: Any, factors: Any, matrix: Any, start: Any, rows: Any,
 
 
 @part
+def take_overlaps(x: np.ndarray, tables: tuple, atom: int, near: np.ndarray, dots: np.ndarray) -> None:
+    """dots = ⟨χ|x⟩ for one atom, whose points of x are left in `near`."""
+    atoms, points, values, _ = tables
+    first, start, count = atoms[atom, 0], atoms[atom, 1], atoms[atom + 1, 0] - atoms[atom, 0]
+    rows = atoms[atom + 1, 2] - atoms[atom, 2]
+    for k in range(np.uint64(count)):
+        near[k] = x[points[np.uint64(first) + k]]
+    for p in range(0, rows - rows % 4, 4):
+        dots[p], dots[p + 1], dots[p + 2], dots[p + 3] = _four_dots(values, start + p * count, near, 0, count)
+    for p in range(rows - rows % 4, rows):
+        dots[p] = _dot(values, start + p * count, near, 0, count)[0]
+
+
+@part
+def add_combination(out: np.ndarray, tables: tuple, atom: int, factors: np.ndarray, near: np.ndarray) -> None:
+    """out += Σ factor χ for one atom."""
+    atoms, points, values, _ = tables
+    first, count = atoms[atom, 0], atoms[atom + 1, 0] - atoms[atom, 0]
+    _combine(near, factors, values, atoms[atom, 1], atoms[atom + 1, 2] - atoms[atom, 2], count)
+    for k in range(np.uint64(count)):
+        out[points[np.uint64(first) + k]] += near[k]
+
+
+@part
 def nonlocal_step(x: np.ndarray, out: np.ndarray, tables: tuple, a: float, near: np.ndarray, dots: np.ndarray) -> None:
     """out += a Σ γ |χ⟩⟨χ|x⟩. `near` and `dots` are scratch space for one atom's points and projectors."""
-    atoms, points, values, energies = tables
+    atoms, _, _, energies = tables
     for atom in range(len(atoms) - 1):
-        first, start, projector = atoms[atom, 0], atoms[atom, 1], atoms[atom, 2]
-        count, rows = atoms[atom + 1, 0] - first, atoms[atom + 1, 2] - projector
-        for k in range(np.uint64(count)):
-            near[k] = x[points[np.uint64(first) + k]]
-        for p in range(rows):
-            dots[p] = a * energies[projector + p] * _dot(values, start + p * count, near, 0, count)
-        _combine(near, dots, values, start, rows, count)
-        for k in range(np.uint64(count)):
-            out[points[np.uint64(first) + k]] += near[k]
+        take_overlaps(x, tables, atom, near, dots)
+        for p in range(atoms[atom + 1, 2] - atoms[atom, 2]):
+            dots[p] *= a * energies[atoms[atom, 2] + p]
+        add_combination(out, tables, atom, dots, near)
 
 
 @kernel
@@ -87,21 +116,21 @@ def add_nonlocal_forces(
                     slope += weights[axis, q] * (x[np.uint64(point + reach)] - x[np.uint64(point - reach)])
                 near[(axis + 1) * count + k] = slope
         for p in range(rows):
-            overlap = factor * energies[projector + p] * _dot(values, start + p * count, near, 0, count)
+            overlap = factor * energies[projector + p] * _dot(values, start + p * count, near, 0, count)[0]
             for axis in range(3):
-                forces[atom, axis] += overlap * _dot(values, start + p * count, near, (axis + 1) * count, count)
+                forces[atom, axis] += overlap * _dot(values, start + p * count, near, (axis + 1) * count, count)[0]
 
 
 @kernel
-def add_weighted_orbital(x: np.ndarray, tables: tuple, factor: float, near: np.ndarray, sums: np.ndarray) -> None:
+def add_weighted_orbital(
+    x: np.ndarray, tables: tuple, factor: float, near: np.ndarray, dots: np.ndarray, sums: np.ndarray
+) -> None:
     """sums += factor γ ⟨χ|x⟩ x on each projector's points. `sums` is laid out as the values are."""
-    atoms, points, values, energies = tables
+    atoms, _, _, energies = tables
     for atom in range(len(atoms) - 1):
-        first, start, projector = atoms[atom, 0], atoms[atom, 1], atoms[atom, 2]
-        count, rows = atoms[atom + 1, 0] - first, atoms[atom + 1, 2] - projector
-        for k in range(np.uint64(count)):
-            near[k] = x[points[np.uint64(first) + k]]
-        for p in range(rows):
-            weight = factor * energies[projector + p] * _dot(values, start + p * count, near, 0, count)
+        start, projector, count = atoms[atom, 1], atoms[atom, 2], atoms[atom + 1, 0] - atoms[atom, 0]
+        take_overlaps(x, tables, atom, near, dots)
+        for p in range(atoms[atom + 1, 2] - projector):
+            weight = factor * energies[projector + p] * dots[p]
             for k in range(np.uint64(count)):
                 sums[np.uint64(start + p * count) + k] += weight * near[k]

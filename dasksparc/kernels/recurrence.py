@@ -13,9 +13,10 @@ def recur(
     x: np.ndarray,
     y: np.ndarray,
     steps: np.ndarray,
-    source: np.ndarray,
+    source: np.ndarray | None,
     v: np.ndarray,
     frame: tuple,
+    segments: np.ndarray,
     weights: tuple,
     tables: tuple,
     near: np.ndarray,
@@ -24,16 +25,12 @@ def recur(
 ) -> None:
     """For each row (a, b, c, d) of `steps`: y = a (H - c) x - b y + d source, and then x and y change roles.
 
-    With an empty source, the rows need no d. `meta` has the u, flux and weights of `flux_step`, if H has that part.
+    `meta` has the u, flux and weights of `flux_step`, if H has that part.
     """
     for step in range(len(steps)):
         a = steps[step, 0]
-        local_step(x, y, v, frame, weights, (a, -steps[step, 1], -steps[step, 2]))
+        local_step(x, y, v, source, frame, segments, weights, (a, -steps[step, 1], -steps[step, 2], steps[step, 3]))
         nonlocal_step(x, y, tables, a, near, dots)
         if meta is not None:
-            flux_step(x, y, meta[0], meta[1], frame, meta[2], a)
-        if len(source):
-            d = steps[step, 3]
-            for k in range(np.uint64(len(source))):
-                y[k] += d * source[k]
+            flux_step(x, y, v, meta[0], meta[1], frame, meta[2], a)
         x, y = y, x

@@ -47,11 +47,10 @@ class Vectors:
         """Lanes start, start + 1, ... of two vectors laid end to end."""
         return self.builder.shuffle_vector(low, high, self.indices(list(range(start, start + self.lanes))))
 
-    def first(self, count: ir.Value, value: ir.Value) -> ir.Value:
-        """The value in its first `count` lanes, and zero in the rest."""
-        limit = self.splat(self.builder.trunc(count, ir.IntType(32)))
-        inside = self.builder.icmp_signed("<", self.indices(list(range(self.lanes))), limit)
-        return self.builder.select(inside, value, self.zero)
+    def unless(self, marks: ir.Value, mark: float, value: ir.Value) -> ir.Value:
+        """The value, but zero in the lanes that have the mark."""
+        kept = self.builder.fcmp_unordered("!=", marks, self.type([mark] * self.lanes))
+        return self.builder.select(kept, value, self.zero)
 
     def add(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fadd(a, b, flags=FAST)

@@ -1,7 +1,7 @@
-"""The local part of a Chebyshev step, out = a (T + v + shift) x - b out, on one padded orbital.
+"""The local part of a Chebyshev step, out = a (T + v + shift) x - b out + d source, on one padded orbital.
 
 An orbital is a flat array in which node (i, j, k) lies at start + i plane + j row + k. Rows begin on cache lines,
-and zeros surround the nodes, so the loop has no boundary cases.
+and zeros surround the nodes, so the loop has no boundary cases. Where v is OUTSIDE, the result is zero.
 """
 
 from typing import Any
@@ -13,40 +13,45 @@ from dasksparc.kernels.compiler import instructions, part
 from dasksparc.kernels.simd import Vectors
 
 PLANES = 4  # neighbouring planes share most of their loads along x, which come from beyond the first-level cache
+OUTSIDE = 2.0**100
 
 
-def _rows(planes: int) -> Any:
-    """An intrinsic for the same row of several planes. The length of `weights` fixes the order at compile time."""
-
-    def typed(_: Any, x: Any, out: Any, v: Any, at: Any, row: Any, plane: Any, n: Any, weights: Any, abs_: Any) -> Any:
-        return numba.void(x, out, v, at, row, plane, n, weights, abs_), generate
+@instructions
+def _rows(
+    _: Any, x: Any, out: Any, v: Any, source: Any, at: Any, row: Any, plane: Any, n: Any, weights: Any, scalars: Any
+) -> Any:
+    """The same row of several planes. The length of `weights`, and whether there is a source, are compiled in."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         simd = Vectors(context, builder, signature.args[0].dtype)
-        at, row, plane, n, weights, scalars = args[3:]
-        arrays = [simd.shifted(simd.data(signature.args[i], args[i]), at) for i in range(3)]
-        halo = len(signature.args[7]) // 3
+        at, row, plane, n, weights, scalars = args[4:]
+        count = 3 if isinstance(signature.args[3], numba.types.NoneType) else 4
+        arrays = [simd.shifted(simd.data(signature.args[i], args[i]), at) for i in range(count)]
+        halo, planes = len(signature.args[8]) // 3, range(PLANES)
         w = [simd.splat(builder.extract_value(weights, i)) for i in range(3 * halo)]
-        a, minus_b, shift = (simd.splat(builder.extract_value(scalars, i)) for i in range(3))
+        a, minus_b, shift, d = (simd.splat(builder.extract_value(scalars, i)) for i in range(4))
 
         with simd.loop(n, simd.lanes) as (k, _):
-            x, out, v = ([simd.shifted(simd.shifted(array, k), plane, p) for p in range(planes)] for array in arrays)
-            column = {p: simd.load(simd.shifted(x[0], plane, p)) for p in range(-halo, planes + halo)}
-            totals = [simd.multiply(simd.add(simd.load(v[p]), shift), column[p]) for p in range(planes)]
+            x, out, v, *sources = ([simd.shifted(simd.shifted(array, k), plane, p) for p in planes] for array in arrays)
+            column = {p: simd.load(simd.shifted(x[0], plane, p)) for p in range(-halo, PLANES + halo)}
+            diagonal = [simd.load(v[p]) for p in planes]
+            totals = [simd.multiply(simd.add(diagonal[p], shift), column[p]) for p in planes]
             for q in range(1, halo + 1):
-                for p in range(planes):
+                for p in planes:
                     totals[p] = simd.fma(w[q - 1], simd.add(column[p + q], column[p - q]), totals[p])
             for q in range(1, halo + 1):
-                for p in range(planes):
+                for p in planes:
                     along_y = simd.add(*(simd.load(simd.shifted(x[p], row, step)) for step in (q, -q)))
                     along_z = simd.add(*(neighbour(simd, x[p], step) for step in (q, -q)))
                     totals[p] = simd.fma(w[halo + q - 1], along_y, simd.fma(w[2 * halo + q - 1], along_z, totals[p]))
-            scale = simd.first(builder.sub(n, k), a)  # keeps the zeros past the row's end
-            for p in range(planes):
-                simd.store(simd.fma(scale, totals[p], simd.multiply(minus_b, simd.load(out[p]))), out[p])
+            for p in planes:
+                rest = simd.multiply(minus_b, simd.load(out[p]))
+                for source in sources:
+                    rest = simd.fma(d, simd.load(source[p]), rest)
+                simd.store(simd.unless(diagonal[p], OUTSIDE, simd.fma(a, totals[p], rest)), out[p])
         return context.get_dummy_value()
 
-    return instructions(typed)
+    return numba.void(x, out, v, source, at, row, plane, n, weights, scalars), generate
 
 
 def neighbour(simd: Vectors, pointer: Any, step: int) -> Any:
@@ -58,17 +63,12 @@ def neighbour(simd: Vectors, pointer: Any, step: int) -> Any:
     return simd.window(low, high, rest)
 
 
-_several_rows, _one_row = _rows(PLANES), _rows(1)
-
-
 @part
-def local_step(x: np.ndarray, out: np.ndarray, v: np.ndarray, frame: tuple, weights: tuple, scalars: tuple) -> None:
-    """`weights` holds the off-diagonal weights of T along x, then y, then z; `scalars` is (a, -b, shift)."""
-    nx, ny, nz, start, plane, row = frame
-    grouped = nx - nx % PLANES
-    for i in range(0, grouped, PLANES):
-        for j in range(ny):
-            _several_rows(x, out, v, start + i * plane + j * row, row, plane, nz, weights, scalars)
-    for i in range(grouped, nx):
-        for j in range(ny):
-            _one_row(x, out, v, start + i * plane + j * row, row, plane, nz, weights, scalars)
+def local_step(
+    x: np.ndarray, out: np.ndarray, v: np.ndarray, source: np.ndarray | None, frame: tuple, segments: np.ndarray,
+    weights: tuple, scalars: tuple,
+) -> None:
+    """`weights` holds the off-diagonal weights of T along x, then y, then z; `scalars` is (a, -b, shift, d)."""
+    plane, row = frame[4], frame[5]
+    for index in range(len(segments)):
+        _rows(x, out, v, source, segments[index, 0], row, plane, segments[index, 1], weights, scalars)

@@ -9,8 +9,9 @@ import numpy as np
 from ase.data import atomic_numbers, ground_state_magnetic_moments
 
 from dasksparc.errors import InputError
+from dasksparc.grid.domain import Domain
 from dasksparc.grid.mesh import Grid
-from dasksparc.model.accuracy import default_spacing, default_vacuum, level_settings
+from dasksparc.model.accuracy import default_spacing, default_vacuum, level_settings, sphere_radii
 from dasksparc.model.problem import Problem, check_inside
 from dasksparc.pseudo.library import find_potentials
 from dasksparc.pseudo.potential import Pseudopotential
@@ -18,6 +19,7 @@ from dasksparc.settings import Settings
 
 MOST_NODES = 10**9  # the kernels index an orbital with 32 bits
 MOST_STATES = 50_000
+WORTH_SPHERES = 0.85  # the share of the box below which orbitals are kept only near atoms
 MULTIPOLE_REACH = 0.6  # of the distance from the box's centre to its nearest face
 # Bohr. A reference charge narrower than two spacings makes forces noisy, and one wider than half of H₂'s bond overlaps.
 REFERENCE_RADII = 0.5, 0.7
@@ -43,6 +45,7 @@ def resolve(
     chosen: dict[str, Any] = {
         "charge": 0.0,
         "discretisation": "smooth" if settings.smooth else "paper",
+        "domain": _domain(grid, positions, potentials, settings.replace(vacuum=vacuum)),
         "polarized": polarized,
         "boundary": "multipole" if multipole_reach(grid, positions) <= MULTIPOLE_REACH else "direct",
         "reference_radius": min(max(2 * max(grid.spacing), REFERENCE_RADII[0]), REFERENCE_RADII[1]),
@@ -54,6 +57,13 @@ def resolve(
     given = settings.model_dump(exclude_none=True)
     resolved = Settings.of(**chosen | (PAPER if settings.solver == "paper" else {}) | given | box)
     return Problem(tuple(symbols), np.array(positions, float), moments, potentials, grid, resolved, title)
+
+
+def _domain(grid: Grid, positions: np.ndarray, potentials: tuple[Pseudopotential, ...], settings: Settings) -> str:
+    if settings.domain or settings.solver == "paper":
+        return settings.domain or "box"
+    spheres = Domain.around(grid, positions, sphere_radii(grid, positions, potentials, settings))
+    return "spheres" if spheres.share() < WORTH_SPHERES else "box"
 
 
 def multipole_reach(grid: Grid, positions: np.ndarray) -> float:

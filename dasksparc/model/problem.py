@@ -10,16 +10,19 @@ import numpy as np
 from ase.formula import Formula
 
 from dasksparc.errors import InputError
+from dasksparc.grid.domain import Domain
 from dasksparc.grid.mesh import Grid
 from dasksparc.ions.placement import Ions
 from dasksparc.ions.pseudocharge import paper_species
 from dasksparc.ions.smooth import smooth_species
+from dasksparc.model.accuracy import sphere_radii
 from dasksparc.orbitals.guess import atomic_orbital_count
 from dasksparc.orbitals.occupations import Smearing
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.settings import Settings
 
 NEAREST_FACE = 1.0  # Bohr: nearer than this, the box cuts through an atom's core
+FEWEST_FOR_BASIS = 10  # atoms; fewer may lack an orbital of some symmetry, and their guesses are cheap
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,18 +62,33 @@ class Problem:
         return Smearing(self.settings.smearing_type, self.settings.smearing, self.electrons, self.settings.spin)
 
     @cached_property
+    def radii(self) -> np.ndarray | None:
+        """Of the spheres in which the orbitals live, if not in the whole box."""
+        spheres = self.settings.domain == "spheres"
+        return sphere_radii(self.grid, self.positions, self.potentials, self.settings) if spheres else None
+
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain(self.grid) if self.radii is None else Domain.around(self.grid, self.positions, self.radii)
+
+    @cached_property
     def ions(self) -> Ions:
         grid, settings = self.grid, self.settings
         if settings.smooth:
-            return Ions(grid, self.positions, tuple(smooth_species(p, max(grid.spacing)) for p in self.potentials))
+            return Ions(grid, self.positions, tuple(smooth_species(p, max(grid.spacing)) for p in self.potentials),
+                        self.radii)
         assert settings.reference_radius
         kinds = (paper_species(p, grid, settings.charge_tolerance, settings.reference_radius) for p in self.potentials)
-        return Ions(grid, self.positions, tuple(kinds))
+        return Ions(grid, self.positions, tuple(kinds), self.radii)
+
+    def starts_sparse(self, states: int) -> bool:
+        """Whether the first orbitals are found in the basis of atomic ones, and not from guesses on the grid."""
+        return len(self.symbols) >= FEWEST_FOR_BASIS and atomic_orbital_count(self.potentials) >= states
 
     @property
     def guesses(self) -> int:
-        """How many orbitals the first Rayleigh-Ritz step chooses from; more would set the peak of memory."""
-        atomic = atomic_orbital_count(self.potentials)
+        """How many orbitals the first pass has; more would set the peak of memory."""
+        atomic = 0 if len(self.symbols) >= FEWEST_FOR_BASIS else atomic_orbital_count(self.potentials)
         return min(max(atomic, self.states), math.ceil(1.9 * self.states), self.grid.size // 2)
 
     def moved(self, positions: np.ndarray) -> Self:

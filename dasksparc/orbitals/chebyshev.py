@@ -4,9 +4,10 @@
 
 It damps the interval from the cutoff to the upper bound, and is scaled to be 1 at the orbital's own level.
 
-An orbital x in double precision is filtered through its residual r = (H - λ) x: p(H) x = p(λ) x + Z, where Z obeys the
-same recurrence with r as a source. Z is as small as r, so single precision suffices for it (arXiv 2503.22652).
-Nor need Z's recurrence have the whole of H, since Z vanishes with r: exact exchange enters through r alone.
+An orbital x is filtered through its residual r = (H - λ) x: p(H) x = p(λ) x + Z, where Z obeys the same recurrence with
+r as a source. Z is as small as r, so single precision suffices for it (arXiv 2503.22652). Nor need Z's recurrence have
+the true H, since Z vanishes with r: it takes the rough one, and exact exchange enters through r alone. But the rough
+H's deep orbitals are not quite the true ones, so a filter that lifts those far over x keeps to the true H.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ import numpy as np
 from dasksparc.orbitals.hamiltonian import Hamiltonian
 
 LOWEST_DEGREE, HIGHEST_DEGREE = 4, 300
+ROUGH_SPREAD = 100.0  # by which a filter with the rough H may lift the lowest level over an orbital's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Filter:
     degrees: np.ndarray  # (spins, states); 0 leaves an orbital as it is
     cutoffs: np.ndarray  # (spins,)
     upper_bound: float
+    rough: np.ndarray | None = None  # (spins, states): whether the rough H will do
 
     def steps(self, spin: int, state: int) -> np.ndarray:
         """The rows that `Hamiltonian.recur` takes: the filter, and then the residual (H - level) of its result."""
@@ -46,45 +49,43 @@ class Filter:
         growth = _growth(energies[:, None], self.cutoffs, self.upper_bound)
         return float(np.cosh(min((np.take_along_axis(self.degrees, nearest, 1) * growth).min(), 50)))
 
-    def apply(
-        self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray, y: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The filtered orbital and its residual, which overwrite the padded orbital x and the scratch space y."""
-        steps = self.steps(spin, state)
-        if hamiltonian.dtype == np.float64 and len(steps) > 1:
-            _filter_through_residual(hamiltonian, steps, x, y)
-            steps = steps[-1:]
-        residual, filtered = hamiltonian.recur(x, y, steps)
-        return filtered, residual
+    @property
+    def costs(self) -> np.ndarray:
+        """For each state, in applications of H."""
+        return (self.degrees if self.rough is None else np.where(self.rough, self.degrees / 2 + 2, self.degrees)).sum(0)
+
+    def apply(self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The filtered orbital and its residual. All three are packed."""
+        steps, domain = self.steps(spin, state), hamiltonian.domain
+        if len(steps) > 1 and (hamiltonian.dtype == np.float64 or self._is_rough(spin, state)):
+            residual = hamiltonian.residual(x, steps[-1, 2])
+            shift = (x @ residual) / (x @ x)
+            residual -= shift * x
+            return self.correct(hamiltonian, spin, state, x, residual, shift)
+        residual, filtered = hamiltonian.recur(domain.pad(x, hamiltonian.scratch[0]), hamiltonian.scratch[1], steps)
+        return domain.unpad(filtered), domain.unpad(residual)
 
     def correct(
-        self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray, y: np.ndarray, source: np.ndarray,
-        shift: float,
+        self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray, residual: np.ndarray, shift: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `apply`, from a residual in single precision under more than this Hamiltonian, at the level + shift."""
-        steps = self.steps(spin, state)
-        _add_correction(hamiltonian.single, steps, x, source, shift)
-        residual, filtered = hamiltonian.recur(x, y, steps[-1:])
-        return filtered, residual
+        """As `apply`, from the residual at the level + shift. That may be under more than this Hamiltonian."""
+        steps, single, domain = self.steps(spin, state), hamiltonian.single, hamiltonian.domain
+        level, values = steps[-1, 2] + shift, [0.0, 1.0]  # of the polynomials at that level
+        for a, b, c in steps[:-1]:
+            values.append(a * (level - c) * values[-1] - b * values[-2])
+        # The recurrence is for Z over its first step's factor, so it starts from the residual itself.
+        rows = np.c_[steps[:-1], steps[:-1, 0] / steps[0, 0] * values[1:-1]][1:]
+        rows[:1, 1] = 0
+        residual = residual.astype(np.float32, copy=False)
+        source, first = (domain.pad(residual, padded) for padded in single.scratch[:2])
+        correction, _ = single.recur(first, single.scratch[2], rows, source, self._is_rough(spin, state))
+        filtered = domain.unpad(correction).astype(x.dtype, copy=False)
+        filtered *= float(steps[0, 0])
+        filtered += float(values[-1]) * x
+        return filtered, hamiltonian.residual(filtered, steps[-1, 2])
 
-
-def _filter_through_residual(hamiltonian: Hamiltonian, steps: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-    """Applies all steps but the last to x, in place."""
-    residual, _ = hamiltonian.recur(x, y, steps[-1:])
-    shift = (x @ residual) / (x @ x)
-    source = hamiltonian.padding.zeros(np.dtype(np.float32))
-    np.subtract(residual, shift * x, out=source, casting="same_kind")
-    _add_correction(hamiltonian.single, steps, x, source, shift)
-
-
-def _add_correction(single: Hamiltonian, steps: np.ndarray, x: np.ndarray, source: np.ndarray, shift: float) -> None:
-    start = [single.padding.zeros(single.dtype) for _ in range(2)]
-    level, values = steps[-1, 2] + shift, [0.0, 1.0]  # of the polynomials at that level
-    for a, b, c in steps[:-1]:
-        values.append(a * (level - c) * values[-1] - b * values[-2])
-    correction, _ = single.recur(start[0], start[1], np.c_[steps[:-1], steps[:-1, 0] * values[1:-1]], source)
-    x *= values[-1]
-    x += correction
+    def _is_rough(self, spin: int, state: int) -> bool:
+        return self.rough is not None and bool(self.rough[spin, state])
 
 
 def no_filter(spins: int, states: int) -> Filter:
@@ -99,6 +100,7 @@ def design_filter(
     gain: float,
     spread: float,
     degree: int | None = None,
+    rough: bool = False,
 ) -> Filter:
     """Each orbital gets the degree that lifts it by `gain` over the damped interval; deep levels need few steps.
 
@@ -107,11 +109,13 @@ def design_filter(
     """
     growth = partial(_growth, cutoffs=cutoffs, upper_bound=upper_bound)
     wanted = np.arccosh(gain) / growth(np.minimum(levels, frontier[:, None])) if degree is None else degree
-    allowed = np.log(spread) / np.maximum(growth(levels.min(axis=1, keepdims=True)) - growth(levels), 1e-9)
+    excess = np.maximum(growth(levels.min(axis=1, keepdims=True)) - growth(levels), 1e-9)
+    allowed = np.log(spread) / excess
     degrees = np.minimum(wanted, np.maximum(allowed, LOWEST_DEGREE))
     if degree is None:
         degrees = degrees.clip(LOWEST_DEGREE, HIGHEST_DEGREE)
-    return Filter(np.round(levels * 1024) / 1024, np.ceil(degrees).astype(int), cutoffs, upper_bound)
+    return Filter(np.round(levels * 1024) / 1024, np.ceil(degrees).astype(int), cutoffs, upper_bound,
+                  excess * degrees < np.log(ROUGH_SPREAD) if rough else None)
 
 
 def _growth(energies: np.ndarray, cutoffs: np.ndarray, upper_bound: float) -> np.ndarray:

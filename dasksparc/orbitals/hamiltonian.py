@@ -9,11 +9,14 @@ import numpy as np
 
 from dasksparc.grid.mesh import Grid
 from dasksparc.grid.padding import Padding, aligned_zeros
+from dasksparc.grid.stencils import narrowed
 from dasksparc.kernels.recurrence import recur
+from dasksparc.kernels.stencil import OUTSIDE
 from dasksparc.orbitals.kinetic import slope_weights
 from dasksparc.orbitals.projectors import Projectors
 
 LANCZOS_STEPS = 16
+ROUGH_HALO = 3
 
 
 class Hamiltonian:
@@ -23,18 +26,16 @@ class Hamiltonian:
         self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype, by_tau: np.ndarray | None = None
     ) -> None:
         grid, self._made_from, self._by_tau = projectors.grid, (potential, projectors), by_tau
-        self.dtype, self.padding = np.dtype(dtype), Padding.of(grid)
-        weights = (-0.5 * grid.kinetic_stencil[1:] / np.square(grid.spacing)[:, None]).astype(dtype)
+        self.dtype, self.domain, self.padding = np.dtype(dtype), projectors.domain, Padding.of(grid)
+        self._exact = _Operator(grid.kinetic_stencil, projectors, self.dtype)
         self._diagonal = self.padding.zeros(self.dtype)
-        # From the rounded weights, so that single precision gives a constant no kinetic energy.
-        self.padding.nodes(self._diagonal)[:] = potential - 2 * weights.sum(dtype=float)
-        scratch = [aligned_zeros(count, self.dtype) for count in projectors.largest()]
-        meta = None
+        self._diagonal[:] = OUTSIDE
+        self.domain.pad(self.domain.pack(potential).astype(float) + self._exact.centre, self._diagonal)
+        self._meta = None
         if by_tau is not None:
             u = self.padding.zeros(self.dtype)
             self.padding.nodes(u)[:] = -0.5 * by_tau
-            meta = u, aligned_zeros(3 * len(u), self.dtype), tuple(slope_weights(grid).astype(dtype).ravel())
-        self._arguments = self.padding.frame, tuple(weights.ravel()), projectors.tables(self.dtype), *scratch, meta
+            self._meta = u, aligned_zeros(3 * len(u), self.dtype), tuple(slope_weights(grid).astype(dtype).ravel())
 
     @property
     def single(self) -> "Hamiltonian":
@@ -45,16 +46,47 @@ class Hamiltonian:
     def _single(self) -> "Hamiltonian":
         return Hamiltonian(*self._made_from, np.dtype(np.float32), self._by_tau)
 
+    @cached_property
+    def _rough(self) -> "_Operator":
+        projectors = self._made_from[1]
+        stencil = narrowed(projectors.grid.kinetic_stencil, ROUGH_HALO)
+        return _Operator(stencil, projectors.rough or projectors, self.dtype)
+
+    @cached_property
+    def scratch(self) -> list[np.ndarray]:
+        """Three padded arrays, which must stay zero beyond the domain."""
+        return [self.padding.zeros(self.dtype) for _ in range(3)]
+
     def recur(
-        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None
+        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None, rough: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each row (a, b, c): x, y = a (H - c) x - b y, x. Overwrites both, and returns the last such pair.
 
-        With a source, each row has a fourth number, and that much of the source is added.
+        With a source, each row has a fourth number, and that much of the source is added. The rough H has a narrow
+        stencil and trimmed projectors: it takes half the time, and errs by about a hundredth.
         """
-        source = x[:0] if source is None else source
-        recur(x, y, np.ascontiguousarray(steps, self.dtype), source, self._diagonal, *self._arguments)
+        operator, rows = self._rough if rough else self._exact, np.zeros((len(steps), 4), self.dtype)
+        rows[:, : steps.shape[1]] = steps
+        rows[:, 2] += self._exact.centre - operator.centre
+        recur(x, y, rows, source, self._diagonal, self.padding.frame, self.domain.segments, *operator.arguments,
+              self._meta)
         return (y, x) if len(steps) % 2 else (x, y)
+
+    def residual(self, x: np.ndarray, level: float) -> np.ndarray:
+        """(H - level) x, for a packed orbital."""
+        padded, _ = self.recur(self.domain.pad(x, self.scratch[0]), self.scratch[1], np.array([[1, 0, level]]))
+        return self.domain.unpad(padded)
+
+
+class _Operator:
+    """A stencil and projectors, as the kernel takes them."""
+
+    def __init__(self, stencil: np.ndarray, projectors: Projectors, dtype: np.dtype) -> None:
+        weights = (-0.5 * stencil[1:] / np.square(projectors.grid.spacing)[:, None]).astype(dtype)
+        # From the rounded weights, so that single precision gives a constant no kinetic energy.
+        self.centre = -2 * float(weights.sum(dtype=float))
+        scratch = [aligned_zeros(count, dtype) for count in projectors.largest()]
+        self.arguments = tuple(weights.ravel()), projectors.tables(dtype), *scratch
 
 
 def kinetic_ceiling(grid: Grid) -> float:
@@ -80,9 +112,10 @@ def lanczos_upper_bound(potential: np.ndarray, projectors: Projectors, by_tau: n
     i, j, k = (np.where(np.arange(n) % 2, -1, 1).astype(np.float32) for n in grid.shape)
     padding.nodes(x)[:] = i[:, None, None] * j[:, None] * k
     x[projectors.points] += 30 * np.random.default_rng(0).standard_normal(len(projectors.points), np.float32)
+    padding.nodes(x)[~hamiltonian.domain.mask] = 0
     x /= np.linalg.norm(x)
     diagonal, beside = [], [0.0]
-    for _ in range(min(LANCZOS_STEPS, grid.size)):
+    for _ in range(min(LANCZOS_STEPS, hamiltonian.domain.nodes)):
         x, y = hamiltonian.recur(x, y, np.array([[1, beside[-1], 0]]))
         diagonal.append(float(x @ y))
         x -= np.float32(diagonal[-1]) * y

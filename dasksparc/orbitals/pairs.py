@@ -10,6 +10,7 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
+from dasksparc.grid.domain import Domain
 from dasksparc.kernels.pairs import add_pair
 from dasksparc.orbitals.interaction import Interaction
 
@@ -21,7 +22,8 @@ class Partners:
     """A run of states, and their part of W so far."""
 
     states: range
-    orbitals: np.ndarray  # (spins, states, nodes)
+    domain: Domain
+    orbitals: np.ndarray  # (spins, states, points)
     shares: np.ndarray  # f, (spins, states)
     sums: np.ndarray | None = None
 
@@ -50,7 +52,7 @@ def _add(interaction: Interaction, a: Partners, i: int, b: Partners, j: int) -> 
     for spin, (first, second) in enumerate(zip(a.shares[:, i], b.shares[:, j], strict=True)):
         if max(first, second) > EMPTY:
             x, y = a.orbitals[spin, i], b.orbitals[spin, j]
-            potential = interaction(x * y)
+            potential = a.domain.pack(interaction(a.domain.unpack(x * y)))
             if second > EMPTY:
                 add_pair(a.sums[spin, i], x.dtype.type(-second), y, potential)
             if first > EMPTY and not (a is b and i == j):

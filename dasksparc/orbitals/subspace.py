@@ -6,15 +6,15 @@ orbitals converge, and its rounding errors with it, so single precision suffices
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from dasksparc.kernels.density import add_density
 from dasksparc.orbitals.occupations import Filling, Smearing
+from dasksparc.orbitals.rounding import Rounded, Tile
 
 POINTS = 2048  # summed in the orbitals' precision, and within the cache; these sums are then added in double
-PANEL = 96  # rows of the lower triangle in one product
+PANEL = 96  # the widest square on the diagonal that is computed whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,30 +28,44 @@ class Ritz:
     pair_energy: float = 0.0  # of the orbitals that came in, if they made an operator
 
 
-def _stretches(tiles: Sequence[np.ndarray], spin: int) -> Iterator[tuple[slice, np.ndarray]]:
+def _stretches(tiles: Sequence[Tile], spin: int) -> Iterator[tuple[slice, np.ndarray]]:
     """All orbitals on a few points at a time, from tiles of shape (spins, orbitals, points)."""
     points = tiles[0].shape[-1]
     room = np.empty((sum(tile.shape[1] for tile in tiles), POINTS + 16), tiles[0].dtype)  # no power of two: cache sets
     for start in range(0, points, POINTS):
-        stretch = slice(start, min(start + POINTS, points))
-        yield stretch, np.concatenate([tile[spin, :, stretch] for tile in tiles], out=room[:, : stretch.stop - start])
+        stretch, row = slice(start, min(start + POINTS, points)), 0
+        for tile in tiles:
+            if isinstance(tile, Rounded):
+                tile.restore(spin, stretch, room, row)
+            else:
+                room[row : row + tile.shape[1], : stretch.stop - start] = tile[spin, :, stretch]
+            row += tile.shape[1]
+        yield stretch, room[:, : stretch.stop - start]
 
 
-def partial_products(filtered: Sequence[np.ndarray], residuals: Sequence[np.ndarray]) -> np.ndarray:
-    """The lower triangles of YᵀY and YᵀW over one slab, as an array (2, spins, orbitals, orbitals)."""
+def partial_products(filtered: Sequence[np.ndarray], residuals: Sequence[Tile]) -> np.ndarray:
+    """The lower triangles of YᵀY and YᵀW over some points, as an array (2, spins, orbitals, orbitals)."""
     spins, count = len(filtered[0]), sum(tile.shape[1] for tile in filtered)
-    products = np.zeros((2, spins, count, count))
-    edges = np.linspace(0, count, -(-count // PANEL) + 1).astype(int)
+    products, rectangles = np.zeros((2, spins, count, count)), list(_triangle(0, count))
     for spin in range(spins):
         for (_, y), (_, w) in zip(_stretches(filtered, spin), _stretches(residuals, spin), strict=True):
             products[0, spin] += y @ y.T
-            for low, high in pairwise(edges):
-                products[1, spin, low:high, :high] += y[low:high] @ w[:high].T
+            for rows, columns in rectangles:
+                products[1, spin, rows, columns] += y[rows] @ w[columns].T
     return products
 
 
+def _triangle(low: int, high: int) -> Iterator[tuple[slice, slice]]:
+    """Rectangles that cover a lower triangle, each as large as it can be."""
+    if high - low <= PANEL:
+        yield slice(low, high), slice(low, high)
+    else:
+        middle = low + (high - low + 16) // 32 * 16
+        yield from (*_triangle(low, middle), (slice(middle, high), slice(low, middle)), *_triangle(middle, high))
+
+
 def cross_products(left: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> np.ndarray:
-    """AᵀB over one slab, for each spin."""
+    """AᵀB over one stripe, for each spin."""
     return np.array([sum((a @ b.T).astype(float) for (_, a), (_, b) in
                          zip(_stretches(left, spin), _stretches(right, spin), strict=True))
                      for spin in range(len(left[0]))])
@@ -60,7 +74,7 @@ def cross_products(left: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> n
 def remainders(
     whole: Sequence[np.ndarray], basis: Sequence[np.ndarray], parts: np.ndarray, groups: Sequence[range]
 ) -> list[np.ndarray]:
-    """whole - basis · parts on one slab, in single precision and in a tile for each group of states."""
+    """whole - basis · parts on one stripe, in single precision and in a tile for each group of states."""
     (spins, _, points), parts = whole[0].shape, parts.astype(whole[0].dtype)
     tiles = [np.empty((spins, len(group), points), np.float32) for group in groups]
     for spin in range(spins):
@@ -114,16 +128,16 @@ def _orthonormal_basis(overlap: np.ndarray, smallest: float) -> np.ndarray:
 
 
 def rotate(filtered: Sequence[np.ndarray], ritz: Ritz, groups: Sequence[range]) -> tuple[list[np.ndarray], np.ndarray]:
-    """The new orbitals on one slab, in a tile for each group of states, and Σ g ψ² for each spin."""
+    """The new orbitals on one stripe, in a tile for each group of states, and Σ g ψ² for each spin."""
     (spins, _, points), dtype = filtered[0].shape, filtered[0].dtype
     tiles = [np.empty((spins, len(group), points), dtype) for group in groups]
-    density = np.zeros((spins, points))
+    density, room = np.zeros((spins, points)), np.empty((ritz.levels.shape[1], POINTS + 16), dtype)
     for spin in range(spins):
         rotation, occupations = ritz.rotation[spin].astype(dtype), ritz.filling.occupations[spin]
         rotation[abs(rotation) < np.finfo(dtype).eps ** 2] = 0  # their products would be slow denormal numbers
         for stretch, y in _stretches(filtered, spin):
+            rotated = np.matmul(rotation, y, out=room[:, : y.shape[1]])
+            add_density(density[spin, stretch], room, occupations)
             for tile, group in zip(tiles, groups, strict=True):
-                rows = slice(group.start, group.stop)
-                np.matmul(rotation[rows], y, out=tile[spin, :, stretch])
-                add_density(density[spin], tile[spin], occupations[rows], stretch.start, stretch.stop)
+                tile[spin, :, stretch] = rotated[group.start : group.stop]
     return tiles, density

@@ -13,10 +13,10 @@ from dasksparc.orbitals.guess import atomic_density
 from dasksparc.orbitals.hamiltonian import analytic_upper_bound, lanczos_upper_bound
 from dasksparc.orbitals.projectors import Projectors
 from dasksparc.orbitals.subspace import Ritz
-from dasksparc.parallel import fields, terms
+from dasksparc.parallel import atomic_basis, fields, terms
 from dasksparc.parallel.graph import Graph, add
-from dasksparc.parallel.layout import Layout
-from dasksparc.parallel.memory import estimate
+from dasksparc.parallel.layout import Layout, Tiling
+from dasksparc.parallel.memory import estimate, keeps_old_orbitals, residual_bits
 from dasksparc.parallel.orbitals import Orbitals, block_tau, read_block, visit_block, with_states
 from dasksparc.parallel.pool import WorkerPool
 from dasksparc.parallel.sweep import Plan, sweep
@@ -88,15 +88,30 @@ class Engine:
                  for spin in range(self.problem.spins)]
         return max(self._compute(graph, graph.stage("filter", _upper_bound, calls)))
 
+    def tiling(self, orbitals: Orbitals, dtype: np.dtype) -> Tiling:
+        return Tiling(self.layout, orbitals.spins, orbitals.count, self.problem.domain.size, dtype.itemsize)
+
+    def first_orbitals(self, held: RemotePotential, states: int) -> tuple[Orbitals, Ritz]:
+        """The best combinations of atomic orbitals, and their levels."""
+        graph, orbitals = Graph(self.pool.run), Orbitals(self.problem.spins, states, np.dtype(np.float32))
+        levels, shares, made = atomic_basis.start(graph, self.geometry, held.potential,
+                                                  self.tiling(orbitals, orbitals.dtype), self.problem.smearing)
+        wanted, blocks = graph.submit(self.pool.client, [levels], made)
+        [ritz] = self.pool.gather(wanted, also=blocks)
+        detached = zip((share.items for share in shares), self.pool.detach(blocks), strict=True)
+        return replace(orbitals, blocks=tuple(detached)), ritz
+
     def sweep(self, held: RemotePotential, orbitals: Orbitals, plan: Plan) -> tuple[Orbitals, Ritz, np.ndarray]:
-        """The new orbitals, their levels and their density."""
-        graph, grid = Graph(self.pool.run), self.problem.grid
-        tasks = sweep(graph, self.geometry, held.potential, orbitals, plan)
+        """The new orbitals, their levels and their density. Large old ones may be given up for their memory."""
+        graph, problem, tiling = Graph(self.pool.run), self.problem, self.tiling(orbitals, plan.dtype)
+        plan = replace(plan, residual_bits=residual_bits(problem, tiling))
+        tasks = sweep(graph, self.geometry, held.potential, orbitals, plan, tiling)
         wanted, blocks = graph.submit(self.pool.client, [tasks.ritz, *tasks.density], tasks.blocks)
+        if not keeps_old_orbitals(problem, tiling, self.pool.room[2]):
+            orbitals.give_up()
         ritz, *chunks = self.pool.gather(wanted, also=blocks)
         detached = zip((share.items for share in tasks.shares), self.pool.detach(blocks), strict=True)
-        density = fields.joined(chunks).reshape(orbitals.spins, *grid.shape)
-        density /= grid.node_volume
+        density = np.stack([problem.domain.unpack(row / problem.grid.node_volume) for row in np.hstack(chunks)])
         return Orbitals(orbitals.spins, plan.states, plan.dtype, tuple(detached)), ritz, density
 
     def with_tau(self, density: np.ndarray, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
@@ -129,13 +144,13 @@ class Engine:
 
     def load_orbitals(self, orbitals: Orbitals, read: Callable[[int], np.ndarray], stored: int) -> Orbitals:
         """Fills in those missing among the first `stored` states, by calls of read(state) on the workers."""
-        grid, missing = self.problem.grid, {state for state in orbitals.missing if state < stored}
-        shares = self.layout.blocks(np.ones(orbitals.count), orbitals.spins * grid.size * orbitals.dtype.itemsize)
+        domain, missing = self.problem.domain, {state for state in orbitals.missing if state < stored}
+        shares = self.tiling(orbitals, orbitals.dtype).blocks()
         runs = [(share.worker, run) for share in shares for run in _runs(sorted(missing.intersection(share.items)))]
         if not runs:
             return orbitals
         graph = Graph(self.pool.run)
-        calls = [(worker, (read, grid, orbitals.spins, run, orbitals.dtype)) for worker, run in runs]
+        calls = [(worker, (read, domain, orbitals.spins, run, orbitals.dtype)) for worker, run in runs]
         [blocks] = graph.submit(self.pool.client, graph.stage("checkpoint", read_block, calls))
         self.pool.gather([], also=blocks)
         loaded = zip((run for _, run in runs), self.pool.detach(blocks), strict=True)

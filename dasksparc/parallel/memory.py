@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from dask.utils import format_bytes
 
 from dasksparc.errors import InputError
 from dasksparc.functionals.names import functional
+from dasksparc.kernels.packing import CHUNK
 from dasksparc.model.problem import Problem
 from dasksparc.parallel.exchange import MOST_DIRECT
-from dasksparc.parallel.layout import Layout
+from dasksparc.parallel.graph import FAN_IN
+from dasksparc.parallel.layout import Layout, Tiling
+from dasksparc.pseudo.pseudo_atom import pseudo_atom
 
 PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
 PAIR_COPIES = 7  # with exact exchange: the orbitals, and X, W and R by block beside the sums and guests of the ring
+SHALLOW = -1.2  # Ha: with no atomic level below it, filtered orbitals stay nearly orthogonal
+LARGEST_COUNTED = 2**26  # nodes, above which those near atoms are counted on a coarser grid
 
 
 @dataclass(frozen=True)
@@ -23,25 +27,53 @@ class Estimate:
     client: int
 
 
-def estimate(problem: Problem, workers: int, threads: int, double: bool = False) -> Estimate:
-    """A pass holds the old orbitals, the filtered ones and their residuals, and the parcels from other workers."""
-    grid, settings = problem.grid, problem.settings
-    state = problem.spins * grid.size * (8 if double or settings.needs_double else 4)
-    layout = Layout(grid, tuple((str(worker), threads) for worker in range(workers)))
-    blocks = layout.blocks(np.ones(problem.states), state)
+def residual_bits(problem: Problem, tiling: Tiling) -> int | None:
+    """Deep levels make the Rayleigh-Ritz step cancel digits, and so need more of them."""
+    if not tiling.large or tiling.itemsize > 4:
+        return None
+    deepest = min(shell.level for potential in set(problem.potentials) for shell in pseudo_atom(potential).shells)
+    return 8 if deepest > SHALLOW else 16
+
+
+def keeps_old_orbitals(problem: Problem, tiling: Tiling, limit: int) -> bool:
+    """Through a pass, so that a lost worker costs only its own. One worker gains nothing by that."""
+    several = len(tiling.layout.threads) > 1
+    return not tiling.large or several and _estimate(problem, tiling, keeps_old=True).per_worker < 0.8 * limit
+
+
+def estimate(problem: Problem, workers: int, threads: int, double: bool = False, limit: int = 0) -> Estimate:
+    """The least that will do; or, given each worker's limit, what the run would take of that."""
+    layout = Layout(problem.grid, tuple((str(worker), threads) for worker in range(workers)))
+    itemsize = 8 if double or problem.settings.needs_double else 4
+    tiling = Tiling(layout, problem.spins, problem.guesses, _points(problem), itemsize)
+    return _estimate(problem, tiling, keeps_old_orbitals(problem, tiling, limit))
+
+
+def _points(problem: Problem) -> int:
+    if problem.grid.size <= LARGEST_COUNTED:
+        return problem.domain.size
+    return round(problem.domain.share() * problem.grid.size / CHUNK + 1) * CHUNK
+
+
+def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
+    """The peak has the filtered orbitals and their residuals, and what is on its way to replace them."""
+    grid, settings, layout = problem.grid, problem.settings, tiling.layout
+    workers, threads, blocks = len(layout.threads), layout.threads[0][1], tiling.blocks()
     sharing = len({block.worker for block in blocks})
-    hops = 2 if sharing > MOST_DIRECT else 1
-    copies = max(2 * problem.guesses, 3 * problem.states) + 2 * problem.guesses * hops * (1 - 1 / sharing)
+    moving = (2 if sharing > MOST_DIRECT else 1) * (1 - 1 / sharing)
+    made = 1 + (residual_bits(problem, tiling) or 8 * tiling.itemsize) / (8 * tiling.itemsize)
+    copies = made * (1 + moving / tiling.rounds**0.5) + (1 if keeps_old else 1 / tiling.rounds)
     chosen = functional(settings.xc)
     if chosen.hybrid:
-        copies = max(copies, problem.states * (PAIR_COPIES + 4 * hops * (1 - 1 / sharing)))
+        copies = max(copies, PAIR_COPIES + 4 * moving)
     field, rows = 8 * grid.size, problem.spins * (1 + chosen.meta)
     fields = field * (10 + (4 + 22 * rows) / workers + 3 * threads)
     fields += field * (chosen.hybrid * (2 + rows + 2 * threads) + chosen.meta * (rows + 4 * threads))
-    products = max(threads, len(layout.subspace_slabs(problem.spins, problem.guesses)) // workers)
-    matrices = 8 * problem.spins * problem.guesses**2 * (2 * products + 8) * (1 + chosen.hybrid)
+    products = min(max(threads, len(tiling.stripes) // workers), FAN_IN + threads)
+    matrices = 8 * problem.spins * tiling.states**2 * (2 * products + 8) * (1 + chosen.hybrid)
     client = field * rows * (8 + (settings.mixing_history or 0))
-    return Estimate(len(layout.slabs), len(blocks), int(PROCESS + copies * state / sharing + fields + matrices), client)
+    per_worker = int(PROCESS + copies * tiling.bytes / sharing + fields + matrices)
+    return Estimate(len(layout.slabs), len(blocks), per_worker, client)
 
 
 def check_fits(problem: Problem, workers: int, threads: int, limit: int, with_client: bool = False) -> None:

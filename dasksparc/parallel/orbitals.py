@@ -1,6 +1,6 @@
-"""Orbitals on the workers: column blocks, each a run of states on the whole grid.
+"""Orbitals on the workers: column blocks, each a run of states on the whole domain.
 
-A block keeps the tiles, one a slab, in which the rotation made it, so that one process passes it on without a copy.
+A block keeps the tiles, one a stripe, in which the rotation made it, so that one process passes it on without a copy.
 """
 
 import uuid
@@ -13,40 +13,41 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 from distributed import Future
 
+from dasksparc.grid.domain import Domain
 from dasksparc.grid.mesh import Grid, common, part_of
 from dasksparc.grid.padding import Padding
 from dasksparc.orbitals.kinetic import kinetic_density
-from dasksparc.parallel.exchange import Parcels, exchange, unpacked
+from dasksparc.orbitals.projectors import Projectors
+from dasksparc.parallel.exchange import exchange
 from dasksparc.parallel.graph import Graph
-from dasksparc.parallel.layout import Layout, Share, merged
-
-Addressed = dict[str, np.ndarray]  # a tile for each worker
+from dasksparc.parallel.layout import Layout, Share, Tiling, located
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
     states: range
-    tiles: Sequence[np.ndarray]  # each (spins, states, the points of a slab), of unit norm together
+    tiles: Sequence[np.ndarray]  # each (spins, states, the points of a stripe), of unit norm together
+    domain: Domain
 
     def __sizeof__(self) -> int:
         return sum(tile.nbytes for tile in self.tiles)
 
-    def copy_to(self, nodes: np.ndarray, spin: int, state: int) -> None:
-        plane = 0
-        for tile in self.tiles:
-            slab = tile[spin, state - self.states.start].reshape(-1, *nodes.shape[1:])
-            nodes[plane : plane + len(slab)] = slab
-            plane += len(slab)
+    def packed(self, spin: int, state: int, domain: Domain | None = None) -> np.ndarray:
+        """A copy of one orbital; on another domain, if the atoms have moved."""
+        values = np.concatenate([tile[spin, state - self.states.start] for tile in self.tiles])
+        return domain.adopt(values, self.domain) if domain else values
 
     def cut(self, states: range) -> "Block":
         """Some of the states, without a copy."""
-        return Block(states, [tile[:, part_of(states, self.states)] for tile in self.tiles])
+        return Block(states, [tile[:, part_of(states, self.states)] for tile in self.tiles], self.domain)
 
     def normalised(self, grid: Grid, states: range) -> np.ndarray:
         """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1."""
-        values = np.concatenate(self.cut(states).tiles, axis=2)
-        values /= values.dtype.type(np.sqrt(grid.node_volume))
-        return values.reshape(*values.shape[:2], *grid.shape)
+        spins, dtype = len(self.tiles[0]), self.tiles[0].dtype
+        values = np.empty((spins, len(states), *grid.shape), dtype)
+        for spin, row in np.ndindex(spins, len(states)):
+            values[spin, row] = self.domain.unpack(self.packed(spin, states[row]) / dtype.type(grid.node_volume**0.5))
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +63,23 @@ class Orbitals:
     def missing(self) -> list[int]:
         return sorted(set(range(self.count)).difference(*(states for states, _ in self.blocks)))
 
+    @property
+    def given_up(self) -> bool:
+        return any(block.cancelled() for _, block in self.blocks)
+
     def without(self, first: int) -> Self:
         """With the states from `first` on counted as missing."""
         kept = ((common(states, range(first)), block) for states, block in self.blocks)
         return replace(self, blocks=tuple((states, block) for states, block in kept if states))
+
+    def shared(self) -> Self:
+        """With futures of its own, which keep the blocks after a pass has given up these."""
+        return replace(self, blocks=tuple((states, Future(block.key, block.client)) for states, block in self.blocks))
+
+    def give_up(self) -> None:
+        """Each block is then freed as soon as the tasks that were submitted for it are done."""
+        for _, block in self.blocks:
+            block.release()
 
     def to_dask(self, grid: Grid, values: Sequence[Block] | None = None) -> da.Array:
         """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1. `values` stands in for the blocks on the workers."""
@@ -90,22 +104,19 @@ def sources(graph: Graph, layout: Layout, orbitals: Orbitals, states: range) -> 
     return found
 
 
-def addressed(values: np.ndarray, grid: Grid, regions: dict[str, range]) -> Addressed:
-    """Orbitals (spins, states, nodes), cut for each worker's planes."""
-    plane = grid.size // grid.shape[0]
-    return {worker: np.ascontiguousarray(values[..., planes.start * plane : planes.stop * plane])
-            for worker, planes in regions.items()}
+def blocks_of(
+    graph: Graph, outputs: list[TaskRef], tiling: Tiling, shares: tuple[Share, ...], projectors: TaskRef
+) -> list[TaskRef]:
+    """From tasks on stripes, the first of whose results has a tile for each group of the shares."""
+    groups = tiling.grouped(shares)
+    [tiles] = exchange(graph, outputs, tiling.stripes, groups)
+    places = zip(shares, located(shares, groups), strict=True)
+    calls = [(share.worker, (tiles[group], rows, share.items, projectors)) for share, (group, rows) in places]
+    return graph.stage("exchange", _block, calls)
 
 
-def blocks_of(graph: Graph, outputs: list[TaskRef], slabs: Sequence[Share], shares: tuple[Share, ...]) -> list[TaskRef]:
-    """From tasks on slabs, the first of whose results has a tile for all the states of each worker."""
-    groups = merged(shares)
-    parcels = exchange(graph, outputs, slabs, list(groups), 0)
-    return graph.stage("rotation", _block, [(s.worker, (parcels[s.worker], groups[s.worker], s.items)) for s in shares])
-
-
-def _block(parcels: Parcels, group: range, states: range) -> Block:
-    return Block(group, unpacked(parcels)).cut(states)
+def _block(tiles: list[np.ndarray], rows: slice, states: range, projectors: Projectors) -> Block:
+    return Block(states, [tile[:, rows] for tile in tiles], projectors.domain)
 
 
 def block_tau(grid: Grid, occupations: np.ndarray, states: range, block: Block) -> np.ndarray:
@@ -117,11 +128,12 @@ def block_tau(grid: Grid, occupations: np.ndarray, states: range, block: Block) 
     ])
 
 
-def read_block(read: Callable[[int], np.ndarray], grid: Grid, spins: int, states: range, dtype: np.dtype) -> Block:
-    tile = np.empty((spins, len(states), grid.size), dtype)
+def read_block(read: Callable[[int], np.ndarray], domain: Domain, spins: int, states: range, dtype: np.dtype) -> Block:
+    tile = np.empty((spins, len(states), domain.size), dtype)
     for row, state in enumerate(states):
-        tile[:, row] = read(state).reshape(spins, -1) * np.sqrt(grid.node_volume)
-    return Block(states, [tile])
+        for spin, values in enumerate(read(state)):
+            tile[spin, row] = domain.pack(values) * np.sqrt(domain.grid.node_volume)
+    return Block(states, [tile], domain)
 
 
 def visit_block(visit: Callable[[int, np.ndarray], Any], grid: Grid, states: range, block: Block) -> list[Any]:
@@ -134,16 +146,14 @@ def with_states(grid: Grid, runs: Sequence[range], blocks: list[Block], function
     for spin, states in enumerate(runs):
         for block in blocks:
             for state in common(states, block.states):
-                block.copy_to(orbitals[spin][state - states.start], spin, state)
+                orbitals[spin][state - states.start] = block.domain.unpack(block.packed(spin, state))
     return function([rows.reshape(-1, grid.size) for rows in orbitals], *arguments)
 
 
 def occupied(grid: Grid, occupations: np.ndarray, states: range, block: Block) -> Iterator[tuple[float, np.ndarray]]:
     """Each occupation, and its orbital in one padded array that the next overwrites."""
-    padding = Padding.of(grid)
-    padded = padding.zeros(block.tiles[0].dtype)
+    padded = Padding.of(grid).zeros(block.tiles[0].dtype)
     for spin, row in enumerate(occupations):
         for state in states:
             if row[state] > 1e-14:
-                block.copy_to(padding.nodes(padded), spin, state)
-                yield float(row[state]), padded
+                yield float(row[state]), block.domain.pad(block.packed(spin, state), padded)

@@ -1,10 +1,11 @@
 """The graph that applies an operator made of pairs of orbitals, and readies a pass of the filter for it.
 
-    blocks round a ring  →  W and the residuals R, to slabs  →  products with X  →  R less its part in X, to blocks
+    blocks round a ring  →  W and the residuals R, to stripes  →  products with X  →  R less its part in X, to blocks
 
 Each block meets every other as their guests move on by one seat a round, so a worker sees two blocks at a time.
 """
 
+import math
 from dataclasses import dataclass
 from operator import getitem
 from typing import Any
@@ -16,10 +17,10 @@ from dasksparc.orbitals.interaction import Interaction
 from dasksparc.orbitals.pairs import Compression, Partners, add_mixed_pairs, add_own_pairs, compress
 from dasksparc.orbitals.projectors import Projectors
 from dasksparc.orbitals.subspace import cross_products, remainders
-from dasksparc.parallel.exchange import Parcels, exchange, unpacked
+from dasksparc.parallel.exchange import cut, exchange
 from dasksparc.parallel.graph import Graph, add
-from dasksparc.parallel.layout import Share, merged
-from dasksparc.parallel.orbitals import Addressed, Block, Orbitals, addressed, blocks_of, sources
+from dasksparc.parallel.layout import LARGEST_BLOCK, Share, Tiling, located
+from dasksparc.parallel.orbitals import Block, Orbitals, blocks_of, sources
 from dasksparc.parallel.terms import Geometry, Potential
 
 PHASE = "exact exchange"
@@ -29,37 +30,38 @@ EMPTY_COST = 0.8  # of an empty orbital's pairs, against a filled one's
 @dataclass(frozen=True, eq=False)
 class Applied:
     compression: TaskRef
-    actions: dict[str, list[TaskRef]]  # each worker's parcels of W
+    actions: list[TaskRef]  # each band's tiles of W
     residuals: list[TaskRef]  # a block for each task of the filter
 
 
 def apply_pairs(
     graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, occupations: np.ndarray,
-    levels: np.ndarray, dtype: np.dtype, filtering: tuple[Share, ...],
+    levels: np.ndarray, dtype: np.dtype, tiling: Tiling, filtering: tuple[Share, ...],
 ) -> Applied:
     """`occupations` and `levels` have a column for each orbital. Missing orbitals count as zeros."""
-    layout, regions = geometry.layout, geometry.layout.regions
+    layout, stripes, bands = geometry.layout, tiling.stripes, tiling.bands
     costs = np.where(occupations.max(axis=0) > 1e-3, 1, EMPTY_COST)
-    seats = layout.blocks(costs, 2 * orbitals.spins * layout.grid.size * dtype.itemsize)
+    rounds = math.ceil(2 * tiling.bytes / (layout.width * LARGEST_BLOCK))  # a seat has sums beside its orbitals
+    seats = layout.deal(costs, layout.block_count or max(layout.width * rounds, 2))
     own = graph.stage(PHASE, _partners, [
         (seat.worker, (seat.items, sources(graph, layout, orbitals, seat.items), tuple(orbitals.missing), occupations,
-                       layout.grid.size, dtype)) for seat in seats
+                       geometry.projectors, dtype)) for seat in seats
     ])
     homes, returned = _ring(graph, geometry.interaction, seats, own)
     made = graph.stage(PHASE, _residuals, [
-        (seat.worker, (home, back, potential, geometry.projectors, levels, regions))
+        (seat.worker, (home, back, potential, geometry.projectors, levels, tuple(band.items for band in bands)))
         for seat, home, back in zip(seats, homes, returned, strict=True)
     ])
-    x, r, w = (exchange(graph, made, seats, list(regions), item) for item in range(3))
-    by_slab = list(zip(layout.slabs, map(layout.points, layout.slabs), strict=True))
-    products = graph.stage("projection", _products, [(s.worker, (x[s.worker], r[s.worker], w[s.worker], p))
-                                                     for s, p in by_slab])
-    compression = graph.single("eigenproblem", layout.slabs[0].worker, _compress, graph.reduce("projection", products),
+    x, r, w = exchange(graph, made, seats, bands, 3)
+    by_stripe = [(stripe.worker, *place) for stripe, place in zip(stripes, located(stripes, bands), strict=True)]
+    products = graph.stage("projection", _products, [(worker, (x[band], r[band], w[band], points))
+                                                     for worker, band, points in by_stripe])
+    compression = graph.single("eigenproblem", stripes[0].worker, _compress, graph.reduce("projection", products),
                                occupations, dtype)
-    outside = graph.stage("rotation", _outside, [
-        (s.worker, (x[s.worker], r[s.worker], p, compression, merged(filtering))) for s, p in by_slab
-    ])
-    return Applied(compression, w, blocks_of(graph, outside, layout.slabs, filtering))
+    groups = tuple(group.items for group in tiling.grouped(filtering))
+    outside = graph.stage("rotation", _outside, [(worker, (x[band], r[band], points, compression, groups))
+                                                 for worker, band, points in by_stripe])
+    return Applied(compression, w, blocks_of(graph, outside, tiling, filtering, geometry.projectors))
 
 
 def _ring(graph: Graph, interaction: Any, seats: tuple[Share, ...], own: list[TaskRef]) -> tuple[list, list]:
@@ -79,15 +81,16 @@ def _ring(graph: Graph, interaction: Any, seats: tuple[Share, ...], own: list[Ta
 
 
 def _partners(
-    states: range, blocks: list[Block], missing: tuple[int, ...], occupations: np.ndarray, size: int, dtype: np.dtype
+    states: range, blocks: list[Block], missing: tuple[int, ...], occupations: np.ndarray, projectors: Projectors,
+    dtype: np.dtype,
 ) -> Partners:
-    spins = len(occupations)
-    values = np.zeros((spins, len(states), size), dtype)
+    spins, domain = len(occupations), projectors.domain
+    values = np.zeros((spins, len(states), domain.size), dtype)
     for block in blocks:
         for state in set(block.states).intersection(states).difference(missing):
             for spin in range(spins):
-                block.copy_to(values[spin, state - states.start], spin, state)
-    return Partners(states, values, occupations[:, states.start : states.stop] * spins / 2)
+                values[spin, state - states.start] = block.packed(spin, state, domain)
+    return Partners(states, domain, values, occupations[:, states.start : states.stop] * spins / 2)
 
 
 def _alone(interaction: Interaction, home: Partners) -> Partners:
@@ -104,25 +107,21 @@ def _meet(interaction: Interaction, home: Partners, guest: Partners, half: bool)
 
 def _residuals(
     home: Partners, returned: np.ndarray | None, potential: Potential, projectors: Projectors, levels: np.ndarray,
-    regions: dict[str, range],
-) -> tuple[Addressed, ...]:
-    """X, R and W, cut for each worker's planes."""
+    bands: tuple[range, ...],
+) -> tuple[list[np.ndarray], ...]:
+    """X, R and W, with a tile for each band."""
     assert home.sums is not None
-    x, w, grid = home.orbitals, home.sums if returned is None else home.sums + returned, projectors.grid
+    x, w = home.orbitals, home.sums if returned is None else home.sums + returned
     r = w.copy()
     for spin in range(len(x)):
         hamiltonian = potential.hamiltonian(spin, projectors, x.dtype)
-        padding = hamiltonian.padding
-        orbital, scratch = padding.zeros(x.dtype), padding.zeros(x.dtype)
         for row, state in enumerate(home.states):
-            padding.nodes(orbital)[:] = x[spin, row].reshape(grid.shape)
-            local, _ = hamiltonian.recur(orbital, scratch, np.array([[1, 0, levels[spin, state]]]))
-            r[spin, row].reshape(grid.shape)[:] += padding.nodes(local)
-    return tuple(addressed(values, grid, regions) for values in (x, r, w))
+            r[spin, row] += hamiltonian.residual(x[spin, row], levels[spin, state])
+    return tuple([np.ascontiguousarray(values[..., band.start : band.stop]) for band in bands] for values in (x, r, w))
 
 
-def _products(x: Parcels, r: Parcels, w: Parcels, points: slice) -> np.ndarray:
-    return np.stack([cross_products(unpacked(x, points), unpacked(other, points)) for other in (x, r, w)])
+def _products(x: list[np.ndarray], r: list[np.ndarray], w: list[np.ndarray], points: slice) -> np.ndarray:
+    return np.stack([cross_products(cut(x, points), cut(other, points)) for other in (x, r, w)])
 
 
 def _compress(products: list[np.ndarray], occupations: np.ndarray, dtype: np.dtype) -> Compression:
@@ -130,7 +129,6 @@ def _compress(products: list[np.ndarray], occupations: np.ndarray, dtype: np.dty
 
 
 def _outside(
-    x: Parcels, r: Parcels, points: slice, compression: Compression, groups: dict[str, range]
-) -> tuple[Addressed]:
-    tiles = remainders(unpacked(r, points), unpacked(x, points), compression.within, list(groups.values()))
-    return (dict(zip(groups, tiles, strict=True)),)
+    x: list[np.ndarray], r: list[np.ndarray], points: slice, compression: Compression, groups: tuple[range, ...]
+) -> tuple[list[np.ndarray]]:
+    return (remainders(cut(r, points), cut(x, points), compression.within, groups),)

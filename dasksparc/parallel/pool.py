@@ -125,7 +125,7 @@ class WorkerPool:
     def held(self, futures: Sequence[Future]) -> list[bool]:
         """Whether a worker still has each result."""
         holders = self.calls.ask("who_has", keys=[future.key for future in futures]) if futures else {}
-        return [bool(holders.get(future.key)) for future in futures]
+        return [bool(holders.get(future.key)) and not future.cancelled() for future in futures]
 
     def gather(self, wanted: Sequence[Future], also: Sequence[Future] = ()) -> list[Any]:
         """The values of `wanted`, once `also` is done too."""

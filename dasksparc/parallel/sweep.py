@@ -1,13 +1,14 @@
 """One pass of Chebyshev-filtered subspace iteration, as one graph.
 
-    filter each block  →  tiles to slabs  →  partial products  →  tree of sums  →  Rayleigh-Ritz
-                                          →  rotate each slab, with its density  →  tiles back to blocks
+    filter each block  →  tiles to stripes  →  partial products  →  tree of sums  →  Rayleigh-Ritz
+                                            →  rotate each stripe, with its density  →  tiles back to blocks
 
 An operator that is made of the orbitals' pairs is applied first, by `pairs`, and then enters in its compressed form.
 """
 
 from dataclasses import dataclass, replace
 from operator import getitem
+from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -18,11 +19,12 @@ from dasksparc.orbitals.guess import Guesses
 from dasksparc.orbitals.occupations import Smearing
 from dasksparc.orbitals.pairs import Compression
 from dasksparc.orbitals.projectors import Projectors
+from dasksparc.orbitals.rounding import Rounded, Tile
 from dasksparc.orbitals.subspace import Ritz, cross_products, partial_products, rayleigh_ritz, rotate
-from dasksparc.parallel.exchange import Parcels, exchange, unpacked
+from dasksparc.parallel.exchange import cut, exchange
 from dasksparc.parallel.graph import Graph, add
-from dasksparc.parallel.layout import Share, merged
-from dasksparc.parallel.orbitals import Addressed, Block, Orbitals, blocks_of, sources
+from dasksparc.parallel.layout import Share, Tiling, located
+from dasksparc.parallel.orbitals import Block, Orbitals, blocks_of, sources
 from dasksparc.parallel.pairs import apply_pairs
 from dasksparc.parallel.terms import Geometry, Potential
 
@@ -38,46 +40,47 @@ class Plan:
     dtype: np.dtype
     seed: int  # for the guesses that stand in for missing orbitals
     occupations: np.ndarray | None = None  # of those that come in, if they make an operator
+    residual_bits: int | None = None  # None: as many as the orbitals have
 
 
 @dataclass(frozen=True, eq=False)
 class SweepTasks:
     ritz: TaskRef
-    density: list[TaskRef]  # each slab's Σ g ψ², flat
+    density: list[TaskRef]  # each stripe's Σ g ψ²
     shares: tuple[Share, ...]
     blocks: list[TaskRef]
 
 
-def sweep(graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, plan: Plan) -> SweepTasks:
-    layout = geometry.layout
-    regions = layout.regions
-    slabs = layout.subspace_slabs(orbitals.spins, orbitals.count)
-    costs = plan.filter.degrees.sum(axis=0) + RESIDUAL_COST * orbitals.spins
-    size, missing = orbitals.spins * layout.grid.size * plan.dtype.itemsize, tuple(orbitals.missing)
-    guessing = GUESS_COST * orbitals.spins * np.isin(range(orbitals.count), missing)
-    incoming = layout.filter_blocks(costs + guessing, size)
-    outgoing = layout.blocks(costs[: plan.states], size)
+def sweep(
+    graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, plan: Plan, tiling: Tiling
+) -> SweepTasks:
+    stripes, bands, missing = tiling.stripes, tiling.bands, tuple(orbitals.missing)
+    costs = plan.filter.costs + RESIDUAL_COST * orbitals.spins
+    incoming = tiling.filter_blocks(costs + GUESS_COST * orbitals.spins * np.isin(range(orbitals.count), missing))
+    outgoing = tiling.blocks(costs[: plan.states])
 
     pairs = None if plan.occupations is None else apply_pairs(graph, geometry, potential, orbitals, plan.occupations,
-                                                              plan.filter.levels, plan.dtype, incoming)
+                                                              plan.filter.levels, plan.dtype, tiling, incoming)
     compression = pairs and pairs.compression
     filtered = graph.stage("filter", _filter, [
-        (share.worker, (share.items, sources(graph, layout, orbitals, share.items), potential, geometry.projectors,
-                        geometry.ions, plan, missing, regions, pairs and pairs.residuals[index], compression))
+        (share.worker, (share.items, sources(graph, tiling.layout, orbitals, share.items), potential,
+                        geometry.projectors, geometry.ions, plan, missing, tuple(band.items for band in bands),
+                        pairs and pairs.residuals[index], compression))
         for index, share in enumerate(incoming)
     ])
-    y, w = (exchange(graph, filtered, incoming, list(regions), item) for item in range(2))
-    by_slab = list(zip(slabs, map(layout.points, slabs), strict=True))
+    y, w = exchange(graph, filtered, incoming, bands, 2)
+    by_stripe = [(stripe.worker, *place) for stripe, place in zip(stripes, located(stripes, bands), strict=True)]
 
     products = graph.stage("projection", _project, [
-        (s.worker, (y[s.worker], w[s.worker], p, pairs and pairs.actions[s.worker])) for s, p in by_slab
+        (worker, (y[band], w[band], points, pairs and pairs.actions[band])) for worker, band, points in by_stripe
     ])
     sums = graph.reduce("projection", products)
-    ritz = graph.single("eigenproblem", slabs[0].worker, _solve, sums, plan, compression)
-    groups = merged(outgoing)
-    rotated = graph.stage("rotation", _rotate, [(s.worker, (y[s.worker], p, ritz, groups)) for s, p in by_slab])
-    density = graph.stage("rotation", getitem, [(s.worker, (r, 1)) for s, r in zip(slabs, rotated, strict=True)])
-    return SweepTasks(ritz, density, outgoing, blocks_of(graph, rotated, slabs, outgoing))
+    ritz = graph.single("eigenproblem", stripes[0].worker, _solve, sums, plan, compression)
+    groups = tuple(group.items for group in tiling.grouped(outgoing))
+    rotated = graph.stage("rotation", _rotate, [(worker, (y[band], points, ritz, groups))
+                                                for worker, band, points in by_stripe])
+    density = graph.stage("exchange", getitem, [(s.worker, (r, 1)) for s, r in zip(stripes, rotated, strict=True)])
+    return SweepTasks(ritz, density, outgoing, blocks_of(graph, rotated, tiling, outgoing, geometry.projectors))
 
 
 def _filter(
@@ -88,42 +91,40 @@ def _filter(
     ions: Ions,
     plan: Plan,
     missing: tuple[int, ...],
-    regions: dict[str, range],
+    bands: tuple[range, ...],
     residuals: Block | None,
     compression: Compression | None,
-) -> tuple[Addressed, Addressed]:
-    """The whole recurrence for one block: the filtered orbitals and their residuals, cut for each worker's planes."""
-    spins, (_, _, ny, nz) = potential.spins, potential.values.shape
+) -> tuple[list[np.ndarray], list[Tile]]:
+    """The whole recurrence for one block: the filtered orbitals and their residuals, with a tile for each band."""
+    spins, domain, bits = potential.spins, projectors.domain, plan.residual_bits
     held = {state: block for block in blocks for state in block.states if state in states and state not in missing}
     guesses = Guesses(ions, len(missing), potential.values[0], plan.seed) if len(held) < len(states) else None
-    y, w = ({worker: np.empty((spins, len(states), len(planes) * ny * nz), plan.dtype)
-             for worker, planes in regions.items()} for _ in range(2))
+    y = [np.empty((spins, len(states), len(band)), plan.dtype) for band in bands]
+    w: list[Any] = [Rounded.empty(tile.shape, bits) if bits else np.empty_like(tile) for tile in y]
     for spin in range(spins):
         hamiltonian = potential.hamiltonian(spin, projectors, plan.dtype)
-        padding = hamiltonian.padding
-        orbital, scratch = padding.zeros(plan.dtype), padding.zeros(plan.dtype)
         for row, state in enumerate(states):
             if state in held:
-                held[state].copy_to(padding.nodes(orbital), spin, state)
+                orbital = held[state].packed(spin, state, domain)
             elif guesses is not None:
-                padding.nodes(orbital)[:] = guesses[missing.index(state)]
+                orbital = domain.pack(guesses[missing.index(state)])
+            orbital = orbital.astype(plan.dtype, copy=False)
             if residuals and compression and plan.filter.degrees[spin, state]:
-                source, shift = padding.zeros(np.dtype(np.float32)), compression.within[spin, state, state]
-                residuals.copy_to(padding.nodes(source), spin, state)
-                results = plan.filter.correct(hamiltonian, spin, state, orbital, scratch, source, shift)
+                results = plan.filter.correct(hamiltonian, spin, state, orbital, residuals.packed(spin, state),
+                                              compression.within[spin, state, state])
             else:
-                results = plan.filter.apply(hamiltonian, spin, state, orbital, scratch)
+                results = plan.filter.apply(hamiltonian, spin, state, orbital)
             for tiles, result in zip((y, w), results, strict=True):
-                for worker, planes in regions.items():
-                    tiles[worker][spin, row].reshape(-1, ny, nz)[:] = padding.nodes(result)[planes.start : planes.stop]
+                for tile, band in zip(tiles, bands, strict=True):
+                    tile[spin, row] = result[band.start : band.stop]
     return y, w
 
 
-def _project(y: Parcels, w: Parcels, points: slice, actions: Parcels | None) -> np.ndarray:
-    products = partial_products(unpacked(y, points), unpacked(w, points))
+def _project(y: list[np.ndarray], w: list[Tile], points: slice, actions: list[np.ndarray] | None) -> np.ndarray:
+    products = partial_products(cut(y, points), cut(w, points))
     if actions is None:
         return products
-    return np.concatenate([products, cross_products(unpacked(actions, points), unpacked(y, points))[None]])
+    return np.concatenate([products, cross_products(cut(actions, points), cut(y, points))[None]])
 
 
 def _solve(shares: list[np.ndarray], plan: Plan, compression: Compression | None) -> Ritz:
@@ -134,6 +135,7 @@ def _solve(shares: list[np.ndarray], plan: Plan, compression: Compression | None
     return replace(ritz, pair_energy=compression.energy) if compression else ritz
 
 
-def _rotate(y: Parcels, points: slice, ritz: Ritz, groups: dict[str, range]) -> tuple[Addressed, np.ndarray]:
-    tiles, density = rotate(unpacked(y, points), ritz, list(groups.values()))
-    return dict(zip(groups, tiles, strict=True)), density
+def _rotate(
+    y: list[np.ndarray], points: slice, ritz: Ritz, groups: tuple[range, ...]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    return rotate(cut(y, points), ritz, groups)

@@ -101,7 +101,7 @@ def place_terms(graph: Graph, layout: Layout, terms: tuple[Term, ...]) -> Geomet
             operators += placed[-1]
     total = operators[0]
     if len(operators) > 1:
-        total = graph.single("ions", last, projectors.joined, layout.grid, operators)
+        total = graph.single("ions", last, projectors.joined, operators)
     return Geometry(layout, terms, remote, graph.single("ions", first, _ions, remote), total, tuple(placed))
 
 

@@ -52,10 +52,16 @@ def improve(
     rounding = 3 * float(np.finfo(dtype).eps)
     previous, error, lift = None, residual if subspace.settled else 1.0, 1.0
     for attempt in range(MOST_PASSES):
+        if not subspace.orbitals.blocks and not paired and problem.starts_sparse(subspace.orbitals.count):
+            orbitals, ritz = engine.first_orbitals(potential, subspace.orbitals.count)
+            subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels,
+                               filling=ritz.filling)
         orbitals, plan, gain = _plan(problem, subspace, error, dtype, aim, attempt, paired)
         orbitals, ritz, density = engine.sweep(potential, orbitals, plan)
         if gain > 1 and ritz.overshoot > (plan.filter.cutoffs.max() + plan.filter.upper_bound) / 4:
             subspace = replace(subspace, upper_bound=1.01 * engine.upper_bound(potential, rigorous=True))
+            if subspace.orbitals.given_up:
+                subspace = replace(subspace, orbitals=replace(subspace.orbitals, blocks=()), settled=False)
             continue
         subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels)
         subspace = replace(subspace, filling=ritz.filling, pair_energy=ritz.pair_energy)
@@ -110,7 +116,8 @@ def _filter(
     # products must then undo. The recurrence itself is always in single precision.
     spread = WIDEST_SPREAD if dtype == np.float64 else min(max(300 / error, 3e3), WIDEST_SPREAD)
     spread = (PAIR_SPREAD if paired else spread) * subspace.spread_factor
-    chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree)
+    chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree,
+                              rough=aim <= GAIN and not settings.degree)
     return chebyshev, chebyshev.gain(frontier)
 
 

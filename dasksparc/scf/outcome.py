@@ -17,7 +17,7 @@ def result_of(solver: Solver, orbitals: da.Array | None = None) -> Result:
     if orbitals is None and solver.checkpointer and not solver.state.subspace.orbitals.blocks:
         orbitals = solver.checkpointer.stored_orbitals(solver)
     if orbitals is None:
-        held, client = solver.state.subspace.orbitals, solver.pool.client
+        held, client = solver.state.subspace.orbitals.shared(), solver.pool.client
         local = client.scheduler is not None and client.scheduler.address.startswith("inproc://")
         grid, futures = solver.problem.grid, [block for _, block in held.blocks]
         orbitals = held.to_dask(grid, solver.pool.gather(futures) if local else None)

@@ -11,11 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dasksparc.grid.mesh import Box
 from dasksparc.grid.padding import Padding, aligned_zeros
 from dasksparc.grid.stencils import stencil
 from dasksparc.ions.placement import Ions
-from dasksparc.kernels.projection import GROUP, add_nonlocal_forces, add_weighted_orbital
+from dasksparc.kernels.projection import add_nonlocal_forces, add_weighted_orbital
 from dasksparc.orbitals.projectors import Projectors
 from dasksparc.terms.interface import OrbitalTerm
 
@@ -46,11 +45,11 @@ class BandLimitedNonLocal(OrbitalTerm):
     def forces(self, operator: Projectors, orbitals: Iterator[tuple[float, np.ndarray]], dtype: np.dtype) -> np.ndarray:
         """Σ g γ ⟨χ|ψ⟩ ψ is summed over the orbitals first, so each gradient is made only once."""
         tables, forces = operator.tables(dtype), np.zeros_like(self.ions.positions)
-        sums, near = np.zeros(len(operator.values)), aligned_zeros(operator.largest()[0], dtype)
+        sums, scratch = np.zeros(len(operator.values)), [aligned_zeros(count, dtype) for count in operator.largest()]
         for occupation, orbital in orbitals:
-            add_weighted_orbital(orbital, tables, occupation, near, sums)
+            add_weighted_orbital(orbital, tables, occupation, *scratch, sums)
         for atom, kind in enumerate(self.ions.species):
-            if sphere := _sphere(self.ions, atom):
+            if sphere := self.ions.sphere(atom, kind.projectors):
                 _, offsets, (i, j, k) = sphere
                 slopes = np.concatenate([m.gradient_on(offsets)[..., i, j, k] for _, m in kind.projectors], axis=1)
                 own = sums[operator.atoms[atom, 1] : operator.atoms[atom + 1, 1]].reshape(slopes.shape[1], -1)
@@ -59,29 +58,5 @@ class BandLimitedNonLocal(OrbitalTerm):
 
 
 def place_projectors(ions: Ions) -> Projectors:
-    points, values, energies = zip(*(_one_atom(ions, atom) for atom in range(len(ions.species))), strict=True)
-    sizes = [(0, 0, 0)] + [(len(p), len(v), len(e)) for p, v, e in zip(points, values, energies, strict=True)]
-    return Projectors(ions.grid, np.cumsum(sizes, axis=0), *map(np.concatenate, (points, values, energies)))
-
-
-def _sphere(ions: Ions, atom: int) -> tuple[Box, list[np.ndarray], tuple[np.ndarray, ...]] | None:
-    """The cube around an atom's projectors, its offsets, and the indices of the nodes in it that they reach."""
-    channels = ions.species[atom].projectors
-    radius = max((multiplet.reduced.radius for _, multiplet in channels), default=0.0)
-    if not channels or not (box := ions.patch(atom, radius, ions.grid.box)):
-        return None
-    x, y, z = offsets = ions.grid.offsets(box, ions.positions[atom])
-    return box, offsets, np.nonzero(x[:, None, None] ** 2 + y[:, None] ** 2 + z**2 < radius**2)
-
-
-def _one_atom(ions: Ions, atom: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    if not (sphere := _sphere(ions, atom)):
-        return np.zeros(0, np.uint32), np.zeros(0), np.zeros(0)
-    (box, offsets, inside), padding, channels = sphere, Padding.of(ions.grid), ions.species[atom].projectors
-    count = len(inside[0])
-    chi = np.concatenate([multiplet.on(offsets) for _, multiplet in channels])
-    points = np.full(-(-count // GROUP) * GROUP, padding.start, np.uint32)
-    points[:count] = padding.start + np.dot(padding.strides, np.add(inside, [[line.start] for line in box]))
-    values = np.zeros((len(chi), len(points)))
-    values[:, :count] = chi[:, inside[0], inside[1], inside[2]] * np.sqrt(ions.grid.node_volume)
-    return points, values.ravel(), np.concatenate([np.full(2 * m.l + 1, energy) for energy, m in channels])
+    patches = [ions.sampled(atom, kind.projectors) for atom, kind in enumerate(ions.species)]
+    return Projectors.of(ions.domain, patches).with_rough()
