@@ -14,8 +14,6 @@ from dasksparc.grid.padding import LINE, Padding
 from dasksparc.kernels.packing import CHUNK, copy_runs
 from dasksparc.kernels.stencil import PLANES
 
-CACHED = 2**17  # numbers: as many of one orbital as the stencil can expect to find in the second-level cache
-
 
 @dataclass(frozen=True)
 class Domain:
@@ -128,11 +126,7 @@ def _runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _segments(mask: np.ndarray, padding: Padding) -> np.ndarray:
-    """In bands of rows, so that the planes which the stencil spans stay in the cache."""
     nx, ny, nz = mask.shape
     filled = np.pad(mask, ((0, -nx % PLANES), (0, 0), (0, -nz % LINE)))
     (i, j, k), lines = _runs(filled.reshape(-1, PLANES, ny, filled.shape[2] // LINE, LINE).max(axis=(1, 4)))
-    bands = -(-ny * padding.row * (PLANES + 2 * padding.start // padding.plane) // CACHED)
-    order = np.argsort(j * min(bands, max(ny // 24, 1)) // ny, kind="stable")
-    starts = padding.start + PLANES * i * padding.plane + j * padding.row + LINE * k
-    return np.column_stack([starts, LINE * lines])[order]
+    return np.column_stack([padding.start + np.dot(padding.strides, (PLANES * i, j, LINE * k)), LINE * lines])

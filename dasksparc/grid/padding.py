@@ -12,7 +12,7 @@ LINE = 16  # single-precision numbers in a cache line
 
 
 def aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
-    raw = np.zeros(count + LINE, dtype)
+    raw = np.zeros(count + 2 * LINE, dtype)
     skip = -raw.ctypes.data % (4 * LINE) // raw.itemsize
     return raw[skip : skip + count]
 

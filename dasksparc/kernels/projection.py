@@ -1,7 +1,8 @@
 """Kleinman-Bylander projectors on a padded orbital, atom by atom on each atom's own points.
 
 `tables` is (atoms, points, values, energies). Row J of `atoms` gives where atom J begins in each of the other three;
-its values are a (projectors, points) matrix. Point counts are multiples of GROUP, filled up with zero values.
+its values are a (projectors, points) matrix, and a fourth column has its highest point. Point counts are multiples of
+GROUP, filled up with zero values.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ import numba
 import numpy as np
 
 from dasksparc.kernels.compiler import instructions, kernel, part
+from dasksparc.kernels.half import element_of, widened
 from dasksparc.kernels.simd import Vectors
 
 GROUP = 32
@@ -20,7 +22,7 @@ def _dots(rows: int) -> Any:
 
     def typed(_: Any, a: Any, a_start: Any, b: Any, b_start: Any, count: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            simd = Vectors(context, builder, a.dtype)
+            rows_of, simd = (Vectors(context, builder, side.dtype) for side in (a, b))
             left, right = (simd.shifted(simd.data(signature.args[i], args[i]), args[i + 1]) for i in (0, 2))
             sums = [simd.accumulators(2) for _ in range(rows)]
             with simd.loop(args[4], 2 * simd.lanes) as (k, _):
@@ -28,11 +30,11 @@ def _dots(rows: int) -> Any:
                     factor = simd.load(simd.shifted(simd.shifted(right, k), simd.lanes, i))
                     for row, slots in enumerate(sums):
                         at = simd.shifted(simd.shifted(simd.shifted(left, args[4], row), k), simd.lanes, i)
-                        simd.accumulate(slots[i], simd.load(at), factor)
+                        simd.accumulate(slots[i], rows_of.load(at), factor)
             totals = [simd.total(simd.add(*map(builder.load, slots))) for slots in sums]
             return context.make_tuple(builder, signature.return_type, totals)
 
-        return numba.types.UniTuple(a.dtype, rows)(a, a_start, b, b_start, count), generate
+        return numba.types.UniTuple(b.dtype, rows)(a, a_start, b, b_start, count), generate
 
     return instructions(typed)
 
@@ -45,7 +47,7 @@ def _combine(_: Any, out: Any, factors: Any, matrix: Any, start: Any, rows: Any,
     """out[:count] = factors[:rows] @ matrix[start:].reshape(rows, count)"""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        simd = Vectors(context, builder, out.dtype)
+        rows_of, simd = (Vectors(context, builder, side.dtype) for side in (matrix, out))
         target, scalars, values = (simd.data(signature.args[i], args[i]) for i in range(3))
         with simd.loop(args[5], 2 * simd.lanes) as (k, _):
             sums = simd.accumulators(2)
@@ -53,7 +55,7 @@ def _combine(_: Any, out: Any, factors: Any, matrix: Any, start: Any, rows: Any,
                 factor = simd.splat(builder.load(simd.shifted(scalars, p)))
                 row = simd.shifted(values, builder.add(builder.add(args[3], k), builder.mul(p, args[5])))
                 for i, slot in enumerate(sums):
-                    simd.accumulate(slot, factor, simd.load(simd.shifted(row, simd.lanes, i)))
+                    simd.accumulate(slot, factor, rows_of.load(simd.shifted(row, simd.lanes, i)))
             for i, slot in enumerate(sums):
                 simd.store(builder.load(slot), simd.shifted(simd.shifted(target, k), simd.lanes, i))
         return context.get_dummy_value()
@@ -68,7 +70,7 @@ def take_overlaps(x: np.ndarray, tables: tuple, atom: int, near: np.ndarray, dot
     first, start, count = atoms[atom, 0], atoms[atom, 1], atoms[atom + 1, 0] - atoms[atom, 0]
     rows = atoms[atom + 1, 2] - atoms[atom, 2]
     for k in range(np.uint64(count)):
-        near[k] = x[points[np.uint64(first) + k]]
+        near[k] = widened(x[points[np.uint64(first) + k]])
     for p in range(0, rows - rows % 4, 4):
         dots[p], dots[p + 1], dots[p + 2], dots[p + 3] = _four_dots(values, start + p * count, near, 0, count)
     for p in range(rows - rows % 4, rows):
@@ -82,18 +84,26 @@ def add_combination(out: np.ndarray, tables: tuple, atom: int, factors: np.ndarr
     first, count = atoms[atom, 0], atoms[atom + 1, 0] - atoms[atom, 0]
     _combine(near, factors, values, atoms[atom, 1], atoms[atom + 1, 2] - atoms[atom, 2], count)
     for k in range(np.uint64(count)):
-        out[points[np.uint64(first) + k]] += near[k]
+        point = points[np.uint64(first) + k]
+        out[point] = element_of(out, widened(out[point]) + near[k])
 
 
 @part
-def nonlocal_step(x: np.ndarray, out: np.ndarray, tables: tuple, a: float, near: np.ndarray, dots: np.ndarray) -> None:
-    """out += a Σ γ |χ⟩⟨χ|x⟩. `near` and `dots` are scratch space for one atom's points and projectors."""
+def nonlocal_step(
+    x: np.ndarray, out: np.ndarray, tables: tuple, atom: int, below: int, a: float, near: np.ndarray, dots: np.ndarray
+) -> int:
+    """out += a Σ γ |χ⟩⟨χ|x⟩, from that atom on, up to the first whose points are not all below a place. Returns it.
+
+    `near` and `dots` are scratch space for one atom's points and projectors.
+    """
     atoms, _, _, energies = tables
-    for atom in range(len(atoms) - 1):
+    while atom < len(atoms) - 1 and atoms[atom, 3] < below:
         take_overlaps(x, tables, atom, near, dots)
         for p in range(atoms[atom + 1, 2] - atoms[atom, 2]):
             dots[p] *= a * energies[atoms[atom, 2] + p]
         add_combination(out, tables, atom, dots, near)
+        atom += 1
+    return atom
 
 
 @kernel

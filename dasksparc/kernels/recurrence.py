@@ -5,7 +5,7 @@ import numpy as np
 from dasksparc.kernels.compiler import kernel
 from dasksparc.kernels.flux import flux_step
 from dasksparc.kernels.projection import nonlocal_step
-from dasksparc.kernels.stencil import local_step
+from dasksparc.kernels.stencil import PLANES, local_step
 
 
 @kernel
@@ -27,10 +27,13 @@ def recur(
 
     `meta` has the u, flux and weights of `flux_step`, if H has that part.
     """
+    nx, _, _, start, plane, _ = frame
     for step in range(len(steps)):
-        a = steps[step, 0]
-        local_step(x, y, v, source, frame, segments, weights, (a, -steps[step, 1], -steps[step, 2], steps[step, 3]))
-        nonlocal_step(x, y, tables, a, near, dots)
+        a, segment, atom = steps[step, 0], np.int64(0), np.int64(0)
+        scalars = a, -steps[step, 1], -steps[step, 2], steps[step, 3]
+        for done in range(PLANES, nx + PLANES, PLANES):  # the projectors follow closely, to find x and y in the cache
+            segment = local_step(x, y, v, source, frame, segments, segment, start + done * plane, weights, scalars)
+            atom = nonlocal_step(x, y, tables, atom, start + done * plane, a, near, dots)
         if meta is not None:
             flux_step(x, y, v, meta[0], meta[1], frame, meta[2], a)
         x, y = y, x

@@ -10,15 +10,18 @@ FAST = ("reassoc", "contract", "nsz")
 
 
 class Vectors:
-    """Writes LLVM instructions on vectors of one floating-point type."""
+    """Writes LLVM instructions on vectors of one floating-point type. uint16 stands for half precision, which is only
+    stored: it is loaded as single."""
 
     def __init__(self, context: Any, builder: ir.IRBuilder, dtype: Any) -> None:
         features = context.codegen().magic_tuple()[2].split(",")
         self.context, self.builder = context, builder
         self.wide = "+avx512f" in features
         self.itemsize = dtype.bitwidth // 8
-        self.lanes = (64 if self.wide else 32 if "+avx" in features else 16) // self.itemsize
-        self.type = ir.VectorType(context.get_value_type(dtype), self.lanes)
+        self.half = self.itemsize == 2
+        self.lanes = (64 if self.wide else 32 if "+avx" in features else 16) // max(self.itemsize, 4)
+        self.type = ir.VectorType(ir.FloatType() if self.half else context.get_value_type(dtype), self.lanes)
+        self.stored = ir.VectorType(ir.HalfType(), self.lanes) if self.half else self.type
         self.indices = ir.VectorType(ir.IntType(32), self.lanes)
         self.zero = self.type(None)
 
@@ -31,13 +34,15 @@ class Vectors:
         return self.builder.gep(pointer, [offset])
 
     def load(self, pointer: ir.Value) -> ir.Value:
-        return self.builder.load(self._vector(pointer), align=self.itemsize, typ=self.type)
+        value = self.builder.load(self._vector(pointer), align=self.itemsize, typ=self.stored)
+        return self.builder.fpext(value, self.type) if self.half else value
 
     def store(self, value: ir.Value, pointer: ir.Value) -> None:
+        value = self.builder.fptrunc(value, self.stored) if self.half else value
         self.builder.store(value, self._vector(pointer), align=self.itemsize)
 
     def _vector(self, pointer: ir.Value) -> ir.Value:
-        return self.builder.bitcast(pointer, self.type.as_pointer())
+        return self.builder.bitcast(pointer, self.stored.as_pointer())
 
     def splat(self, scalar: ir.Value) -> ir.Value:
         first = self.builder.insert_element(ir.VectorType(scalar.type, self.lanes)(None), scalar, ir.IntType(32)(0))

@@ -13,7 +13,7 @@ from dasksparc.kernels.compiler import instructions, part
 from dasksparc.kernels.simd import Vectors
 
 PLANES = 4  # neighbouring planes share most of their loads along x, which come from beyond the first-level cache
-OUTSIDE = 2.0**100
+OUTSIDE = 65504.0  # the largest number in half precision
 
 
 @instructions
@@ -66,9 +66,14 @@ def neighbour(simd: Vectors, pointer: Any, step: int) -> Any:
 @part
 def local_step(
     x: np.ndarray, out: np.ndarray, v: np.ndarray, source: np.ndarray | None, frame: tuple, segments: np.ndarray,
-    weights: tuple, scalars: tuple,
-) -> None:
-    """`weights` holds the off-diagonal weights of T along x, then y, then z; `scalars` is (a, -b, shift, d)."""
+    index: int, below: int, weights: tuple, scalars: tuple,
+) -> int:
+    """On the segments from that index on, up to the first that does not start below a place. Returns its index.
+
+    `weights` holds the off-diagonal weights of T along x, then y, then z; `scalars` is (a, -b, shift, d).
+    """
     plane, row = frame[4], frame[5]
-    for index in range(len(segments)):
+    while index < len(segments) and segments[index, 0] < below:
         _rows(x, out, v, source, segments[index, 0], row, plane, segments[index, 1], weights, scalars)
+        index += 1
+    return index

@@ -15,9 +15,11 @@ from functools import partial
 
 import numpy as np
 
+from dasksparc.kernels.half import add_scaled
 from dasksparc.orbitals.hamiltonian import Hamiltonian
 
 LOWEST_DEGREE, HIGHEST_DEGREE = 4, 300
+RESIDUAL_NORM = 256.0  # to which it is scaled, so that Z lies within the range of half precision
 ROUGH_SPREAD = 100.0  # by which a filter with the rough H may lift the lowest level over an orbital's own
 
 
@@ -55,7 +57,7 @@ class Filter:
         return (self.degrees if self.rough is None else np.where(self.rough, self.degrees / 2 + 2, self.degrees)).sum(0)
 
     def apply(self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The filtered orbital and its residual. All three are packed."""
+        """The filtered orbital and its residual. All three are packed, and x may be overwritten."""
         steps, domain = self.steps(spin, state), hamiltonian.domain
         if len(steps) > 1 and (hamiltonian.dtype == np.float64 or self._is_rough(spin, state)):
             residual = hamiltonian.residual(x, steps[-1, 2])
@@ -69,20 +71,20 @@ class Filter:
         self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray, residual: np.ndarray, shift: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `apply`, from the residual at the level + shift. That may be under more than this Hamiltonian."""
-        steps, single, domain = self.steps(spin, state), hamiltonian.single, hamiltonian.domain
+        steps, domain = self.steps(spin, state), hamiltonian.domain
+        cheap = hamiltonian.rough if self._is_rough(spin, state) else hamiltonian.single
         level, values = steps[-1, 2] + shift, [0.0, 1.0]  # of the polynomials at that level
         for a, b, c in steps[:-1]:
             values.append(a * (level - c) * values[-1] - b * values[-2])
-        # The recurrence is for Z over its first step's factor, so it starts from the residual itself.
+        # The source takes the first step's factor, and so is that step's result.
         rows = np.c_[steps[:-1], steps[:-1, 0] / steps[0, 0] * values[1:-1]][1:]
         rows[:1, 1] = 0
-        residual = residual.astype(np.float32, copy=False)
-        source, first = (domain.pad(residual, padded) for padded in single.scratch[:2])
-        correction, _ = single.recur(first, single.scratch[2], rows, source, self._is_rough(spin, state))
-        filtered = domain.unpad(correction).astype(x.dtype, copy=False)
-        filtered *= float(steps[0, 0])
-        filtered += float(values[-1]) * x
-        return filtered, hamiltonian.residual(filtered, steps[-1, 2])
+        scale = RESIDUAL_NORM / (float(np.linalg.norm(residual)) + 1e-20)
+        scaled = cheap.stored(residual, scale * steps[0, 0])
+        source, first = (domain.pad(scaled, padded) for padded in cheap.scratch[:2])
+        correction, _ = cheap.recur(first, cheap.scratch[2], rows, source)
+        add_scaled(x, x.dtype.type(values[-1]), domain.unpad(correction), x.dtype.type(1 / scale))
+        return x, hamiltonian.residual(x, steps[-1, 2])
 
     def _is_rough(self, spin: int, state: int) -> bool:
         return self.rough is not None and bool(self.rough[spin, state])

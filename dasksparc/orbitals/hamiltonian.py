@@ -10,6 +10,7 @@ import numpy as np
 from dasksparc.grid.mesh import Grid
 from dasksparc.grid.padding import Padding, aligned_zeros
 from dasksparc.grid.stencils import narrowed
+from dasksparc.kernels.half import HALF, has_half, store_scaled
 from dasksparc.kernels.recurrence import recur
 from dasksparc.kernels.stencil import OUTSIDE
 from dasksparc.orbitals.kinetic import slope_weights
@@ -23,19 +24,32 @@ class Hamiltonian:
     """It owns scratch space, so each thread makes its own."""
 
     def __init__(
-        self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype, by_tau: np.ndarray | None = None
+        self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype, by_tau: np.ndarray | None = None,
+        stencil: np.ndarray | None = None,
     ) -> None:
+        """`dtype` is that of the padded arrays, and may be HALF."""
         grid, self._made_from, self._by_tau = projectors.grid, (potential, projectors), by_tau
         self.dtype, self.domain, self.padding = np.dtype(dtype), projectors.domain, Padding.of(grid)
-        self._exact = _Operator(grid.kinetic_stencil, projectors, self.dtype)
-        self._diagonal = self.padding.zeros(self.dtype)
-        self._diagonal[:] = OUTSIDE
-        self.domain.pad(self.domain.pack(potential).astype(float) + self._exact.centre, self._diagonal)
-        self._meta = None
+        self._real = np.dtype(np.float32) if self.dtype == HALF else self.dtype
+        stencil = grid.kinetic_stencil if stencil is None else stencil
+        weights = (-0.5 * stencil[1:] / np.square(grid.spacing)[:, None]).astype(self._real)
+        # From the rounded weights, so that single precision gives a constant no kinetic energy.
+        centre, inside = -2 * weights.sum(dtype=float), self.domain.pack(potential)
+        self._diagonal, self._shift = self.padding.zeros(self.dtype), 0.0
+        if self.dtype == HALF:  # which has too few digits to hold the sum
+            self._diagonal[:], self._shift = np.float16(OUTSIDE).view(HALF), centre
+            self.domain.pad(self.stored(inside.astype(np.float32)), self._diagonal)
+        else:
+            self._diagonal[:] = OUTSIDE
+            self.domain.pad(inside + centre, self._diagonal)
+        scratch = [aligned_zeros(count, self._real) for count in projectors.largest()]
+        meta = None
         if by_tau is not None:
             u = self.padding.zeros(self.dtype)
             self.padding.nodes(u)[:] = -0.5 * by_tau
-            self._meta = u, aligned_zeros(3 * len(u), self.dtype), tuple(slope_weights(grid).astype(dtype).ravel())
+            meta = u, aligned_zeros(3 * len(u), self.dtype), tuple(slope_weights(grid).astype(dtype).ravel())
+        self._arguments = (self.padding.frame, self.domain.segments, tuple(weights.ravel()),
+                           projectors.tables(self.dtype), *scratch, meta)
 
     @property
     def single(self) -> "Hamiltonian":
@@ -47,46 +61,41 @@ class Hamiltonian:
         return Hamiltonian(*self._made_from, np.dtype(np.float32), self._by_tau)
 
     @cached_property
-    def _rough(self) -> "_Operator":
-        projectors = self._made_from[1]
-        stencil = narrowed(projectors.grid.kinetic_stencil, ROUGH_HALO)
-        return _Operator(stencil, projectors.rough or projectors, self.dtype)
+    def rough(self) -> "Hamiltonian":
+        """With a narrow stencil, trimmed projectors and half precision: twice as fast, and off by about a hundredth."""
+        potential, projectors = self._made_from
+        dtype = HALF if has_half() and self._by_tau is None else np.dtype(np.float32)
+        return Hamiltonian(potential, projectors.rough or projectors, dtype, self._by_tau,
+                           narrowed(projectors.grid.kinetic_stencil, ROUGH_HALO))
 
     @cached_property
     def scratch(self) -> list[np.ndarray]:
         """Three padded arrays, which must stay zero beyond the domain."""
         return [self.padding.zeros(self.dtype) for _ in range(3)]
 
+    def stored(self, values: np.ndarray, factor: float = 1.0) -> np.ndarray:
+        """Times the factor, in this Hamiltonian's precision."""
+        out = np.empty(len(values), self.dtype)
+        store_scaled(values, np.float32(factor), out)
+        return out
+
     def recur(
-        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None, rough: bool = False
+        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each row (a, b, c): x, y = a (H - c) x - b y, x. Overwrites both, and returns the last such pair.
 
-        With a source, each row has a fourth number, and that much of the source is added. The rough H has a narrow
-        stencil and trimmed projectors: it takes half the time, and errs by about a hundredth.
+        With a source, each row has a fourth number, and that much of the source is added.
         """
-        operator, rows = self._rough if rough else self._exact, np.zeros((len(steps), 4), self.dtype)
+        rows = np.zeros((len(steps), 4), self._real)
         rows[:, : steps.shape[1]] = steps
-        rows[:, 2] += self._exact.centre - operator.centre
-        recur(x, y, rows, source, self._diagonal, self.padding.frame, self.domain.segments, *operator.arguments,
-              self._meta)
+        rows[:, 2] -= self._shift
+        recur(x, y, rows, source, self._diagonal, *self._arguments)
         return (y, x) if len(steps) % 2 else (x, y)
 
     def residual(self, x: np.ndarray, level: float) -> np.ndarray:
         """(H - level) x, for a packed orbital."""
         padded, _ = self.recur(self.domain.pad(x, self.scratch[0]), self.scratch[1], np.array([[1, 0, level]]))
         return self.domain.unpad(padded)
-
-
-class _Operator:
-    """A stencil and projectors, as the kernel takes them."""
-
-    def __init__(self, stencil: np.ndarray, projectors: Projectors, dtype: np.dtype) -> None:
-        weights = (-0.5 * stencil[1:] / np.square(projectors.grid.spacing)[:, None]).astype(dtype)
-        # From the rounded weights, so that single precision gives a constant no kinetic energy.
-        self.centre = -2 * float(weights.sum(dtype=float))
-        scratch = [aligned_zeros(count, dtype) for count in projectors.largest()]
-        self.arguments = tuple(weights.ravel()), projectors.tables(dtype), *scratch
 
 
 def kinetic_ceiling(grid: Grid) -> float:

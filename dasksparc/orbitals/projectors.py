@@ -10,6 +10,7 @@ import numpy as np
 from dasksparc.grid.domain import Domain
 from dasksparc.grid.mesh import Grid
 from dasksparc.grid.padding import Padding, aligned_zeros
+from dasksparc.kernels.half import HALF
 from dasksparc.kernels.projection import GROUP
 
 NEGLIGIBLE = 0.03  # Ha: the norm by which `with_rough` may change an atom's operator
@@ -69,8 +70,10 @@ class Projectors:
         known, dtype = _tables.setdefault(self, {}), np.dtype(dtype)
         if dtype not in known:
             values = aligned_zeros(len(self.values), dtype)
-            values[:] = self.values
-            known[dtype] = self.atoms.copy(), self.points.copy(), values, self.energies.astype(dtype)
+            (values.view(np.float16) if dtype == HALF else values)[:] = self.values
+            highest = [points.max(initial=0) for points, _, _ in self.patches()]
+            known[dtype] = (np.column_stack([self.atoms, np.array([*highest, 0], int)]), self.points.copy(), values,
+                            self.energies.astype(np.float32 if dtype == HALF else dtype))
         return known[dtype]
 
     def largest(self) -> tuple[int, int]:
