@@ -62,8 +62,8 @@ class Domain:
 
     def pad(self, packed: np.ndarray, padded: np.ndarray) -> np.ndarray:
         """Writes the domain's nodes of a padded array, and returns that."""
-        tables = _tables(self)
-        copy_runs(np.require(packed, padded.dtype, ["C", "W"]), tables.packed, padded, tables.in_padding, tables.lengths)
+        tables, packed = _tables(self), np.require(packed, padded.dtype, ["C", "W"])
+        copy_runs(packed, tables.packed, padded, tables.in_padding, tables.lengths)
         return padded
 
     def unpad(self, padded: np.ndarray) -> np.ndarray:

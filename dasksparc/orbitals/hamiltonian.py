@@ -17,7 +17,7 @@ from dasksparc.orbitals.kinetic import slope_weights
 from dasksparc.orbitals.projectors import Projectors
 
 LANCZOS_STEPS = 16
-ROUGH_HALO = 3
+ROUGH_HALO = 2
 
 
 class Hamiltonian:
@@ -62,7 +62,7 @@ class Hamiltonian:
 
     @cached_property
     def rough(self) -> "Hamiltonian":
-        """With a narrow stencil, trimmed projectors and half precision: twice as fast, and off by about a hundredth."""
+        """With a narrow stencil, trimmed projectors and half precision: twice as fast, and a few percent off."""
         potential, projectors = self._made_from
         dtype = HALF if has_half() and self._by_tau is None else np.dtype(np.float32)
         return Hamiltonian(potential, projectors.rough or projectors, dtype, self._by_tau,

@@ -11,7 +11,7 @@ CHILD = """
 import sys, numpy as np
 from dasksparc.kernels.density import add_density
 density = np.zeros(2)
-add_density(density, np.array([[1.0, 3.0]]), np.array([2.0]), 0, 2)
+add_density(density, np.array([[1.0, 3.0]]), np.array([2.0]))
 print(*density, "numba.np.linalg" in sys.modules)
 """
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from dasksparc.grid.domain import Domain
 from dasksparc.grid.mesh import Grid
 from dasksparc.orbitals.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
 from dasksparc.orbitals.kinetic import kinetic_density, slope_weights
@@ -8,7 +9,7 @@ from dasksparc.orbitals.projectors import Projectors
 
 
 def no_projectors(grid):
-    return Projectors(grid, np.zeros((2, 3), int), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0))
+    return Projectors(Domain(grid), np.zeros((2, 3), int), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0))
 
 
 def applied(grid, by_tau, values, dtype):

@@ -10,6 +10,7 @@ from scipy.sparse import diags_array
 from dasksparc.grid.mesh import Grid
 from dasksparc.grid.radial import Multiplet
 from dasksparc.ions.placement import Ions
+from dasksparc.kernels.half import has_half
 from dasksparc.model.defaults import resolve
 from dasksparc.orbitals.chebyshev import design_filter
 from dasksparc.orbitals.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
@@ -47,7 +48,7 @@ def kinds():
 def system(kinds, sparse_laplacian, nodes_of, complex_harmonics):
     """(shape, order) -> a random potential, the package's projectors, and the same H as a function of plain vectors."""
 
-    def build(shape, order=12, strength=1.0):
+    def build(shape, order=12, strength=1.0, radii=None):
         grid = Grid((-1.0, 0.5, 2.0), SPACING, shape, order)
         positions = grid.origin + np.array(PLACES) * grid.lengths
         potential = np.random.default_rng(1).uniform(-3, 1, shape)
@@ -60,7 +61,7 @@ def system(kinds, sparse_laplacian, nodes_of, complex_harmonics):
                 energies += [strength * energy * np.prod(SPACING)] * (2 * l + 1)
         chi = np.array(rows)
         scaled = tuple(replace(k, projectors=tuple((strength * g, m) for g, m in k.projectors)) for k in kinds)
-        projectors = place_projectors(Ions(grid, positions, scaled))
+        projectors = place_projectors(Ions(grid, positions, scaled, radii))
         return potential, projectors, lambda x: local @ x + ((chi.T * energies) @ (chi.conj() @ x)).real
 
     return build
@@ -117,13 +118,45 @@ def test_the_filter_is_a_chebyshev_polynomial_of_the_hamiltonian(system, dtype, 
     expected = vectors @ (polynomial(values) / polynomial(level) * (start.ravel() @ vectors))
 
     hamiltonian = Hamiltonian(potential, projectors, dtype)
-    filtered, residual = chebyshev.apply(hamiltonian, 0, 0, padded(hamiltonian, start), padded(hamiltonian, 0))
+    filtered, residual = chebyshev.apply(hamiltonian, 0, 0, hamiltonian.domain.pack(start))
 
-    nodes = hamiltonian.padding.nodes
+    nodes = hamiltonian.domain.unpack
     assert_equal_to_rounding(nodes(filtered), expected, accuracy, degree)
     # (H - level) / top has a norm of about 1, so adding it to the orbital keeps rounding on the orbital's scale.
     stepped = expected + (matrix @ expected - level * expected) / top
     assert_equal_to_rounding(nodes(filtered) + nodes(residual) / top, stepped, accuracy, degree)
+
+
+@PRECISIONS
+@pytest.mark.parametrize("meta", [False, True], ids=["gga", "meta"])
+def test_on_spheres_the_hamiltonian_is_the_boxs_with_the_other_nodes_struck_out(system, dtype, meta):
+    shape, random = (22, 19, 37), np.random.default_rng(4)
+    potential, projectors, _ = system(shape, radii=np.array([2.0, 1.1, 1.6]))
+    by_tau, mask = random.uniform(size=shape) if meta else None, projectors.domain.mask
+    spheres, box = (Hamiltonian(potential, own, dtype, by_tau) for own in (projectors, system(shape)[1]))
+    x = (random.standard_normal(shape) * mask).astype(dtype)
+
+    result, _ = spheres.recur(padded(spheres, x), padded(spheres, 0), np.array([[1, 0, 0.5]]))
+
+    expected = box.domain.unpack(box.residual(box.domain.pack(x), 0.5)) * mask
+    assert_equal_to_rounding(spheres.padding.nodes(result), expected, dtype, 1)
+    assert np.count_nonzero(result) == mask.sum() < mask.size / 3
+
+
+@pytest.mark.parametrize("half", [True, False], ids=["half", "single"])
+@pytest.mark.parametrize("distance", [1e-2, 1e-9])
+def test_the_rough_filter_shrinks_an_error_of_any_size(system, distance, half, monkeypatch):
+    """Its Hamiltonian is not the true one, but its fixed point is."""
+    monkeypatch.setattr("dasksparc.orbitals.hamiltonian.has_half", lambda: half and has_half())
+    potential, projectors, apply = system((8, 9, 11))
+    values, vectors = np.linalg.eigh(apply(np.eye(potential.size)))
+    chebyshev = design_filter(values[None, :1], values[:1], values[1:2], values[-1] + 1, 20.0, 1e6, rough=True)
+    hamiltonian, error = Hamiltonian(potential, projectors, np.float64), vectors[:, 1:].sum(axis=1) * distance / 30
+
+    filtered, _ = chebyshev.apply(hamiltonian, 0, 0, hamiltonian.domain.pack(vectors[:, 0] + error))
+
+    assert chebyshev.rough.all()
+    assert np.linalg.norm(hamiltonian.domain.unpack(filtered).ravel() @ vectors[:, 1:]) < np.linalg.norm(error) / 8
 
 
 @pytest.mark.parametrize("strength", [0.0, 1.0, 300.0, -300.0])

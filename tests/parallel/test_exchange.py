@@ -4,26 +4,26 @@ import dask
 import numpy as np
 import pytest
 
-from dasksparc.parallel.exchange import exchange, unpacked
+from dasksparc.parallel.exchange import exchange
 from dasksparc.parallel.graph import Graph
 from dasksparc.parallel.layout import Share
 
 
 def labelled(block, targets):
-    return None, {target: np.array([block, int(target)]) for target in targets}
+    return [(block, target) for target in range(targets)], [-block] * targets, None
 
 
-@pytest.mark.parametrize(("sources", "targets", "tasks"), [(3, 5, 15), (24, 24, 576), (64, 64, 1024), (50, 31, 517)])
+@pytest.mark.parametrize(("sources", "targets", "tasks"), [(1, 1, 0), (3, 5, 15), (24, 24, 576), (64, 64, 1024)])
 def test_each_worker_gets_its_tiles_in_order_and_many_workers_need_few_tasks(sources, targets, tasks):
-    graph, names = Graph("test"), tuple(map(str, range(targets)))
+    graph, bands = Graph("test"), [Share(range(band, band + 1), str(band)) for band in range(targets)]
     shares = [Share(range(block, block + 1), str(block // 2)) for block in range(2 * sources)]
-    outputs = graph.stage("filter", labelled, [(share.worker, (share.items[0], names)) for share in shares])
-    parcels = exchange(graph, outputs, shares, list(names), 1)
-    assert len(graph.tasks) - len(outputs) == tasks
+    outputs = graph.stage("filter", labelled, [(share.worker, (share.items[0], targets)) for share in shares])
+    first, second = exchange(graph, outputs, shares, bands, 2)
+    assert len(graph.tasks) - len(outputs) == tasks + 2 * targets
 
-    arrived = dask.get(graph.tasks, [[parcel.key for parcel in parcels[name]] for name in names])
+    arrived = dask.get(graph.tasks, [[a.key, b.key] for a, b in zip(first, second, strict=True)])
     for target, own in enumerate(arrived):
-        assert np.array_equal(unpacked(own), [(block, target) for block in range(2 * sources)])
+        assert own == ([(block, target) for block in range(2 * sources)], [-block for block in range(2 * sources)])
 
 
 @pytest.mark.system

@@ -1,19 +1,24 @@
 import numpy as np
 
 from dasksparc.grid.mesh import Grid
-from dasksparc.parallel.layout import Layout
+from dasksparc.parallel.layout import Layout, Tiling, located
 
 GRID = Grid((0.0,) * 3, (0.5,) * 3, (69,) * 3)
 ONE_PROCESS, TWO_PROCESSES = Layout(GRID, (("a", 2),)), Layout(GRID, (("a", 1), ("b", 1)))
+POINTS = 256_000
 
 
 def sizes(shares, count):
-    assert [item for share in shares for item in share.items] == list(range(count))
+    assert [share.items.start for share in shares] + [count] == [0] + [share.items.stop for share in shares]
     return [len(share.items) for share in shares]
 
 
+def tiling(layout, states):
+    return Tiling(layout, 1, states, POINTS, 4)
+
+
 def blocks(layout, states):
-    return layout.filter_blocks(np.full(states, 20), 4 * GRID.size)
+    return tiling(layout, states).filter_blocks(np.full(states, 20))
 
 
 def test_each_worker_filters_a_large_system_in_ever_smaller_blocks():
@@ -27,7 +32,16 @@ def test_small_systems_and_large_clusters_keep_a_block_for_each_thread():
     assert sizes(blocks(Layout(GRID, tuple((str(n), 4) for n in range(16))), 2048), 2048) == [32] * 64
 
 
-def test_slabs_taper_only_for_a_large_system_in_one_process():
-    assert sizes(ONE_PROCESS.subspace_slabs(1, 200), 69) == [24, 24, 7, 7, 4, 3]
-    assert ONE_PROCESS.subspace_slabs(1, 20) == ONE_PROCESS.slabs
-    assert TWO_PROCESSES.subspace_slabs(1, 200) == TWO_PROCESSES.slabs
+def test_stripes_taper_only_for_a_large_system_in_one_process():
+    assert sizes(tiling(ONE_PROCESS, 200).stripes, POINTS) == [256 * n for n in (350, 350, 100, 100, 50, 50)]
+    assert sizes(tiling(ONE_PROCESS, 20).stripes, POINTS) == [POINTS // 2] * 2
+    assert sizes(tiling(TWO_PROCESSES, 200).stripes, POINTS) == [POINTS // 2] * 2
+
+
+def test_large_orbitals_are_stored_in_parts_that_are_freed_one_by_one():
+    for layout in ONE_PROCESS, TWO_PROCESSES:
+        cut = tiling(layout, 4000)
+        assert max(sizes(cut.bands, POINTS)) < POINTS / 10
+        assert max(sizes(cut.grouped(cut.blocks()), 4000)) < 4000 / 10
+        for stripe, (band, points) in zip(cut.stripes, located(cut.stripes, cut.bands), strict=True):
+            assert (cut.bands[band].items[points], cut.bands[band].worker) == (stripe.items, stripe.worker)

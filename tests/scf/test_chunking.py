@@ -82,10 +82,11 @@ def test_two_processes_share_the_orbitals_and_give_the_same_result(unchunked, wa
     np.testing.assert_allclose(density, unchunked.density, rtol=0, atol=1e-7)
 
 
-def test_tapered_blocks_and_slabs_do_not_change_the_result(unchunked, water, client, monkeypatch):
+def test_tapered_blocks_and_stripes_do_not_change_the_result(unchunked, water, client, monkeypatch):
     monkeypatch.setattr("dasksparc.parallel.layout.WORTH_TAPERING", 0)
-    monkeypatch.setattr("dasksparc.parallel.layout.SLABS_WORTH_TAPERING", 0)
+    monkeypatch.setattr("dasksparc.parallel.layout.STRIPES_WORTH_TAPERING", 0)
     solver = Chunked(water, client)
     result = solver.result()
-    assert len(solver.engine_with_orbitals().layout.subspace_slabs(2, 8)) == 6
+    orbitals = solver.state.subspace.orbitals
+    assert len(solver.engine_with_orbitals().tiling(orbitals, orbitals.dtype).stripes) == 6
     assert_same(result, unchunked)
