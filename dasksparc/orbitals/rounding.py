@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from dasksparc.kernels.packing import CHUNK, restore_chunks, round_chunks
+from dasksparc.orbitals import recycling
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,8 @@ class Rounded:
 
     @classmethod
     def empty(cls, shape: tuple[int, ...], bits: int) -> Self:
-        return cls(np.empty(shape, f"int{bits}"), np.empty((*shape[:2], shape[2] // CHUNK), np.float32), 0, shape[2])
+        digits = recycling.empty(shape, np.dtype(f"int{bits}"))
+        return cls(digits, np.empty((*shape[:2], shape[2] // CHUNK), np.float32), 0, shape[2])
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dasksparc.kernels.density import add_density
+from dasksparc.orbitals import recycling
 from dasksparc.orbitals.occupations import Filling, Smearing
 from dasksparc.orbitals.rounding import Rounded, Tile
 
@@ -130,7 +131,7 @@ def _orthonormal_basis(overlap: np.ndarray, smallest: float) -> np.ndarray:
 def rotate(filtered: Sequence[np.ndarray], ritz: Ritz, groups: Sequence[range]) -> tuple[list[np.ndarray], np.ndarray]:
     """The new orbitals on one stripe, in a tile for each group of states, and Σ g ψ² for each spin."""
     (spins, _, points), dtype = filtered[0].shape, filtered[0].dtype
-    tiles = [np.empty((spins, len(group), points), dtype) for group in groups]
+    tiles = [recycling.empty((spins, len(group), points), dtype) for group in groups]
     density, room = np.zeros((spins, points)), np.empty((ritz.levels.shape[1], POINTS + 16), dtype)
     for spin in range(spins):
         rotation, occupations = ritz.rotation[spin].astype(dtype), ritz.filling.occupations[spin]

@@ -9,6 +9,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dasksparc.ions.placement import Ions
+from dasksparc.orbitals import recycling
 from dasksparc.orbitals.atomic_basis import SINGLE, basis_products, combinations, place_basis
 from dasksparc.orbitals.occupations import Smearing
 from dasksparc.orbitals.projectors import Projectors
@@ -58,7 +59,7 @@ def _levels(ritz: Ritz) -> Ritz:
 
 def _block(basis: list[Projectors], states: range, coefficients: np.ndarray) -> Block:
     domain = basis[0].domain
-    tile = np.empty((*coefficients.shape[:2], domain.size), SINGLE)
+    tile = recycling.empty((*coefficients.shape[:2], domain.size), SINGLE)
     for spin, rows in enumerate(coefficients):
         for row, orbital in enumerate(combinations(basis, rows, states)):
             tile[spin, row] = orbital

@@ -11,8 +11,8 @@ from dasksparc.grid.mesh import Grid, part_of
 from dasksparc.kernels.packing import CHUNK
 
 LARGEST_BLOCK = 2**29  # bytes
-LARGE = 2**28  # bytes of orbitals, from which on a pass saves memory
-PARCEL = 2**26  # bytes for each thread, which are stored and freed together
+LARGE = 2**27  # bytes of orbitals, from which on a pass saves memory
+PARCEL = 2**25  # bytes for each thread, which are stored and freed together
 MOST_ROUNDS, MOST_PARCELS = 16, 256  # the second is for one exchange
 TAPER = 0.62, 0.22, 0.1, 0.06  # of each thread's last share
 WORTH_TAPERING = 2e8  # filter steps times nodes, for each thread: about a third of a second

@@ -14,6 +14,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dasksparc.ions.placement import Ions
+from dasksparc.orbitals import recycling
 from dasksparc.orbitals.chebyshev import Filter
 from dasksparc.orbitals.guess import Guesses
 from dasksparc.orbitals.occupations import Smearing
@@ -99,8 +100,8 @@ def _filter(
     spins, domain, bits = potential.spins, projectors.domain, plan.residual_bits
     held = {state: block for block in blocks for state in block.states if state in states and state not in missing}
     guesses = Guesses(ions, len(missing), potential.values[0], plan.seed) if len(held) < len(states) else None
-    y = [np.empty((spins, len(states), len(band)), plan.dtype) for band in bands]
-    w: list[Any] = [Rounded.empty(tile.shape, bits) if bits else np.empty_like(tile) for tile in y]
+    y = [recycling.empty((spins, len(states), len(band)), plan.dtype) for band in bands]
+    w: list[Any] = [Rounded.empty(tile.shape, bits) if bits else recycling.empty(tile.shape, tile.dtype) for tile in y]
     for spin in range(spins):
         hamiltonian = potential.hamiltonian(spin, projectors, plan.dtype)
         for row, state in enumerate(states):

@@ -15,6 +15,7 @@ from dasksparc.orbitals import projectors
 from dasksparc.orbitals.hamiltonian import Hamiltonian
 from dasksparc.orbitals.interaction import Interaction
 from dasksparc.orbitals.projectors import Projectors
+from dasksparc.orbitals.recycling import stop_recycling
 from dasksparc.parallel.fields import as_field, chunks_of, joined, map_overlap, upload
 from dasksparc.parallel.graph import Graph
 from dasksparc.parallel.layout import Layout
@@ -192,5 +193,6 @@ def _forces(terms: Terms, index: int, *slab: Any) -> np.ndarray:
 def _block_forces(
     terms: Terms, index: int, operator: Projectors, occupations: np.ndarray, states: range, block: Block
 ) -> np.ndarray:
+    stop_recycling()  # the passes are over
     term = terms[index]
     return term.forces(operator, occupied(term.grid, occupations, states, block), block.tiles[0].dtype)

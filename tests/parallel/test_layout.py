@@ -5,7 +5,7 @@ from dasksparc.parallel.layout import Layout, Tiling, located
 
 GRID = Grid((0.0,) * 3, (0.5,) * 3, (69,) * 3)
 ONE_PROCESS, TWO_PROCESSES = Layout(GRID, (("a", 2),)), Layout(GRID, (("a", 1), ("b", 1)))
-POINTS = 256_000
+POINTS = 128_000
 
 
 def sizes(shares, count):
@@ -33,9 +33,9 @@ def test_small_systems_and_large_clusters_keep_a_block_for_each_thread():
 
 
 def test_stripes_taper_only_for_a_large_system_in_one_process():
-    assert sizes(tiling(ONE_PROCESS, 200).stripes, POINTS) == [256 * n for n in (350, 350, 100, 100, 50, 50)]
+    assert sizes(tiling(ONE_PROCESS, 250).stripes, POINTS) == [128 * n for n in (350, 350, 100, 100, 50, 50)]
     assert sizes(tiling(ONE_PROCESS, 20).stripes, POINTS) == [POINTS // 2] * 2
-    assert sizes(tiling(TWO_PROCESSES, 200).stripes, POINTS) == [POINTS // 2] * 2
+    assert sizes(tiling(TWO_PROCESSES, 250).stripes, POINTS) == [POINTS // 2] * 2
 
 
 def test_large_orbitals_are_stored_in_parts_that_are_freed_one_by_one():
