@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dasksparc.functionals.names import BUILT_IN, functional
+from dasksparc.grid.domain import Domain
 from dasksparc.model.accuracy import LEVELS
 from dasksparc.model.defaults import multipole_reach
 from dasksparc.model.problem import Problem
@@ -69,11 +70,14 @@ def warnings_after(problem: Problem, state: State) -> Iterator[str]:
 
 
 def edge_electrons(problem: Problem, density: np.ndarray) -> float:
-    """The electrons within EDGE_LAYER of the zeros that surround the grid."""
+    """The electrons within EDGE_LAYER of the zeros that surround the orbitals."""
     grid, total = problem.grid, density.sum(axis=0)
     electrons = 0.0
     for axis, spacing in enumerate(grid.spacing):
         profile = total.sum(axis=tuple({0, 1, 2} - {axis})) * grid.node_volume
         weights = np.clip(EDGE_LAYER / spacing - 0.5 - np.arange(len(profile)), 0, 1)
         electrons += float(profile @ (weights + weights[::-1]))
+    if (radii := problem.radii) is not None:
+        inner = Domain.around(grid, problem.positions, radii - EDGE_LAYER)
+        electrons += float(total.sum(where=~inner.mask)) * grid.node_volume
     return electrons

@@ -77,3 +77,11 @@ def test_a_radical_on_two_processes_that_give_up_their_old_orbitals_resumes(frug
         result = dasksparc.ground_state(propane(), client=cluster, checkpoint=store, **settings)
     assert_same(result, whole)
     assert not begun.converged and result.scf_iterations <= whole.scf_iterations
+
+
+def test_spheres_that_squeeze_the_density_draw_a_warning(client, monkeypatch):
+    monkeypatch.setattr("dasksparc.model.accuracy.SPHERE_MARGIN", -4.0)
+    box, spheres = (dasksparc.ground_state(g2["H2"], client=client, domain=domain, spacing=0.6, vacuum=8)
+                    for domain in ("box", "spheres"))
+    assert spheres.free_energy > box.free_energy + 1e-3
+    assert not box.warnings and "larger vacuum" in spheres.warnings[0]
