@@ -8,13 +8,17 @@ for seconds, in which a worker could neither send nor answer; calls through ctyp
 import ctypes
 import threading
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from dasksparc.threads import together
+
 LARGE = 512  # rows
+TILE = 64  # rows
 REFLECTORS = 128  # applied in one product
 
 _lock = threading.Lock()  # for the limit on threads, which is the whole process's
@@ -71,13 +75,39 @@ def eigenvectors(lower: np.ndarray, dtype: np.dtype) -> Eigenvectors:
     return Eigenvectors(vectors, matrix, scales[:-1])
 
 
-def mirror(matrix: np.ndarray, tile: int = 128) -> None:
+def mirror(matrix: np.ndarray) -> None:
     """Copies the lower triangle into the upper one, in tiles that stay in the cache."""
-    for low in range(0, len(matrix), tile):
-        rows = slice(low, low + tile)
+    for low in range(0, len(matrix), TILE):
+        rows = slice(low, low + TILE)
         matrix[rows, rows] = np.tril(matrix[rows, rows]) + np.tril(matrix[rows, rows], -1).T
-        for left in range(0, low, tile):
-            matrix[left : left + tile, rows] = matrix[rows, left : left + tile].T
+        for left in range(0, low, TILE):
+            matrix[left : left + TILE, rows] = matrix[rows, left : left + TILE].T
+
+
+def packed(matrices: np.ndarray) -> np.ndarray:
+    """Little more than their lower triangles, flat."""
+    runs = _runs(matrices.shape[-1])
+    flat = np.empty((*matrices.shape[:-2], runs[-1][1].stop))
+    for rows, place in runs:
+        flat[..., place] = matrices[..., rows, : rows.stop].reshape(*flat.shape[:-1], -1)
+    return flat
+
+
+def unpacked(flat: np.ndarray, count: int) -> np.ndarray:
+    matrices = np.zeros((*flat.shape[:-1], count, count))
+
+    def fill(rows: slice, place: slice) -> None:
+        matrices[..., rows, : rows.stop] = flat[..., place].reshape(*flat.shape[:-1], -1, rows.stop)
+
+    together([partial(fill, *run) for run in _runs(count)])
+    return matrices
+
+
+def _runs(count: int) -> list[tuple[slice, slice]]:
+    """Of rows, each with its place when packed."""
+    rows = [slice(low, min(low + TILE, count)) for low in range(0, count, TILE)]
+    ends = pairwise(accumulate(((run.stop - run.start) * run.stop for run in rows), initial=0))
+    return [(run, slice(*place)) for run, place in zip(rows, ends, strict=True)]
 
 
 def _lapack(name: str, *arguments: bytes | int | np.ndarray) -> int:

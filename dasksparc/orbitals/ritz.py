@@ -116,7 +116,8 @@ def _solved(basis: Basis, reduced: Reduced, rotation: np.ndarray, part: int, par
         columns, reach = slice(low, low + ROWS), slice(low if basis.triangular else 0, None)
         quotients += 2 * np.einsum("ij,ij->i", v[:, low:] @ reduced.beside[low:, columns], v[:, columns], dtype=float)
         rotation[rows, columns] = v[:, reach] @ basis.rows[reach, columns].astype(v.dtype) / np.sqrt(sizes)[:, None]
-    return np.stack([reduced.centre + quotients / sizes, np.square(rotation[rows], dtype=float) @ basis.squares])
+    cancellation = np.square(_flushed(rotation[rows]), dtype=float) @ basis.squares
+    return np.stack([reduced.centre + quotients / sizes, cancellation])
 
 
 def _flushed(matrix: np.ndarray) -> np.ndarray:

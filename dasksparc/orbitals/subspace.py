@@ -5,13 +5,13 @@ orbitals converge, and its rounding errors with it, so single precision suffices
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dasksparc.kernels.density import add_density
 from dasksparc.orbitals import recycling
-from dasksparc.orbitals.occupations import Filling, Smearing
+from dasksparc.orbitals.occupations import Filling
 from dasksparc.orbitals.rounding import Rounded, Tile
 
 POINTS = 2048  # summed in the orbitals' precision, and within the cache; these sums are then added in double
@@ -21,12 +21,15 @@ PANEL = 96  # the widest square on the diagonal that is computed whole
 @dataclass(frozen=True, eq=False)
 class Ritz:
     levels: np.ndarray  # (spins, states)
-    rotation: np.ndarray  # (spins, states, filtered orbitals)
+    rotation: np.ndarray  # (spins, states, filtered orbitals), in their precision
     filling: Filling
     independent: int  # the orbitals from here on were linearly dependent, and come out as zeros
     error: float  # an estimate of the relative error that rounding leaves in the density
     overshoot: float  # the highest Rayleigh quotient of a filtered orbital: it soars if the upper bound is too low
     pair_energy: float = 0.0  # of the orbitals that came in, if they made an operator
+
+    def without_rotation(self) -> "Ritz":
+        return replace(self, rotation=self.rotation[..., :0].copy())
 
 
 def _stretches(tiles: Sequence[Tile], spin: int) -> Iterator[tuple[slice, np.ndarray]]:
@@ -86,56 +89,13 @@ def remainders(
     return tiles
 
 
-def rayleigh_ritz(products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype) -> Ritz:
-    """The lowest `states` solutions of H y = λ S y, leaving out directions that rounding has swamped."""
-    spins, count = shifts.shape
-    rounding = float(np.finfo(dtype).eps)
-    levels, rotation = np.zeros((spins, states)), np.zeros((spins, states, count))
-    if not np.isfinite(products).all():
-        return Ritz(levels, rotation, smearing.fill(levels), 0, np.inf, np.inf)
-    independent, overshoot, cancellation = states, -np.inf, np.zeros((spins, states))
-    for spin in range(spins):
-        overlap = _symmetric(products[0, spin])
-        hamiltonian = _symmetric(products[1, spin] + overlap * shifts[spin])
-        norms = np.sqrt(np.maximum(overlap.diagonal(), 1e-300))
-        overlap, hamiltonian = (matrix / norms / norms[:, None] for matrix in (overlap, hamiltonian))
-        basis = _orthonormal_basis(overlap, 30 * rounding)
-        values, vectors = np.linalg.eigh(basis.T @ hamiltonian @ basis)
-        kept = min(states, len(values))
-        vectors = (basis @ vectors[:, :kept]).T
-        levels[spin, :kept], levels[spin, kept:] = values[:kept], values[kept - 1] + 1
-        rotation[spin, :kept] = vectors / norms
-        cancellation[spin, :kept] = (vectors**2).sum(axis=1)
-        independent, overshoot = min(independent, kept), max(overshoot, hamiltonian.diagonal().max())
-    filling = smearing.fill(levels)
-    error = rounding * np.vdot(cancellation, filling.occupations) / smearing.electrons
-    return Ritz(levels, rotation, filling, independent, float(error), float(overshoot))
-
-
-def _symmetric(lower: np.ndarray) -> np.ndarray:
-    return np.tril(lower) + np.tril(lower, -1).T
-
-
-def _orthonormal_basis(overlap: np.ndarray, smallest: float) -> np.ndarray:
-    """B with Bᵀ S B = 1: by Cholesky when S is safely positive, else from its eigenvectors above `smallest`."""
-    try:
-        basis = np.linalg.inv(np.linalg.cholesky(overlap)).T
-        if np.vdot(basis, basis) * smallest < 1:  # the trace of S⁻¹
-            return basis
-    except np.linalg.LinAlgError:
-        pass
-    values, vectors = np.linalg.eigh(overlap)
-    return vectors[:, values > smallest] / np.sqrt(values[values > smallest])
-
-
 def rotate(filtered: Sequence[np.ndarray], ritz: Ritz, groups: Sequence[range]) -> tuple[list[np.ndarray], np.ndarray]:
     """The new orbitals on one stripe, in a tile for each group of states, and Σ g ψ² for each spin."""
     (spins, _, points), dtype = filtered[0].shape, filtered[0].dtype
     tiles = [recycling.empty((spins, len(group), points), dtype) for group in groups]
     density, room = np.zeros((spins, points)), np.empty((ritz.levels.shape[1], POINTS + 16), dtype)
     for spin in range(spins):
-        rotation, occupations = ritz.rotation[spin].astype(dtype), ritz.filling.occupations[spin]
-        rotation[abs(rotation) < np.finfo(dtype).eps ** 2] = 0  # their products would be slow denormal numbers
+        rotation, occupations = ritz.rotation[spin], ritz.filling.occupations[spin]
         for stretch, y in _stretches(filtered, spin):
             rotated = np.matmul(rotation, y, out=room[:, : y.shape[1]])
             add_density(density[spin, stretch], room, occupations)

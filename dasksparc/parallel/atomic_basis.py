@@ -3,8 +3,6 @@
     place the basis by runs of atoms  →  their rows of S and H  →  Rayleigh-Ritz  →  each block on the grid
 """
 
-from dataclasses import replace
-
 import numpy as np
 from dask.task_spec import TaskRef
 
@@ -13,7 +11,8 @@ from dasksparc.orbitals import recycling
 from dasksparc.orbitals.atomic_basis import SINGLE, basis_products, combinations, place_basis
 from dasksparc.orbitals.occupations import Smearing
 from dasksparc.orbitals.projectors import Projectors
-from dasksparc.orbitals.subspace import Ritz, rayleigh_ritz
+from dasksparc.orbitals.ritz import rayleigh_ritz
+from dasksparc.orbitals.subspace import Ritz
 from dasksparc.parallel.graph import Graph
 from dasksparc.parallel.layout import Share, Tiling
 from dasksparc.parallel.orbitals import Block
@@ -32,11 +31,11 @@ def start(
     basis = graph.stage("ions", place_basis, [(run.worker, (geometry.ions, run.items)) for run in runs])
     rows = graph.stage("projection", _rows, [(run.worker, (basis, index, geometry.ions, potential, geometry.projectors))
                                              for index, run in enumerate(runs)])
-    ritz = graph.single("eigenproblem", runs[0].worker, _solve, rows, tiling.states, smearing)
+    ritz = graph.threaded("eigenproblem", layout.threads[0], _solve, rows, tiling.states, smearing)
     cuts = graph.stage("exchange", _coefficients, [(runs[0].worker, (ritz, share.items)) for share in shares])
     blocks = graph.stage("rotation", _block, [(share.worker, (basis, share.items, coefficients))
                                               for share, coefficients in zip(shares, cuts, strict=True)])
-    return graph.single("eigenproblem", runs[0].worker, _levels, ritz), shares, blocks
+    return graph.single("eigenproblem", runs[0].worker, Ritz.without_rotation, ritz), shares, blocks
 
 
 def _rows(basis: list[Projectors], own: int, ions: Ions, potential: Potential, projectors: Projectors) -> np.ndarray:
@@ -51,10 +50,6 @@ def _solve(rows: list[np.ndarray], states: int, smearing: Smearing) -> Ritz:
 
 def _coefficients(ritz: Ritz, states: range) -> np.ndarray:
     return ritz.rotation[:, states.start : states.stop].astype(SINGLE)
-
-
-def _levels(ritz: Ritz) -> Ritz:
-    return replace(ritz, rotation=ritz.rotation[..., :0].copy())
 
 
 def _block(basis: list[Projectors], states: range, coefficients: np.ndarray) -> Block:

@@ -109,7 +109,11 @@ class Engine:
         wanted, blocks = graph.submit(self.pool.client, [tasks.ritz, *tasks.density], tasks.blocks)
         if not keeps_old_orbitals(problem, tiling, self.pool.room[2]):
             orbitals.give_up()
-        ritz, *chunks = self.pool.gather(wanted, also=blocks)
+        if len(self.layout.threads) > 1:  # the density comes while the tiles are on their way back
+            ritz, *chunks = self.pool.gather(wanted)
+            self.pool.gather([], also=blocks)
+        else:
+            ritz, *chunks = self.pool.gather(wanted, also=blocks)
         detached = zip((share.items for share in tasks.shares), self.pool.detach(blocks), strict=True)
         density = np.stack([problem.domain.unpack(row / problem.grid.node_volume) for row in np.hstack(chunks)])
         return Orbitals(orbitals.spins, plan.states, plan.dtype, tuple(detached)), ritz, density

@@ -1,18 +1,21 @@
 """Task graphs, built stage by stage, with each task placed on the worker that holds its data."""
 
+import math
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import dask
+import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 from distributed import Client, Future
 
 from dasksparc.parallel import internals
 from dasksparc.parallel.tasks import perform
-from dasksparc.threads import using_threads
+from dasksparc.threads import in_stretches, using_threads
 
-FAN_IN = 8
+FAN_IN, NARROW_FAN_IN = 8, 4
 
 
 class Graph:
@@ -53,13 +56,35 @@ class Graph:
             references.append(TaskRef(key))
         return references
 
-    def reduce(self, phase: str, terms: Sequence[TaskRef]) -> list[TaskRef]:
-        """The lower levels of a tree of sums: at most FAN_IN terms remain, for their consumer to add."""
-        terms = list(terms)
-        while len(terms) > FAN_IN:
-            groups = [terms[i : i + FAN_IN] for i in range(0, len(terms), FAN_IN)]
-            terms = self.stage(phase, add, [(self.places.get(group[0].key), (group,)) for group in groups])
+    def reduce(self, phase: str, terms: Sequence[TaskRef], threads: Mapping[str, int] | None = None) -> list[TaskRef]:
+        """The lower levels of a tree of sums: at most FAN_IN terms remain, for their consumer to add.
+
+        Large terms come with each worker's `threads`. Each worker then adds its own first, and the tree is narrower.
+        """
+        terms, width = list(terms), NARROW_FAN_IN if threads else FAN_IN
+
+        def sums(groups: list[list[TaskRef]]) -> list[TaskRef]:
+            places = [self.places.get(group[0].key) for group in groups]
+            return self.stage(phase, _with_threads, [(place, (threads[place] if threads and place else 1, add, group))
+                                                     for place, group in zip(places, groups, strict=True)],
+                              fresh_name(add))
+
+        while len(terms) > width:
+            runs = [list(run) for _, run in groupby(terms, lambda term: self.places.get(term.key))]
+            if not threads or len(runs) > len(terms) / 2:
+                terms = sums([terms[i : i + width] for i in range(0, len(terms), width)])
+            else:
+                terms = sums([run[i : i + FAN_IN] for run in runs for i in range(0, len(run), FAN_IN)])
         return terms
+
+    def spread(self, value: TaskRef, workers: Sequence[str]) -> dict[str, TaskRef]:
+        """Where each worker gets a large value of the first. Many form groups of √p, and one of each passes it on."""
+        if len(workers) <= FAN_IN:
+            return dict.fromkeys(workers, value)
+        size = math.isqrt(len(workers))
+        copies = self.stage("exchange", _copy, [(worker, (value,)) for worker in workers[size::size]])
+        self.urgent.update(copy.key for copy in copies)
+        return {worker: [value, *copies][index // size] for index, worker in enumerate(workers)}
 
     @property
     def _allowed(self) -> Callable[[Any], list[str]]:
@@ -83,7 +108,21 @@ def _with_threads(count: int, function: Callable, *arguments: Any) -> Any:
 
 
 def add(terms: Sequence[Any]) -> Any:
-    return sum(terms[1:], terms[0])
+    if len(terms) == 1 or not isinstance(terms[0], np.ndarray):
+        return sum(terms[1:], terms[0])
+    total = np.empty(terms[0].shape, terms[0].dtype)
+    in_stretches(_add_into, total, *terms)
+    return total
+
+
+def _add_into(total: np.ndarray, first: np.ndarray, *others: np.ndarray) -> None:
+    total[:] = first
+    for other in others:
+        total += other
+
+
+def _copy(value: Any) -> Any:
+    return value
 
 
 def _argument(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Which worker gets which slab of the fields, which block of orbitals, and which stripe of the orbitals' points."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -10,12 +11,14 @@ import numpy as np
 from dasksparc.grid.mesh import Grid, part_of
 from dasksparc.kernels.packing import CHUNK
 
+THINNEST, FEWEST_NODES = 4, 2**15  # the planes and the nodes of a slab, on several workers
 LARGEST_BLOCK = 2**29  # bytes
 LARGE = 2**27  # bytes of orbitals, from which on a pass saves memory
 PARCEL = 2**25  # bytes for each thread, which are stored and freed together
 MOST_ROUNDS, MOST_PARCELS = 16, 256  # the second is for one exchange
 TAPER = 0.62, 0.22, 0.1, 0.06  # of each thread's last share
 WORTH_TAPERING = 2e8  # filter steps times nodes, for each thread: about a third of a second
+UNEVEN = 1.1  # by which the costliest block may exceed that of a new cut
 STRIPE_TAPER = 0.7, 0.2, 0.1
 STRIPES_WORTH_TAPERING = 3e9  # states² times nodes, for each thread: about a sixth of a second
 
@@ -28,7 +31,7 @@ class Share:
 
 @dataclass(frozen=True)
 class Layout:
-    """A slab for each thread."""
+    """A slab for each thread, unless its halo and its messages would then cost more than its own work."""
 
     grid: Grid
     threads: tuple[tuple[str, int], ...]  # each worker's address and thread count
@@ -41,7 +44,10 @@ class Layout:
 
     @cached_property
     def slabs(self) -> tuple[Share, ...]:
-        return self.deal(np.ones(self.grid.shape[0]), self.slab_count or max(self.width, 2))
+        planes, count = self.grid.shape[0], self.width
+        if len(self.threads) > 1:
+            count = min(count, planes // THINNEST, self.grid.size // FEWEST_NODES)
+        return self.deal(np.ones(planes), self.slab_count or max(count, 2))
 
     def deal(self, costs: np.ndarray, count: int) -> tuple[Share, ...]:
         return self.cut(costs, np.ones(min(count, len(costs))))
@@ -87,12 +93,12 @@ class Tiling:
         costs = np.ones(self.states) if costs is None else costs
         return self.layout.deal(costs, self.layout.block_count or max(self.layout.width * self._block_rounds, 2))
 
-    def filter_blocks(self, costs: np.ndarray) -> tuple[Share, ...]:
+    def filter_blocks(self, costs: np.ndarray, present: Sequence[range] = ()) -> tuple[Share, ...]:
         """Ever smaller at the end: cores run at unequal speeds, and whichever is ahead takes the next, or steals it."""
         width = self.layout.width
         enough = WORTH_TAPERING * width * max(width / 8, 1)  # one scheduler handles the tasks of all
         if self.layout.block_count or not 1 < width <= len(costs) or costs.sum() * self.points < enough:
-            return self.blocks(costs)
+            return _unmoved(self.blocks(costs), present, costs) if len(self.layout.threads) > 1 else self.blocks(costs)
         return self.layout.cut(costs, self._tapered(self._block_rounds, TAPER))
 
     @cached_property
@@ -126,6 +132,15 @@ class Tiling:
 
     def _tapered(self, rounds: int, taper: tuple[float, ...]) -> np.ndarray:
         return np.concatenate([np.repeat([1] * (rounds - 1) + [*taper], count) for _, count in self.layout.threads])
+
+
+def _unmoved(shares: tuple[Share, ...], present: Sequence[range], costs: np.ndarray) -> tuple[Share, ...]:
+    """With the states that the blocks have now, if those are about as even: each other cut is a task and a transfer."""
+    if len(present) != len(shares) or sum(map(len, present)) != len(costs):
+        return shares
+    if max(costs[states].sum() for states in present) > UNEVEN * max(costs[share.items].sum() for share in shares):
+        return shares
+    return tuple(Share(states, share.worker) for states, share in zip(present, shares, strict=True))
 
 
 def located(shares: tuple[Share, ...], groups: tuple[Share, ...]) -> list[tuple[int, slice]]:

@@ -8,7 +8,6 @@ from dasksparc.errors import InputError
 from dasksparc.functionals.names import functional
 from dasksparc.kernels.packing import CHUNK
 from dasksparc.model.problem import Problem
-from dasksparc.parallel.exchange import MOST_DIRECT
 from dasksparc.parallel.graph import FAN_IN
 from dasksparc.parallel.layout import Layout, Tiling
 from dasksparc.pseudo.pseudo_atom import pseudo_atom
@@ -60,7 +59,7 @@ def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
     grid, settings, layout = problem.grid, problem.settings, tiling.layout
     workers, threads, blocks = len(layout.threads), layout.threads[0][1], tiling.blocks()
     sharing = len({block.worker for block in blocks})
-    moving = (2 if sharing > MOST_DIRECT else 1) * (1 - 1 / sharing)
+    moving = 1 - 1 / sharing
     made = 1 + (residual_bits(problem, tiling) or 8 * tiling.itemsize) / (8 * tiling.itemsize)
     copies = made * (1 + moving / tiling.rounds**0.5) + (1 if keeps_old else 1 / tiling.rounds)
     chosen = functional(settings.xc)

@@ -4,8 +4,10 @@ A block keeps the tiles, one a stripe, in which the rotation made it, so that on
 """
 
 import uuid
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any, Self
 
 import dask.array as da
@@ -94,7 +96,8 @@ class Orbitals:
 def sources(graph: Graph, layout: Layout, orbitals: Orbitals, states: range) -> list[Any]:
     """The blocks that hold a run of states. Across workers they are cut where they lie, so only those states move."""
     found: list[Any] = []
-    for held, block in orbitals.blocks:
+    first = bisect_right(orbitals.blocks, states.start, key=lambda block: block[0].stop)
+    for held, block in takewhile(lambda block: block[0].start < states.stop, orbitals.blocks[first:]):
         if (part := common(held, states)) and part != held and len(layout.threads) > 1:
             [cut] = graph.stage("exchange", Block.cut, [(None, (block, part))])
             graph.urgent.add(cut.key)  # a neighbour waits for it

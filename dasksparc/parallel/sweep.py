@@ -7,23 +7,23 @@ An operator that is made of the orbitals' pairs is applied first, by `pairs`, an
 """
 
 from dataclasses import dataclass, replace
-from operator import getitem
 from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from dasksparc.ions.placement import Ions
-from dasksparc.orbitals import recycling
+from dasksparc.orbitals import dense, recycling
 from dasksparc.orbitals.chebyshev import Filter
 from dasksparc.orbitals.guess import Guesses
 from dasksparc.orbitals.occupations import Smearing
 from dasksparc.orbitals.pairs import Compression
 from dasksparc.orbitals.projectors import Projectors
+from dasksparc.orbitals.ritz import rayleigh_ritz
 from dasksparc.orbitals.rounding import Rounded, Tile
-from dasksparc.orbitals.subspace import Ritz, cross_products, partial_products, rayleigh_ritz, rotate
+from dasksparc.orbitals.subspace import Ritz, cross_products, partial_products, rotate
 from dasksparc.parallel.exchange import cut, exchange
-from dasksparc.parallel.graph import Graph, add
+from dasksparc.parallel.graph import FAN_IN, Graph, add
 from dasksparc.parallel.layout import Share, Tiling, located
 from dasksparc.parallel.orbitals import Block, Orbitals, blocks_of, sources
 from dasksparc.parallel.pairs import apply_pairs
@@ -47,7 +47,7 @@ class Plan:
 @dataclass(frozen=True, eq=False)
 class SweepTasks:
     ritz: TaskRef
-    density: list[TaskRef]  # each stripe's Σ g ψ²
+    density: list[TaskRef]  # each band's Σ g ψ²
     shares: tuple[Share, ...]
     blocks: list[TaskRef]
 
@@ -57,30 +57,44 @@ def sweep(
 ) -> SweepTasks:
     stripes, bands, missing = tiling.stripes, tiling.bands, tuple(orbitals.missing)
     costs = plan.filter.costs + RESIDUAL_COST * orbitals.spins
-    incoming = tiling.filter_blocks(costs + GUESS_COST * orbitals.spins * np.isin(range(orbitals.count), missing))
+    incoming = tiling.filter_blocks(costs + GUESS_COST * orbitals.spins * np.isin(range(orbitals.count), missing),
+                                    [states for states, _ in orbitals.blocks])
     outgoing = tiling.blocks(costs[: plan.states])
 
     pairs = None if plan.occupations is None else apply_pairs(graph, geometry, potential, orbitals, plan.occupations,
                                                               plan.filter.levels, plan.dtype, tiling, incoming)
     compression = pairs and pairs.compression
+    threads = dict(tiling.layout.threads)
+    first, workers = tiling.layout.threads[0], list(threads)
+    if len(workers) > FAN_IN:
+        potential = graph.single("exchange", workers[0], Potential.astype, potential, plan.dtype)
+    potentials, cuts = graph.spread(potential, workers), tuple(band.items for band in bands)
     filtered = graph.stage("filter", _filter, [
-        (share.worker, (share.items, sources(graph, tiling.layout, orbitals, share.items), potential,
-                        geometry.projectors, geometry.ions, plan, missing, tuple(band.items for band in bands),
+        (share.worker, (share.items, sources(graph, tiling.layout, orbitals, share.items), potentials[share.worker],
+                        geometry.projectors, geometry.ions, plan, missing, cuts,
                         pairs and pairs.residuals[index], compression))
         for index, share in enumerate(incoming)
     ])
     y, w = exchange(graph, filtered, incoming, bands, 2)
     by_stripe = [(stripe.worker, *place) for stripe, place in zip(stripes, located(stripes, bands), strict=True)]
 
+    travel = len(workers) > 1 and orbitals.count >= dense.LARGE  # whether the products take long to send
     products = graph.stage("projection", _project, [
-        (worker, (y[band], w[band], points, pairs and pairs.actions[band])) for worker, band, points in by_stripe
+        (worker, (y[band], w[band], points, pairs and pairs.actions[band], travel and not pairs))
+        for worker, band, points in by_stripe
     ])
-    sums = graph.reduce("projection", products)
-    ritz = graph.single("eigenproblem", stripes[0].worker, _solve, sums, plan, compression)
+    sums = graph.reduce("projection", products, threads if travel else None)
+    ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression)
     groups = tuple(group.items for group in tiling.grouped(outgoing))
-    rotated = graph.stage("rotation", _rotate, [(worker, (y[band], points, ritz, groups))
+    rotations = graph.spread(ritz, workers) if travel else dict.fromkeys(workers, ritz)
+    rotated = graph.stage("rotation", _rotate, [(worker, (y[band], points, rotations[worker], groups))
                                                 for worker, band, points in by_stripe])
-    density = graph.stage("exchange", getitem, [(s.worker, (r, 1)) for s, r in zip(stripes, rotated, strict=True)])
+    in_band: list[list[TaskRef]] = [[] for _ in bands]
+    for task, (_, band, _) in zip(rotated, by_stripe, strict=True):
+        in_band[band].append(task)
+    density = graph.stage("exchange", _density, [(b.worker, (own,)) for b, own in zip(bands, in_band, strict=True)])
+    if travel:
+        ritz = graph.single("exchange", workers[0], Ritz.without_rotation, ritz)
     return SweepTasks(ritz, density, outgoing, blocks_of(graph, rotated, tiling, outgoing, geometry.projectors))
 
 
@@ -121,15 +135,19 @@ def _filter(
     return y, w
 
 
-def _project(y: list[np.ndarray], w: list[Tile], points: slice, actions: list[np.ndarray] | None) -> np.ndarray:
+def _project(
+    y: list[np.ndarray], w: list[Tile], points: slice, actions: list[np.ndarray] | None, pack: bool
+) -> np.ndarray:
     products = partial_products(cut(y, points), cut(w, points))
     if actions is None:
-        return products
+        return dense.packed(products) if pack else products
     return np.concatenate([products, cross_products(cut(actions, points), cut(y, points))[None]])
 
 
 def _solve(shares: list[np.ndarray], plan: Plan, compression: Compression | None) -> Ritz:
     products = add(shares)
+    if products.ndim < 4:
+        products = dense.unpacked(products, plan.filter.levels.shape[1])
     if compression:
         products = np.stack([products[0], products[1] + compression.projected(products[2])])
     ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype)
@@ -140,3 +158,7 @@ def _rotate(
     y: list[np.ndarray], points: slice, ritz: Ritz, groups: tuple[range, ...]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     return rotate(cut(y, points), ritz, groups)
+
+
+def _density(rotated: list[tuple[list[np.ndarray], np.ndarray]]) -> np.ndarray:
+    return np.hstack([density for _, density in rotated])

@@ -77,6 +77,9 @@ class Potential:
     energies: Energies  # of the density that made it
     spins: int
 
+    def astype(self, dtype: np.dtype) -> "Potential":
+        return replace(self, values=self.values.astype(dtype, copy=False))
+
     def by_tau(self, spin: int) -> np.ndarray | None:
         return self.values[self.spins + spin] if len(self.values) > self.spins else None
 

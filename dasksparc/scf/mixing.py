@@ -6,6 +6,7 @@ The preconditioner P damps the long waves by which charge sloshes across a clust
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -47,9 +48,9 @@ class Anderson:
         best = best_point(history)
         residual = best.residual
         if self.screening:  # of the charge only: the magnetisation does not slosh
-            rows = slice(self.spins)
-            residual[rows] -= screened(self.grid, best.input[rows].sum(axis=0), residual[rows].mean(axis=0),
-                                       self.screening)
+            densities, changes = best.input[: self.spins], residual[: self.spins]
+            charge, change = (reduce(np.add, rows) for rows in (densities, changes))  # one row is not copied
+            changes -= screened(self.grid, charge, change, self.screening, 1 / len(changes))
         weight = np.float32(caution * self.weight)
         in_stretches(lambda field, change: np.add(field, weight * change, out=field), best.input, residual)
         return best.input

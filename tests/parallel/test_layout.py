@@ -45,3 +45,14 @@ def test_large_orbitals_are_stored_in_parts_that_are_freed_one_by_one():
         assert max(sizes(cut.grouped(cut.blocks()), 4000)) < 4000 / 10
         for stripe, (band, points) in zip(cut.stripes, located(cut.stripes, cut.bands), strict=True):
             assert (cut.bands[band].items[points], cut.bands[band].worker) == (stripe.items, stripe.worker)
+
+
+def test_blocks_stay_as_they_are_while_their_costs_are_about_even():
+    cut, present = tiling(Layout(GRID, (("a", 1), ("b", 1))), 40), [range(21), range(21, 40)]
+    assert sizes(cut.filter_blocks(np.ones(40), present), 40) == [21, 19]
+    assert sizes(cut.filter_blocks(np.repeat([2, 1], 20), present), 40) == [15, 25]
+
+
+def test_slabs_on_many_workers_stay_thick():
+    many = tuple((str(n), 4) for n in range(64))
+    assert min(sizes(Layout(Grid((0.0,) * 3, (0.5,) * 3, (141,) * 3), many).slabs, 141)) == 4
