@@ -1,0 +1,1 @@
+"""An SCF iteration on more workers than this machine has."""
