@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -93,6 +94,7 @@ def serial_seconds(summary: dict[str, Any]) -> float:
 def really(path: Path, workers: int | None, iterations: int) -> tuple[float, np.ndarray]:
     """The median seconds of an iteration after the second, and the levels."""
     job, seen = read_input(path), []
+    warnings.filterwarnings("ignore", ".*NOT CONVERGED")
     with local_client(workers, 1 if workers else None) as client:
         dasksparc.ground_state(job.atoms, client=client, callback=seen.append,
                                **job.settings | {"max_iterations": 2 + iterations})
