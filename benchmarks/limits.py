@@ -43,9 +43,9 @@ def stencil_rate(problem: Problem) -> float:
     projectors = place_projectors(problem.ions)
     hamiltonian = Hamiltonian(np.zeros(problem.grid.shape), replace(projectors, atoms=0 * projectors.atoms[:2]), SINGLE)
     x, y = (hamiltonian.padding.zeros(SINGLE) for _ in range(2))
-    hamiltonian.padding.nodes(x)[:] = 1
+    hamiltonian.padding.nodes(x)[:] = problem.domain.mask
     steps = np.array([(1e-3, 1, 0)] * 20)
-    return len(steps) * problem.grid.size / min(timeit.repeat(lambda: hamiltonian.recur(x, y, steps), number=1))
+    return len(steps) * problem.domain.nodes / min(timeit.repeat(lambda: hamiltonian.recur(x, y, steps), number=1))
 
 
 def product_rate() -> float:
@@ -64,13 +64,14 @@ def main() -> None:
     job, work, sweep = dasksparc.read_input(arguments.input), Counter(), Engine.sweep
 
     def counted(engine: Engine, held: Any, orbitals: Orbitals, plan: Plan) -> Any:
-        work.update(work_of(plan, engine.problem.grid.size) + Counter(passes=1, states=plan.filter.degrees.size))
+        work.update(work_of(plan, engine.problem.domain.nodes) + Counter(passes=1, states=plan.filter.degrees.size))
         return sweep(engine, held, orbitals, plan)
 
     with patch.object(Engine, "sweep", counted), local_client() as client:
         result = dasksparc.ground_state(job.atoms, client=client, **job.settings)
         threads = sum(client.nthreads().values())
-    stencil, product = stencil_rate(prepare(job.atoms, job.settings)[0]), product_rate()
+    problem, _ = prepare(job.atoms, job.settings)
+    stencil, product = stencil_rate(problem), product_rate()
     probe = [("filter", 1e6 * arguments.probe, "nodes")] if arguments.probe else []
     limits = [("filter", stencil, "nodes"), *probe, ("projection", product, "flop"), ("rotation", product, "flop")]
     rows = []
@@ -78,9 +79,9 @@ def main() -> None:
         rate = work[phase] / (threads * result.seconds[phase])
         rows.append([phase, f"{rate / 1e9:.3g} G{unit}/s", f"{limit / 1e9:.3g} G{unit}/s", f"{rate / limit:.0%}"])
     print_table(["phase", "rate a core", "limit", "share"], rows)
-    print(f"{work['passes']} passes, with {work['filter'] / result.grid.size / work['states']:.1f} applications of H "
-          f"to each orbital. Cores are outside tasks {result.seconds['other'] / sum(result.seconds.values()):.1%} of "
-          "the time.")
+    print(f"{work['passes']} passes, with {work['filter'] / problem.domain.nodes / work['states']:.1f} applications "
+          f"of H to each orbital. Cores are outside tasks {result.seconds['other'] / sum(result.seconds.values()):.1%} "
+          "of the time.")
 
 
 if __name__ == "__main__":

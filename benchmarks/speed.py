@@ -55,9 +55,9 @@ def collect(log: Log, sparc: str, inpt: Path, repeats: int, weights: list[float]
     for count in range(1, repeats + 1):
         ensure("dasksparc", count, partial(run_dasksparc, inpt))
         ensure("SPARC", count, partial(run_sparc, sparc, inpt))
-        for variant in variants if count == 1 else [min(variants, key=partial(log.median, case))]:
+        for variant in variants if count == 1 else sorted(variants, key=partial(log.median, case))[:1]:
             ensure(variant, count, partial(run_sparc, sparc, inpt, variants[variant]))
-    return min(variants, key=partial(log.median, case))
+    return min(variants, key=partial(log.median, case), default="SPARC")
 
 
 def differences(ours: dict, theirs: dict) -> tuple[float, float]:
@@ -70,7 +70,7 @@ def main() -> int:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="CASE.inpt")
     parser.add_argument("--sparc", required=True, help="the command that starts SPARC on all cores")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--weights", type=float, nargs="+", default=[0.6, 1.0])
+    parser.add_argument("--weights", type=float, nargs="*", default=[0.6, 1.0], help="none for its defaults alone")
     parser.add_argument("--log", type=Path, default=Path("speed.jsonl"), help="default: %(default)s")
     arguments = parser.parse_args()
     log, first = Log(arguments.log), arguments.inputs[0]
