@@ -53,7 +53,7 @@ def choose_seat(problem: Problem, share: float, threads: dict[str, int], limit: 
     if free[worker] < 1:
         return None
     count = min(max(int(share * sum(threads.values()) + 1e-6), 1), free[worker])
-    needs = estimate(problem, 1, count)
+    needs = estimate(problem, 1, count, limit=limit)
     memory = needs.per_worker + needs.client - PROCESS
     if worker in idle and 2 * memory > room[worker]:  # there is room for no other like it, so the threads are its own
         count = free[worker]

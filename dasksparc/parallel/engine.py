@@ -16,7 +16,7 @@ from dasksparc.orbitals.subspace import Ritz
 from dasksparc.parallel import atomic_basis, fields, terms
 from dasksparc.parallel.graph import Graph, add
 from dasksparc.parallel.layout import Layout, Tiling
-from dasksparc.parallel.memory import estimate, keeps_old_orbitals, residual_bits
+from dasksparc.parallel.memory import estimate, fitted, keeps_old_orbitals, residual_bits
 from dasksparc.parallel.orbitals import Orbitals, block_tau, read_block, visit_block, with_states
 from dasksparc.parallel.pool import WorkerPool
 from dasksparc.parallel.sweep import Plan, sweep
@@ -89,7 +89,8 @@ class Engine:
         return max(self._compute(graph, graph.stage("filter", _upper_bound, calls)))
 
     def tiling(self, orbitals: Orbitals, dtype: np.dtype) -> Tiling:
-        return Tiling(self.layout, orbitals.spins, orbitals.count, self.problem.domain.size, dtype.itemsize)
+        tiling = Tiling(self.layout, orbitals.spins, orbitals.count, self.problem.domain.size, dtype.itemsize)
+        return fitted(self.problem, tiling, self.pool.room[2])
 
     def first_orbitals(self, held: RemotePotential, states: int) -> tuple[Orbitals, Ritz]:
         """The best combinations of atomic orbitals, and their levels."""

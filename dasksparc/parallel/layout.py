@@ -16,6 +16,7 @@ LARGEST_BLOCK = 2**29  # bytes
 LARGE = 2**27  # bytes of orbitals, from which on a pass saves memory
 PARCEL = 2**25  # bytes for each thread, which are stored and freed together
 MOST_ROUNDS, MOST_PARCELS = 16, 256  # the second is for one exchange
+FRUGAL_ROUNDS = 4  # at least
 TAPER = 0.62, 0.22, 0.1, 0.06  # of each thread's last share
 WORTH_TAPERING = 2e8  # filter steps times nodes, for each thread: about a third of a second
 UNEVEN = 1.1  # by which the costliest block may exceed that of a new cut
@@ -74,6 +75,7 @@ class Tiling:
     states: int
     points: int
     itemsize: int
+    frugal: bool = False  # whether memory counts for more than the number of tasks
 
     @property
     def bytes(self) -> int:
@@ -86,7 +88,8 @@ class Tiling:
     @property
     def rounds(self) -> int:
         most = min(MOST_ROUNDS, max(MOST_PARCELS // len(self.layout.threads) ** 2, 1))
-        return min(math.ceil(self.bytes / (self.layout.width * PARCEL)), most) if self.large else 1
+        usual = min(math.ceil(self.bytes / (self.layout.width * PARCEL)), most)
+        return max(usual, FRUGAL_ROUNDS * self.frugal) if self.large else 1
 
     def blocks(self, costs: np.ndarray | None = None) -> tuple[Share, ...]:
         """Runs of states of about equal cost."""

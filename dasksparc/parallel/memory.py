@@ -1,6 +1,6 @@
 """How much memory a calculation needs, before it starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
@@ -15,6 +15,7 @@ from dasksparc.pseudo.pseudo_atom import pseudo_atom
 PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
 PAIR_COPIES = 7  # with exact exchange: the orbitals, and X, W and R by block beside the sums and guests of the ring
 SHALLOW = -1.2  # Ha: with no atomic level below it, filtered orbitals stay nearly orthogonal
+COMFORTABLE = 0.8  # of a worker's memory
 LARGEST_COUNTED = 2**26  # nodes, above which those near atoms are counted on a coarser grid
 
 
@@ -34,17 +35,25 @@ def residual_bits(problem: Problem, tiling: Tiling) -> int | None:
     return 8 if deepest > SHALLOW else 16
 
 
+def fitted(problem: Problem, tiling: Tiling, limit: int) -> Tiling:
+    """Frugal, if the workers' bytes are scarce."""
+    scarce = tiling.large and _estimate(problem, tiling, keeps_old=False).per_worker > COMFORTABLE * limit
+    return replace(tiling, frugal=True) if scarce else tiling
+
+
 def keeps_old_orbitals(problem: Problem, tiling: Tiling, limit: int) -> bool:
     """Through a pass, so that a lost worker costs only its own. One worker gains nothing by that."""
     several = len(tiling.layout.threads) > 1
-    return not tiling.large or several and _estimate(problem, tiling, keeps_old=True).per_worker < 0.8 * limit
+    if not tiling.large:
+        return True
+    return several and not tiling.frugal and _estimate(problem, tiling, keeps_old=True).per_worker < COMFORTABLE * limit
 
 
 def estimate(problem: Problem, workers: int, threads: int, double: bool = False, limit: int = 0) -> Estimate:
     """The least that will do; or, given each worker's limit, what the run would take of that."""
     layout = Layout(problem.grid, tuple((str(worker), threads) for worker in range(workers)))
     itemsize = 8 if double or problem.settings.needs_double else 4
-    tiling = Tiling(layout, problem.spins, problem.guesses, _points(problem), itemsize)
+    tiling = fitted(problem, Tiling(layout, problem.spins, problem.guesses, _points(problem), itemsize), limit)
     return _estimate(problem, tiling, keeps_old_orbitals(problem, tiling, limit))
 
 

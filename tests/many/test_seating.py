@@ -44,3 +44,8 @@ def test_each_gets_the_workers_that_its_memory_needs_and_waits_for_them(large):
 
 def test_a_worker_holds_no_more_at_once_than_fit(large):
     assert seats(large, 100, int(1.4 * estimate(large, 1, 1).per_worker), {"w": 4}) == [(1, 4)]
+
+
+def test_more_workers_never_need_more_memory_each(large):
+    needs = [estimate(large, workers, 2).per_worker for workers in range(2, 20)]
+    assert needs == sorted(needs, reverse=True)
