@@ -13,7 +13,7 @@ import dasksparc
 PACKAGE = Path(dasksparc.__file__).parent
 # Each part imports only from those before it, so no two import each other.
 LAYERS = [
-    "version", "errors", "text", "threads", "events", "functionals", "settings",  # words that every layer shares
+    "version", "errors", "text", "threads", "neighbours", "events", "functionals", "settings",  # for every layer
     "kernels", "pseudo", "inputs", "grid", "ions", "orbitals", "model", "terms", "analysis",  # physics, on plain arrays
     "parallel", "batch",  # who holds which chunk
     "views", "result", "scf", "checkpoint", "export", "many", "motion",

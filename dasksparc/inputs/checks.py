@@ -9,7 +9,7 @@ from ase.data import chemical_symbols, covalent_radii
 from dasksparc.errors import InputError
 from dasksparc.inputs.hydrogens import warnings_about_hydrogens
 from dasksparc.inputs.job import MAX_ATOMS
-from dasksparc.inputs.neighbours import MAX_COORDINATE, close_pairs
+from dasksparc.neighbours import MAX_COORDINATE, close_pairs
 from dasksparc.text import number
 
 COINCIDENT = 0.1  # Å; H₂, the shortest bond, is 0.74

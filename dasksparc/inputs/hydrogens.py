@@ -4,7 +4,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 
-from dasksparc.inputs.neighbours import close_pairs
+from dasksparc.neighbours import close_pairs
 
 EXPECTED = "hydrogens_expected"  # in atoms.info: how many the bonds of a MOL file call for
 RESIDUES = "residuenames"  # in atoms.arrays, from biomolecular formats; ASE's name

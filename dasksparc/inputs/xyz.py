@@ -12,7 +12,7 @@ from dasksparc.errors import InputError
 from dasksparc.inputs.job import MAX_ATOMS
 from dasksparc.inputs.lines import Frames, Line, check_last_number, is_number, shown, split_lines
 from dasksparc.inputs.motion import hold_fixed
-from dasksparc.inputs.neighbours import nearest
+from dasksparc.neighbours import nearest
 from dasksparc.text import number
 
 _COUNT = re.compile(r"\+?([0-9]{1,12})(?:\.0*)?(?:\s+atoms?)?", re.IGNORECASE)

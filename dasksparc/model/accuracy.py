@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from dasksparc.grid.mesh import Grid
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.pseudo_atom import PseudoAtom, pseudo_atom
 from dasksparc.settings import Settings
@@ -44,7 +43,6 @@ DECAY_LENGTHS = 5.5  # of the most loosely bound orbital, from an atom to a face
 FACE_DENSITY = 8e-5  # electrons/Bohr: a free atom's density, integrated over the plane of a face
 LEAST_VACUUM, SMALL_SYSTEM_VACUUM, MOST_VACUUM, ANION_VACUUM = 7.0, 7.5, 13.0, 2.0  # Bohr
 PAPER_LEAST_VACUUM = 6.5
-SPHERE_MARGIN = 1.5  # Bohr, over a vacuum: a sphere confines on all sides, and a face only at a point
 
 
 def level_settings(settings: Settings) -> dict[str, Any]:
@@ -81,29 +79,14 @@ def default_vacuum(positions: np.ndarray, potentials: Sequence[Pseudopotential],
     """From the outermost atoms to the faces. An anion's tail is longer."""
     reaches = {potential: _reach(pseudo_atom(potential)) for potential in set(potentials)}
     if settings.smooth:
-        few = _shortening(len(positions))  # an inner atom's reach begins where it lies
+        # Few of a large system's atoms lie near a face, and an inner atom's reach begins where it lies.
+        few = 1 - math.log(max(len(positions) / 4, 1)) / (4 * DECAY_LENGTHS)
         depths = np.minimum(positions - positions.min(axis=0), positions.max(axis=0) - positions).min(axis=1)
         needs = np.array([min(reaches[potential], MOST_VACUUM) for potential in potentials]) * few - depths
         vacuum = math.ceil(4 * max(needs.max(), few * SMALL_SYSTEM_VACUUM, LEAST_VACUUM)) / 4
     else:
         vacuum = min(max(*reaches.values(), PAPER_LEAST_VACUUM), MOST_VACUUM)
     return (vacuum + ANION_VACUUM * ((settings.charge or 0) < 0)) * LEVELS[settings.accuracy].vacuum
-
-
-def sphere_radii(
-    grid: Grid, positions: np.ndarray, potentials: Sequence[Pseudopotential], settings: Settings
-) -> np.ndarray:
-    """Around each atom, for the orbitals. They grow with the box's vacuum, but do not shrink below what atoms need."""
-    reaches = {potential: min(_reach(pseudo_atom(potential)), MOST_VACUUM) for potential in set(potentials)}
-    needs = _shortening(len(positions)) * np.array([reaches[potential] for potential in potentials])
-    needs = (needs + ANION_VACUUM * ((settings.charge or 0) < 0)) * LEVELS[settings.accuracy].vacuum
-    vacuum = settings.vacuum or (grid.lengths - np.ptp(positions, axis=0)).min() / 2
-    return np.maximum(needs, vacuum) + SPHERE_MARGIN
-
-
-def _shortening(atoms: int) -> float:
-    """Of an atom's reach, since few of a large system's atoms lie near its edge."""
-    return 1 - math.log(max(atoms / 4, 1)) / (4 * DECAY_LENGTHS)
 
 
 def _reach(atom: PseudoAtom) -> float:

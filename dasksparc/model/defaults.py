@@ -11,15 +11,16 @@ from ase.data import atomic_numbers, ground_state_magnetic_moments
 from dasksparc.errors import InputError
 from dasksparc.grid.domain import Domain
 from dasksparc.grid.mesh import Grid
-from dasksparc.model.accuracy import default_spacing, default_vacuum, level_settings, sphere_radii
+from dasksparc.model.accuracy import default_spacing, default_vacuum, level_settings
 from dasksparc.model.problem import Problem, check_inside
+from dasksparc.model.spheres import sphere_radii
 from dasksparc.pseudo.library import find_potentials
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.settings import Settings
 
 MOST_NODES = 10**9  # the kernels index an orbital with 32 bits
 MOST_STATES = 50_000
-WORTH_SPHERES = 0.85  # the share of the box below which orbitals are kept only near atoms
+WORTH_SPHERES = 0.9  # the share of the box below which orbitals are kept only near atoms
 MULTIPOLE_REACH = 0.6  # of the distance from the box's centre to its nearest face
 # Bohr. A reference charge narrower than two spacings makes forces noisy, and one wider than half of H₂'s bond overlaps.
 REFERENCE_RADII = 0.5, 0.7

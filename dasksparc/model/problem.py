@@ -15,7 +15,7 @@ from dasksparc.grid.mesh import Grid
 from dasksparc.ions.placement import Ions
 from dasksparc.ions.pseudocharge import paper_species
 from dasksparc.ions.smooth import smooth_species
-from dasksparc.model.accuracy import sphere_radii
+from dasksparc.model.spheres import sphere_radii
 from dasksparc.orbitals.guess import atomic_orbital_count
 from dasksparc.orbitals.occupations import Smearing
 from dasksparc.pseudo.potential import Pseudopotential

@@ -11,7 +11,7 @@ from dasksparc.errors import ClusterError
 ON_WORKERS = ("__init__.py", "errors.py", "events.py", "settings.py", "text.py", "version.py", "checkpoint/*.py",
               "grid/*.py", "ions/*.py", "kernels/*.py", "model/*.py", "orbitals/*.py", "parallel/*.py", "pseudo/*.py",
               "scf/*.py", "terms/*.py", "analysis/*.py", "api/*.py", "many/*.py", "motion/*.py", "result/*.py",
-              "functionals/*.py", "threads.py")
+              "functionals/*.py", "threads.py", "neighbours.py")
 
 
 def _fingerprinter(patterns: tuple[str, ...]) -> Callable[[], str | None]:

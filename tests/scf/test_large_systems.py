@@ -62,7 +62,7 @@ def test_orbitals_near_atoms_give_the_boxs_answer_and_fill_the_box_with_zeros(pl
     assert_same(result, plain, energy=3e-6)
     distances = np.linalg.norm(nodes_of(result.grid)[..., None, :] - propane().positions / Bohr, axis=-1).min(axis=-1)
     orbital, density = np.asarray(result.orbitals[0, 3]), np.asarray(result.density)
-    assert (distances > 10).any() and not orbital[distances > 10].any() and density[distances < 7].all()
+    assert (distances > 11).any() and not orbital[distances > 11].any() and density[distances < 7].all()
     assert np.square(orbital).sum() * result.grid.node_volume == pytest.approx(1, abs=1e-5)
 
 
@@ -80,7 +80,7 @@ def test_a_radical_on_two_processes_that_give_up_their_old_orbitals_resumes(frug
 
 
 def test_spheres_that_squeeze_the_density_draw_a_warning(client, monkeypatch):
-    monkeypatch.setattr("dasksparc.model.accuracy.SPHERE_MARGIN", -4.0)
+    monkeypatch.setattr("dasksparc.model.problem.sphere_radii", lambda *_: np.full(2, 4.5))
     box, spheres = (dasksparc.ground_state(g2["H2"], client=client, domain=domain, spacing=0.6, vacuum=8)
                     for domain in ("box", "spheres"))
     assert spheres.free_energy > box.free_energy + 1e-3

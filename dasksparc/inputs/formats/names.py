@@ -12,7 +12,7 @@ from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from dasksparc.inputs.formats.source import Site, Source
 from dasksparc.inputs.hydrogens import RESIDUES
 from dasksparc.inputs.lines import Line, shown
-from dasksparc.inputs.neighbours import nearest
+from dasksparc.neighbours import nearest
 
 # Amino acids with their protonation states and caps, and nucleotides: every name begins with its element.
 _STANDARD = re.compile(
