@@ -42,7 +42,7 @@ def frugal(monkeypatch):
 
 def assert_same(result, expected, energy=1e-6):
     assert result.converged and expected.converged
-    assert result.free_energy / 11 == pytest.approx(expected.free_energy / 11, abs=energy)
+    assert result.free_energy == pytest.approx(expected.free_energy, abs=energy * len(result.symbols))
     np.testing.assert_allclose(result.forces, expected.forces, rtol=0, atol=2e-5)
 
 
@@ -68,13 +68,13 @@ def test_orbitals_near_atoms_give_the_boxs_answer_and_fill_the_box_with_zeros(pl
 
 @pytest.mark.system
 def test_a_radical_on_two_processes_that_give_up_their_old_orbitals_resumes(frugal, client, monkeypatch, tmp_path):
-    settings = SETTINGS | {"charge": 1, "domain": "spheres"}
-    whole = dasksparc.ground_state(propane(), client=client, **settings)
+    radical, settings = g2["C3H7"], SETTINGS | {"domain": "spheres"}
+    whole = dasksparc.ground_state(radical, client=client, **settings)
     monkeypatch.setattr("dasksparc.parallel.engine.keeps_old_orbitals", lambda *_: False)
     with local_client(workers=2, threads=1) as cluster:
         store = tmp_path / "store.zarr"
-        begun = dasksparc.ground_state(propane(), client=cluster, checkpoint=store, max_iterations=4, **settings)
-        result = dasksparc.ground_state(propane(), client=cluster, checkpoint=store, **settings)
+        begun = dasksparc.ground_state(radical, client=cluster, checkpoint=store, max_iterations=4, **settings)
+        result = dasksparc.ground_state(radical, client=cluster, checkpoint=store, **settings)
     assert_same(result, whole)
     assert not begun.converged and result.scf_iterations <= whole.scf_iterations
 
