@@ -33,7 +33,7 @@ def sphere_radii(
     allowed = WALL_ENERGY / max(len(positions) ** (-2 / 3), LEAST_WALL)
     radii = {kind: (_radius(kind, allowed), _radius(kind, BURIED * allowed)) for kind in set(potentials)}
     exposed, buried = np.array([radii[kind] for kind in potentials]).T
-    needs: np.ndarray = np.where(_buried(positions, potentials), buried, exposed)
+    needs = np.choose(_buried(positions, potentials), [exposed, buried])
     needs = (needs + ANION_VACUUM * ((settings.charge or 0) < 0)) * LEVELS[settings.accuracy].vacuum
     vacuum = settings.vacuum or (grid.lengths - np.ptp(positions, axis=0)).min() / 2
     return np.maximum(needs, vacuum + MARGIN)
