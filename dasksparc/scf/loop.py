@@ -78,7 +78,7 @@ def iterate(engine: Engine, state: State) -> State:
         size = max(size, _change(state, density))
     records: strategy.Records = (*state.records, Record(sum(energies.values()), size, treatment))
 
-    field, residual = strategy.treated(engine, treatment, subspace, field, residual)
+    field, residual = strategy.treated(engine, records, subspace, field, residual)
     with using_threads(min(engine.layout.width, CPU_COUNT, MIXING_THREADS)):
         history = strategy.remember(problem, records, state.history, field, residual)
         if state.old_history and treatment == "plain":

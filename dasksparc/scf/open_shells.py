@@ -20,6 +20,7 @@ MOST_LEVELS = 10  # of each spin
 WINDOW = 0.2  # Ha, around the Fermi level
 PARTLY = 0.05
 DEGENERATE = 0.005  # Ha
+CUBIC = "t2g", "eg"  # splits of a d shell, by the set that fills first
 LARGEST_WAVENUMBER = 5.0  # 1/Bohr; the Coulomb energy of shorter waves is negligible
 
 
@@ -83,21 +84,25 @@ def symmetrised(field: np.ndarray, axial: bool) -> np.ndarray:
     return field if axial else (field + field.swapaxes(1, 3) + field.swapaxes(2, 3)) / 3
 
 
-def _split(grid: Grid, shell: Frontier, orbitals: Sequence[np.ndarray], changes: list[np.ndarray], axial: bool) -> None:
+def _split(grid: Grid, shell: Frontier, orbitals: Sequence[np.ndarray], changes: list[np.ndarray], kind: str) -> None:
     """Sorts the electrons of each shared shell into full and empty orbitals along the grid's axes, in `changes`.
 
     Equal sharing is often a saddle point, to which mixing would converge. And once the shell has split, it turns
     almost freely: only along the axes does the grid exert no torque on it.
     """
-    x, y, z = grid.offsets(grid.box, grid.centre)
-    field = (x[:, None, None] ** 2 + (1 if axial else 0.27) * (y[:, None] ** 2 - z**2) - z**2).ravel()
+    x, y, z = np.ix_(*map(np.square, grid.offsets(grid.box, grid.centre)))
+    if kind in CUBIC:
+        field = (x * y + y * z + z * x).ravel() * (-1 if kind == "t2g" else 1)
+    else:
+        field = (x + (1 if kind == "axial" else 0.27) * (y - z) - z).ravel()
     capacity = 2 / len(orbitals)
     for change, psi, levels, g in zip(changes, orbitals, shell.levels, shell.occupations, strict=True):
         if (shared := _shared(levels, g / capacity)).any():
             values, vectors = np.linalg.eigh((psi[shared] * field) @ psi[shared].T)
             filled = (g + change.diagonal())[shared].sum() / capacity
             full, gaps = min(max(round(filled), 1), len(values) - 1), np.diff(values)
-            if gaps[full - 1] < 0.1 * gaps[-full]:  # fill from the end that leaves a gap above the last full orbital
+            # Fill from the end that leaves a gap above the last full orbital.
+            if kind not in CUBIC and gaps[full - 1] < 0.1 * gaps[-full]:
                 vectors = vectors[:, ::-1]
             sorted_out = capacity * (filled - np.arange(len(values))).clip(0, 1)
             change[np.ix_(shared, shared)] = vectors * sorted_out @ vectors.T - np.diag(g[shared])
@@ -144,7 +149,7 @@ def damp(
         u, gradient = u + step, following
     changes = shell.change(unpack(start + root @ u))
     if split:
-        _split(grid, shell, orbitals, changes, split == "axial")
+        _split(grid, shell, orbitals, changes, split)
     return _density(grid, changes, orbitals)
 
 

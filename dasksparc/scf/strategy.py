@@ -64,21 +64,30 @@ def choose_treatment(problem: Problem, records: Records, subspace: Subspace, fro
     atoms, shell = len(problem.symbols), open_shells.shared_shell_size(subspace.levels, subspace.filling) * from_atoms
     if shell and atoms == 1 or shell == 2 and problem.spins == 2 and atoms <= SMALL_MOLECULE:
         return "split"
+    if _lone_atom(problem) and problem.spins == 1 and _without_headway(records) >= PATIENCE and _restart(records):
+        return "split"  # between its t2g and e_g states the energy has a plateau, so start again from either
     return "damped" if difficult(records) or _lone_atom(problem) else "plain"
 
 
+def _restart(records: Records) -> str | None:
+    """The split that is left to try after these iterations."""
+    tried = sum(record.treatment == "split" for record in records[1:])
+    return open_shells.CUBIC[tried] if tried < len(open_shells.CUBIC) else None
+
+
 def treated(
-    engine: Engine, treatment: Treatment, subspace: Subspace, field: np.ndarray, residual: np.ndarray
+    engine: Engine, records: Records, subspace: Subspace, field: np.ndarray, residual: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The input and the residual that the mixer should see."""
-    problem, levels, filling = engine.problem, subspace.levels, subspace.filling
+    """The input and the residual that the mixer should see, in the last of these iterations."""
+    problem, levels, filling, treatment = engine.problem, subspace.levels, subspace.filling, records[-1].treatment
     assert levels is not None and filling
     if treatment == "plain":
         return field, residual
     lone = _lone_atom(problem)
     if (chosen := open_shells.near_fermi_level(levels, filling)).any():
         shell = open_shells.frontier(levels, filling, problem.smearing, chosen)
-        split = None if treatment != "split" else "axial" if lone else "rhombic"
+        first = "axial" if lone else "rhombic"
+        split = None if treatment != "split" else _restart(records[:-1]) if records[:-1] else first
         residual = residual.copy()
         residual[: problem.spins] += engine.on_states(subspace.orbitals, shell.states, open_shells.damp, problem.grid,
                                                       shell, residual[: problem.spins].copy(), split)
@@ -114,10 +123,12 @@ def step(
 
 
 def _without_headway(records: Records) -> int:
-    """The iterations since the residual last fell to half its mark."""
+    """The iterations since the residual last fell to half its mark, or the SCF started again."""
     mark, count = np.inf, 0
     for record in records:
         mark, count = (record.residual, 0) if record.residual < mark / 2 else (mark, count + 1)
+        if record.treatment == "split" and record is not records[0]:
+            mark, count = np.inf, 0
     return count
 
 

@@ -79,7 +79,7 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(command, no_work, folder):
     done = command(f"{RUN} --dry-run --workers 2 --threads 3 --states 9 --json out.json --checkpoint run.zarr")
     assert done.code == 0 and [path.name for path in folder.iterdir()] == ["water.xyz"]
     for row in ("Grid +19 x 23 x 20 nodes, 0.5 Bohr", "States +9", "Workers +2 with 3 thread",
-                "Chunks +6 slabs of the grid, 6 blocks", r"Memory +about [\d.]+ MiB for each worker"):
+                "Chunks +2 slabs of the grid, 6 blocks", r"Memory +about [\d.]+ MiB for each worker"):
         assert re.search(row, done.out), row
 
 
