@@ -69,6 +69,8 @@ def main() -> None:
     print_table(["case", "grid", "states", *heading],
                 [[result["title"], "×".join(map(str, result["grid"]["shape"])), result["settings"]["states"],
                   *row(log, case, "all cores")] for case, result in zip(cases, results, strict=True)])
+    if len(cases) < 2:  # too few for an exponent
+        return
     atoms, electrons = np.log([(len(r["symbols"]), np.sum(r["occupations"])) for r in results]).T
     times = {phase: [result["seconds"][phase] for result in results] for phase in PHASES}
     for name, seconds in ({"whole process": [log.median(case, "all cores") for case in cases]} | times).items():

@@ -44,7 +44,7 @@ def fitted(problem: Problem, tiling: Tiling, limit: int) -> Tiling:
 def keeps_old_orbitals(problem: Problem, tiling: Tiling, limit: int) -> bool:
     """Through a pass, so that a lost worker costs only its own. One worker gains nothing by that."""
     several = len(tiling.layout.threads) > 1
-    if not tiling.large:
+    if not tiling.large or functional(problem.settings.xc).hybrid:  # a pass that is repeated needs their operator
         return True
     return several and not tiling.frugal and _estimate(problem, tiling, keeps_old=True).per_worker < COMFORTABLE * limit
 
