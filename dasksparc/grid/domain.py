@@ -23,8 +23,9 @@ class Domain:
     spheres: bytes = b""  # x, y, z and the radius of each; none for the whole box
 
     @classmethod
-    def around(cls, grid: Grid, centres: np.ndarray, radii: np.ndarray) -> Self:
-        return cls(grid, np.column_stack([centres, radii]).astype(float).tobytes())
+    def around(cls, grid: Grid, centres: np.ndarray, radii: np.ndarray | None) -> Self:
+        """The whole box, if there are no radii."""
+        return cls(grid) if radii is None else cls(grid, np.column_stack([centres, radii]).astype(float).tobytes())
 
     @property
     def mask(self) -> np.ndarray:

@@ -25,7 +25,7 @@ class Ions(Generic[Kind]):
 
     @property
     def domain(self) -> Domain:
-        return Domain(self.grid) if self.radii is None else Domain.around(self.grid, self.positions, self.radii)
+        return Domain.around(self.grid, self.positions, self.radii)
 
     def sphere(self, atom: int, channels: Channels) -> tuple[Box, list[np.ndarray], tuple[np.ndarray, ...]] | None:
         """The cube around an atom's functions, its offsets, and the indices of the nodes in it that they reach."""

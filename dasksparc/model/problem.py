@@ -69,7 +69,7 @@ class Problem:
 
     @cached_property
     def domain(self) -> Domain:
-        return Domain(self.grid) if self.radii is None else Domain.around(self.grid, self.positions, self.radii)
+        return Domain.around(self.grid, self.positions, self.radii)
 
     @cached_property
     def ions(self) -> Ions:
