@@ -140,7 +140,7 @@ class StandIns:
     def _rotate(self, y: list[Blank], points: slice, ritz: Any, groups: tuple[range, ...]) -> tuple:
         def trial(large: bool) -> tuple[float, Callable]:
             count = POINTS * (4 if large else 1)
-            tiles = self._tiles(y, count, ritz.rotation.dtype)
+            tiles = self._tiles(y, count, np.dtype(f"f{y[0].itemsize}"))
             return count, lambda: self._real["_rotate"](tiles, slice(0, count), ritz, groups)
 
         spins, count = y[0].shape[0], points.stop - points.start

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.extending import intrinsic
 
 from dasksparc.errors import DaskSparcError
@@ -87,6 +88,16 @@ def _cache_class() -> type:
                 super().save_overload(sig, data)
 
     return Cache
+
+
+@cache
+def host_features() -> frozenset[str]:
+    """The processor's, if the code is compiled for it; else none."""
+    config: Any = numba.config
+    if config.CPU_NAME is None and config.CPU_FEATURES is None and config.ENABLE_AVX:
+        with suppress(RuntimeError):  # LLVM cannot tell
+            return frozenset(name for name, present in binding.get_host_cpu_features().items() if present)
+    return frozenset()
 
 
 def kernel(function: Callable) -> Any:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 
-from dasksparc.kernels.compiler import instructions, kernel
+from dasksparc.kernels.compiler import host_features, instructions, kernel
 
 HALF = np.dtype(np.uint16)
 
@@ -16,11 +16,7 @@ HALF = np.dtype(np.uint16)
 @cache
 def has_half() -> bool:
     """Whether the code is compiled for a processor that converts it."""
-    if platform.machine().lower() in ("arm64", "aarch64"):
-        return True
-    config: Any = numba.config
-    native = config.CPU_NAME is None and config.CPU_FEATURES is None and config.ENABLE_AVX
-    return bool(native and binding.get_host_cpu_features().get("f16c"))
+    return platform.machine().lower() in ("arm64", "aarch64") or "f16c" in host_features()
 
 
 @instructions

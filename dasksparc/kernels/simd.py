@@ -10,8 +10,8 @@ FAST = ("reassoc", "contract", "nsz")
 
 
 class Vectors:
-    """Writes LLVM instructions on vectors of one floating-point type. uint16 stands for half precision, which is only
-    stored: it is loaded as single."""
+    """Writes LLVM instructions on vectors of one type. uint16 stands for half precision, which is only stored: it is
+    loaded as single."""
 
     def __init__(self, context: Any, builder: ir.IRBuilder, dtype: Any) -> None:
         features = context.codegen().magic_tuple()[2].split(",")
@@ -40,6 +40,13 @@ class Vectors:
     def store(self, value: ir.Value, pointer: ir.Value) -> None:
         value = self.builder.fptrunc(value, self.stored) if self.half else value
         self.builder.store(value, self._vector(pointer), align=self.itemsize)
+
+    def prefetch(self, pointer: ir.Value) -> None:
+        """Into the second cache. The address need not be valid."""
+        integer, address = ir.IntType(32), self.builder.bitcast(pointer, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, integer, integer, integer])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [address, integer(0), integer(2), integer(1)])
 
     def _vector(self, pointer: ir.Value) -> ir.Value:
         return self.builder.bitcast(pointer, self.stored.as_pointer())

@@ -39,16 +39,19 @@ class Reduced:
     vectors: dense.Eigenvectors
 
 
-def rayleigh_ritz(products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype) -> Ritz:
-    """The lowest `states` solutions, from the lower triangles of YᵀY and YᵀW, as (2, spins, orbitals, orbitals)."""
-    spins, count = shifts.shape
+def rayleigh_ritz(
+    products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype, precision: float = 0.0
+) -> Ritz:
+    """The lowest `states` solutions, from the lower triangles of YᵀY and YᵀW, as (2, spins, orbitals, orbitals).
+    `precision` is that of YᵀY, where it is worse than the orbitals' own."""
+    (spins, count), precision = shifts.shape, max(precision, float(np.finfo(dtype).eps))
     levels, cancellation = np.zeros((2, spins, states))
     rotation = np.zeros((spins, states, count), dtype)
     if not np.isfinite(products.sum()):
         return Ritz(levels, rotation, smearing.fill(levels), 0, np.inf, np.inf)
     independent, overshoot, panels = states, -np.inf, count // ROWS
     for spin in range(spins):
-        steps: list[Callable] = [partial(_orthonormal_basis, products[0, spin], dtype),
+        steps: list[Callable] = [partial(_orthonormal_basis, products[0, spin], precision),
                                  partial(_hamiltonian, products[0, spin], products[1, spin], shifts[spin])]
         basis, hamiltonian = together(steps, panels > 1)
         reduced = _diagonalised(in_parts(partial(_reduced_rows, basis, hamiltonian), panels), dtype)
@@ -59,13 +62,13 @@ def rayleigh_ritz(products: np.ndarray, shifts: np.ndarray, states: int, smearin
         levels[spin, kept:] = levels[spin, kept - 1] + 1
         independent, overshoot = min(independent, kept), max(overshoot, (hamiltonian.diagonal() / basis.squares).max())
     filling = smearing.fill(levels)
-    error = float(np.finfo(dtype).eps) * np.vdot(cancellation, filling.occupations) / smearing.electrons
+    error = precision * np.vdot(cancellation, filling.occupations) / smearing.electrons
     return Ritz(levels, rotation, filling, independent, float(error), float(overshoot))
 
 
-def _orthonormal_basis(overlap: np.ndarray, dtype: np.dtype) -> Basis:
+def _orthonormal_basis(overlap: np.ndarray, precision: float) -> Basis:
     """By Cholesky when S is safely positive, else from its eigenvectors."""
-    squares, smallest = np.maximum(overlap.diagonal(), 1e-300), 30 * float(np.finfo(dtype).eps)
+    squares, smallest = np.maximum(overlap.diagonal(), 1e-300), 30 * precision
     rows = dense.inverse_cholesky(overlap)
     if rows is not None and np.einsum("ij,ij->j", rows, rows) @ squares * smallest < 1:  # the trace of S⁻¹
         return Basis(rows, squares, True)

@@ -11,10 +11,12 @@ import numpy as np
 
 from dasksparc.kernels.density import add_density
 from dasksparc.orbitals import recycling
+from dasksparc.orbitals.integers import Panels, Split
 from dasksparc.orbitals.occupations import Filling
 from dasksparc.orbitals.rounding import Rounded, Tile
 
 POINTS = 2048  # summed in the orbitals' precision, and within the cache; these sums are then added in double
+ROUNDED_POINTS = 1024  # the same, where they are multiplied as integers
 PANEL = 96  # the widest square on the diagonal that is computed whole
 
 
@@ -27,35 +29,58 @@ class Ritz:
     error: float  # an estimate of the relative error that rounding leaves in the density
     overshoot: float  # the highest Rayleigh quotient of a filtered orbital: it soars if the upper bound is too low
     pair_energy: float = 0.0  # of the orbitals that came in, if they made an operator
+    split: tuple[Split, ...] = ()  # for each spin, in the rotation's place
 
     def without_rotation(self) -> "Ritz":
-        return replace(self, rotation=self.rotation[..., :0].copy())
+        return replace(self, rotation=self.rotation[..., :0].copy(), split=())
+
+    def in_integers(self, squares: np.ndarray, slack: float) -> "Ritz":
+        """With its rotation split, unless that would change the occupied orbitals by more than `slack`. `squares` are
+        the squared norms of the filtered orbitals."""
+        split, occupations = tuple(Split.of(rotation) for rotation in self.rotation), self.filling.occupations
+        variances = [own.variances(row) for own, row in zip(split, squares, strict=True)]
+        within = np.vdot(variances, occupations) <= slack**2 * occupations.sum()
+        return replace(self.without_rotation(), split=split) if within else self
 
 
 def _stretches(tiles: Sequence[Tile], spin: int) -> Iterator[tuple[slice, np.ndarray]]:
     """All orbitals on a few points at a time, from tiles of shape (spins, orbitals, points)."""
+    for stretch, room in _rooms(tiles, spin):
+        yield stretch, room[:, : stretch.stop - stretch.start]
+
+
+def _rooms(tiles: Sequence[Tile], spin: int, length: int = POINTS) -> Iterator[tuple[slice, np.ndarray]]:
+    """The same in whole rows, as kernels take them. The rows go on beyond the points."""
     points = tiles[0].shape[-1]
-    room = np.empty((sum(tile.shape[1] for tile in tiles), POINTS + 16), tiles[0].dtype)  # no power of two: cache sets
-    for start in range(0, points, POINTS):
-        stretch, row = slice(start, min(start + POINTS, points)), 0
+    room = np.empty((sum(tile.shape[1] for tile in tiles), length + 16), tiles[0].dtype)  # no power of two: cache sets
+    for start in range(0, points, length):
+        stretch, row = slice(start, min(start + length, points)), 0
         for tile in tiles:
             if isinstance(tile, Rounded):
                 tile.restore(spin, stretch, room, row)
             else:
                 room[row : row + tile.shape[1], : stretch.stop - start] = tile[spin, :, stretch]
             row += tile.shape[1]
-        yield stretch, room[:, : stretch.stop - start]
+        yield stretch, room
 
 
-def partial_products(filtered: Sequence[np.ndarray], residuals: Sequence[Tile]) -> np.ndarray:
-    """The lower triangles of YᵀY and YᵀW over some points, as an array (2, spins, orbitals, orbitals)."""
+def partial_products(filtered: Sequence[np.ndarray], residuals: Sequence[Tile], in_integers: int = 0) -> np.ndarray:
+    """The lower triangles of YᵀY and YᵀW over some points, as an array (2, spins, orbitals, orbitals). The last
+    `in_integers` of the two are taken in integers."""
     spins, count = len(filtered[0]), sum(tile.shape[1] for tile in filtered)
     products, rectangles = np.zeros((2, spins, count, count)), list(_triangle(0, count))
+    rounded = [Panels.empty(count, POINTS) for _ in range(2)] if in_integers else []
     for spin in range(spins):
-        for (_, y), (_, w) in zip(_stretches(filtered, spin), _stretches(residuals, spin), strict=True):
-            products[0, spin] += y @ y.T
-            for rows, columns in rectangles:
-                products[1, spin, rows, columns] += y[rows] @ w[columns].T
+        for (stretch, y), (_, w) in zip(_rooms(filtered, spin), _rooms(residuals, spin), strict=True):
+            points = stretch.stop - stretch.start
+            for panels, values in zip(rounded, (y, w), strict=False):
+                panels.take_rows(values, points)
+            for which, right in enumerate((y, w)):
+                if which + in_integers >= 2:
+                    rounded[0].add_lower_product(rounded[which], points, products[which, spin])
+                else:
+                    for rows, columns in rectangles:
+                        products[which, spin, rows, columns] += y[rows, :points] @ right[columns, :points].T
     return products
 
 
@@ -93,12 +118,24 @@ def rotate(filtered: Sequence[np.ndarray], ritz: Ritz, groups: Sequence[range]) 
     """The new orbitals on one stripe, in a tile for each group of states, and Σ g ψ² for each spin."""
     (spins, _, points), dtype = filtered[0].shape, filtered[0].dtype
     tiles = [recycling.empty((spins, len(group), points), dtype) for group in groups]
-    density, room = np.zeros((spins, points)), np.empty((ritz.levels.shape[1], POINTS + 16), dtype)
+    density = np.zeros((spins, points))
     for spin in range(spins):
-        rotation, occupations = ritz.rotation[spin], ritz.filling.occupations[spin]
-        for stretch, y in _stretches(filtered, spin):
-            rotated = np.matmul(rotation, y, out=room[:, : y.shape[1]])
-            add_density(density[spin, stretch], room, occupations)
+        for stretch, rotated in _rotated(filtered, ritz, spin):
+            add_density(density[spin, stretch], rotated, ritz.filling.occupations[spin])
             for tile, group in zip(tiles, groups, strict=True):
-                tile[spin, :, stretch] = rotated[group.start : group.stop]
+                tile[spin, :, stretch] = rotated[group.start : group.stop, : stretch.stop - stretch.start]
     return tiles, density
+
+
+def _rotated(filtered: Sequence[np.ndarray], ritz: Ritz, spin: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """As `_rooms`, for the new orbitals."""
+    length = ROUNDED_POINTS if ritz.split else POINTS
+    room = np.empty((ritz.levels.shape[1], length + 16), filtered[0].dtype)
+    panels = Panels.empty(length, sum(tile.shape[1] for tile in filtered)) if ritz.split else None
+    for stretch, y in _rooms(filtered, spin, length):
+        points = stretch.stop - stretch.start
+        if panels:
+            ritz.split[spin].apply(y, points, panels, room)
+        else:
+            np.matmul(ritz.rotation[spin], y[:, :points], out=room[:, :points])
+        yield stretch, room

@@ -13,7 +13,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dasksparc.ions.placement import Ions
-from dasksparc.orbitals import dense, recycling
+from dasksparc.orbitals import dense, integers, recycling
 from dasksparc.orbitals.chebyshev import Filter
 from dasksparc.orbitals.guess import Guesses
 from dasksparc.orbitals.occupations import Smearing
@@ -42,6 +42,12 @@ class Plan:
     seed: int  # for the guesses that stand in for missing orbitals
     occupations: np.ndarray | None = None  # of those that come in, if they make an operator
     residual_bits: int | None = None  # None: as many as the orbitals have
+    slack: float = 0.0  # the relative error that products in integers may leave in the orbitals
+
+    def overlap_error(self, points: int) -> float:
+        """What integers add to the overlap, or zero if they may not be used for it."""
+        error = integers.overlap_error(points)
+        return error if self.residual_bits == 8 and self.states >= integers.FEWEST and error <= self.slack else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +85,14 @@ def sweep(
     by_stripe = [(stripe.worker, *place) for stripe, place in zip(stripes, located(stripes, bands), strict=True)]
 
     travel = len(workers) > 1 and orbitals.count >= dense.LARGE  # whether the products take long to send
+    precision = plan.overlap_error(tiling.points)
+    in_integers = 2 if precision else int(plan.residual_bits == 8)
     products = graph.stage("projection", _project, [
-        (worker, (y[band], w[band], points, pairs and pairs.actions[band], travel and not pairs))
+        (worker, (y[band], w[band], points, pairs and pairs.actions[band], travel and not pairs, in_integers))
         for worker, band, points in by_stripe
     ])
     sums = graph.reduce("projection", products, threads if travel else None)
-    ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression)
+    ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression, precision)
     groups = tuple(group.items for group in tiling.grouped(outgoing))
     rotations = graph.spread(ritz, workers) if travel else dict.fromkeys(workers, ritz)
     rotated = graph.stage("rotation", _rotate, [(worker, (y[band], points, rotations[worker], groups))
@@ -136,21 +144,24 @@ def _filter(
 
 
 def _project(
-    y: list[np.ndarray], w: list[Tile], points: slice, actions: list[np.ndarray] | None, pack: bool
+    y: list[np.ndarray], w: list[Tile], points: slice, actions: list[np.ndarray] | None, pack: bool, in_integers: int
 ) -> np.ndarray:
-    products = partial_products(cut(y, points), cut(w, points))
+    count = sum(tile.shape[1] for tile in y)
+    products = partial_products(cut(y, points), cut(w, points), in_integers if integers.pays(count) else 0)
     if actions is None:
         return dense.packed(products) if pack else products
     return np.concatenate([products, cross_products(cut(actions, points), cut(y, points))[None]])
 
 
-def _solve(shares: list[np.ndarray], plan: Plan, compression: Compression | None) -> Ritz:
+def _solve(shares: list[np.ndarray], plan: Plan, compression: Compression | None, precision: float) -> Ritz:
     products = add(shares)
     if products.ndim < 4:
         products = dense.unpacked(products, plan.filter.levels.shape[1])
     if compression:
         products = np.stack([products[0], products[1] + compression.projected(products[2])])
-    ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype)
+    ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype, precision)
+    if plan.slack and plan.residual_bits and ritz.independent == plan.states and integers.pays(products.shape[-1]):
+        ritz = ritz.in_integers(products[0].diagonal(axis1=1, axis2=2), plan.slack)
     return replace(ritz, pair_energy=compression.energy) if compression else ritz
 
 

@@ -23,6 +23,7 @@ OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
 WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
 PAIR_SPREAD = 1e3  # the same where the filter lacks an operator, and so lifts levels that are not quite the orbitals'
+SLACK = 0.01  # of the SCF's residual: what cheaper arithmetic may add to it
 MOST_PASSES = 40
 
 
@@ -99,7 +100,8 @@ def _plan(
         assert subspace.filling
         known = subspace.filling.occupations
         occupations = np.pad(known, ((0, 0), (0, orbitals.count - known.shape[1])))
-    return orbitals, Plan(chebyshev, states, problem.smearing, dtype, seed, occupations), gain
+    slack = 0.0 if chebyshev.rough is None else SLACK * min(error, 1.0)
+    return orbitals, Plan(chebyshev, states, problem.smearing, dtype, seed, occupations, slack=slack), gain
 
 
 def _filter(

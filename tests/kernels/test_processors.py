@@ -22,13 +22,14 @@ sys.exit(pytest.main(sys.argv[1:]))
 
 
 @pytest.mark.parametrize(("name", "lanes"), [("generic", 4), ("haswell", 8)])
-def test_the_hamiltonian_stays_correct_with_narrower_vectors(name, lanes):
+def test_the_kernels_stay_correct_with_narrower_vectors(name, lanes):
     features = AVX2 if name == "haswell" else ""
     if features and not (platform.machine() == "x86_64" and binding.get_host_cpu_features().get("avx2")):
         pytest.skip("this processor cannot run AVX2")
-    tests = Path(__file__).with_name("test_hamiltonian.py")
+    tests = Path(__file__).with_name("test_hamiltonian.py"), Path(__file__).parents[1] / "orbitals" / "test_integers.py"
+    chosen = "order12 or chebyshev or predicted"
     done = subprocess.run(
-        [sys.executable, "-c", CHILD, tests, "-q", "-p", "no:cacheprovider", "-k", "order12 or chebyshev"],
+        [sys.executable, "-c", CHILD, *tests, "-q", "-p", "no:cacheprovider", "-k", chosen],
         env=os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}, capture_output=True, text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
