@@ -20,7 +20,7 @@ from dasksparc.orbitals.subspace import POINTS
 from dasksparc.parallel import graph, orbitals, sweep, terms
 from dasksparc.parallel.orbitals import Block
 
-REPEATS = 2
+REPEATS = 5
 COUPLING = 1e-4  # between two filtered orbitals, as in the middle of an SCF
 
 
@@ -133,7 +133,7 @@ class StandIns:
             for spin, levels in enumerate(self.levels):
                 np.fill_diagonal(products[0, spin], 1)
                 np.fill_diagonal(products[1, spin], levels - plan.filter.levels[spin])
-            first = dense.packed(products) if len(shares[0].shape) < 4 else products
+            first = dense.packed(products, np.dtype(f"f{shares[0].itemsize}").type) if len(shares[0].shape) < 4 else products
             shares = [first, *(0 * first for _ in shares[1:])]
         return self._real["_solve"](shares, plan, *rest)
 
@@ -159,4 +159,4 @@ def _timed(size: float, call: Callable) -> tuple[float, float]:
         start = thread_seconds()
         call()
         seconds.append(thread_seconds() - start)
-    return size, min(seconds)
+    return size, float(np.median(seconds))

@@ -84,10 +84,10 @@ def mirror(matrix: np.ndarray) -> None:
             matrix[left : left + TILE, rows] = matrix[rows, left : left + TILE].T
 
 
-def packed(matrices: np.ndarray) -> np.ndarray:
+def packed(matrices: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """Little more than their lower triangles, flat."""
     runs = _runs(matrices.shape[-1])
-    flat = np.empty((*matrices.shape[:-2], runs[-1][1].stop))
+    flat = np.empty((*matrices.shape[:-2], runs[-1][1].stop), dtype)
     for rows, place in runs:
         flat[..., place] = matrices[..., rows, : rows.stop].reshape(*flat.shape[:-1], -1)
     return flat

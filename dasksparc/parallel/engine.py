@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
+from distributed import Future
 
 from dasksparc.grid.mesh import common
 from dasksparc.model.problem import Problem
@@ -15,7 +16,7 @@ from dasksparc.orbitals.projectors import Projectors
 from dasksparc.orbitals.subspace import Ritz
 from dasksparc.parallel import atomic_basis, fields, terms
 from dasksparc.parallel.graph import Graph, add
-from dasksparc.parallel.layout import Layout, Tiling
+from dasksparc.parallel.layout import Layout, Share, Tiling
 from dasksparc.parallel.memory import estimate, fitted, keeps_old_orbitals, residual_bits
 from dasksparc.parallel.orbitals import Orbitals, block_tau, read_block, visit_block, with_states
 from dasksparc.parallel.pool import WorkerPool
@@ -99,25 +100,30 @@ class Engine:
                                                   self.tiling(orbitals, orbitals.dtype), self.problem.smearing)
         wanted, blocks = graph.submit(self.pool.client, [levels], made)
         [ritz] = self.pool.gather(wanted, also=blocks)
-        detached = zip((share.items for share in shares), self.pool.detach(blocks), strict=True)
-        return replace(orbitals, blocks=tuple(detached)), ritz
+        return self.arrived(_arriving(orbitals, shares, blocks)), ritz
 
     def sweep(self, held: RemotePotential, orbitals: Orbitals, plan: Plan) -> tuple[Orbitals, Ritz, np.ndarray]:
-        """The new orbitals, their levels and their density. Large old ones may be given up for their memory."""
+        """The new orbitals, which are still arriving, their levels and their density. Large old ones may be given up
+        for their memory."""
         graph, problem, tiling = Graph(self.pool.run), self.problem, self.tiling(orbitals, plan.dtype)
         plan = replace(plan, residual_bits=residual_bits(problem, tiling))
         tasks = sweep(graph, self.geometry, held.potential, orbitals, plan, tiling)
         wanted, blocks = graph.submit(self.pool.client, [tasks.ritz, *tasks.density], tasks.blocks)
         if not keeps_old_orbitals(problem, tiling, self.pool.room[2]):
             orbitals.give_up()
-        if len(self.layout.threads) > 1:  # the density comes while the tiles are on their way back
-            ritz, *chunks = self.pool.gather(wanted)
-            self.pool.gather([], also=blocks)
-        else:
-            ritz, *chunks = self.pool.gather(wanted, also=blocks)
-        detached = zip((share.items for share in tasks.shares), self.pool.detach(blocks), strict=True)
+        ritz, *chunks = self.pool.gather(wanted, also=blocks if len(self.layout.threads) == 1 else ())
         density = np.stack([problem.domain.unpack(row / problem.grid.node_volume) for row in np.hstack(chunks)])
-        return Orbitals(orbitals.spins, plan.states, plan.dtype, tuple(detached)), ritz, density
+        return _arriving(Orbitals(orbitals.spins, plan.states, plan.dtype), tasks.shares, blocks), ritz, density
+
+    def arrived(self, orbitals: Orbitals) -> Orbitals:
+        """Once their blocks are whole, and rid of their ancestry. The handle that is given is of no more use."""
+        if not orbitals.arriving:
+            return orbitals
+        states, blocks = [run for run, _ in orbitals.blocks], [block for _, block in orbitals.blocks]
+        self.pool.gather([], also=blocks)
+        detached = tuple(zip(states, self.pool.detach(blocks), strict=True))
+        orbitals.give_up()
+        return replace(orbitals, blocks=detached, arriving=False)
 
     def with_tau(self, density: np.ndarray, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
         """The rows that the terms take: the density and, if any needs it, the orbitals' kinetic energy density."""
@@ -160,6 +166,10 @@ class Engine:
         self.pool.gather([], also=blocks)
         loaded = zip((run for _, run in runs), self.pool.detach(blocks), strict=True)
         return replace(orbitals, blocks=tuple(sorted([*orbitals.blocks, *loaded], key=lambda block: block[0].start)))
+
+
+def _arriving(orbitals: Orbitals, shares: Sequence[Share], blocks: Sequence[Future]) -> Orbitals:
+    return replace(orbitals, blocks=tuple(zip((share.items for share in shares), blocks, strict=True)), arriving=True)
 
 
 def _runs(states: list[int]) -> list[range]:

@@ -60,6 +60,7 @@ class Orbitals:
     count: int
     dtype: np.dtype
     blocks: tuple[tuple[range, Future], ...] = ()
+    arriving: bool = False  # whether their tiles may still be on the way: see `Engine.arrived`
 
     @property
     def missing(self) -> list[int]:

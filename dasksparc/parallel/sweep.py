@@ -149,7 +149,7 @@ def _project(
     count = sum(tile.shape[1] for tile in y)
     products = partial_products(cut(y, points), cut(w, points), in_integers if integers.pays(count) else 0)
     if actions is None:
-        return dense.packed(products) if pack else products
+        return dense.packed(products, np.float32 if in_integers == 2 else np.float64) if pack else products
     return np.concatenate([products, cross_products(cut(actions, points), cut(y, points))[None]])
 
 

@@ -42,10 +42,15 @@ def first_subspace(problem: Problem) -> Subspace:
     return Subspace(Orbitals(problem.spins, problem.states, np.dtype(np.float32)))
 
 
+def arrived(engine: Engine, subspace: Subspace) -> Subspace:
+    return replace(subspace, orbitals=engine.arrived(subspace.orbitals))
+
+
 def improve(
     engine: Engine, potential: RemotePotential, subspace: Subspace, residual: float, dtype: np.dtype, aim: float = GAIN
 ) -> tuple[Subspace, np.ndarray]:
-    """Better orbitals and their density. `residual` is the SCF's, which tells how good they must be."""
+    """Better orbitals, which are still arriving, and their density. `residual` is the SCF's, which tells how good they
+    must be."""
     problem = engine.problem
     paired = engine.geometry.pair_term is not None
     if subspace.upper_bound is None or engine.geometry.takes_tau:  # which scales the kinetic energy
@@ -53,6 +58,7 @@ def improve(
     rounding = 3 * float(np.finfo(dtype).eps)
     previous, error, lift = None, residual if subspace.settled else 1.0, 1.0
     for attempt in range(MOST_PASSES):
+        subspace = arrived(engine, subspace)
         if not subspace.orbitals.blocks and not paired and problem.starts_sparse(subspace.orbitals.count):
             orbitals, ritz = engine.first_orbitals(potential, subspace.orbitals.count)
             subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels,

@@ -17,7 +17,7 @@ from dasksparc.errors import DaskSparcError
 from dasksparc.model.problem import Problem
 from dasksparc.parallel.engine import Engine, RemotePotential
 from dasksparc.scf import start, strategy
-from dasksparc.scf.eigensolver import GAIN, Subspace, improve
+from dasksparc.scf.eigensolver import GAIN, Subspace, arrived, improve
 from dasksparc.scf.mixing import History
 from dasksparc.scf.strategy import Record
 from dasksparc.threads import using_threads
@@ -84,7 +84,7 @@ def iterate(engine: Engine, state: State) -> State:
         if state.old_history and treatment == "plain":
             history = replace(state.old_history, input=field, residual=residual)
         following, records, long_step_start = strategy.step(problem, records, subspace, history, state.long_step_start)
-    return State(subspace, density, following, history, energies, records, None, long_step_start)
+    return State(arrived(engine, subspace), density, following, history, energies, records, None, long_step_start)
 
 
 def _change(state: State, density: np.ndarray) -> float:
@@ -151,7 +151,7 @@ def with_orbitals(engine: Engine, state: State) -> State:
     if engine.geometry.pair_term and _change(state, density) > ASTRAY * state.residual + SHARP:
         raise DaskSparcError("The orbitals were lost, and those made anew found another state of the exact exchange. "
                              "Resume with a smaller --tolerance, or run again.")
-    return replace(state, subspace=remade)
+    return replace(state, subspace=arrived(engine, remade))
 
 
 def with_forces(engine: Engine, state: State) -> State:

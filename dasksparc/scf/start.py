@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dasksparc.parallel.engine import Engine
-from dasksparc.scf.eigensolver import OCCUPIED, Subspace, improve
+from dasksparc.scf.eigensolver import OCCUPIED, Subspace, arrived, improve
 
 ROUGH = 1e-2  # about the relative difference between PBE's density and another functional's
 MOST_ROUGH_ITERATIONS = 10
@@ -29,4 +29,4 @@ def solved_roughly(engine: Engine, subspace: Subspace, density: np.ndarray) -> t
     """PBE's orbitals for a density, and their own density."""
     simpler, lagging = stand_in(engine), replace(subspace, settled=False, upper_bound=None)
     remade, made = improve(simpler, simpler.effective_potential(density), lagging, ROUGH, np.dtype(np.float32))
-    return replace(remade, settled=False, upper_bound=None), made
+    return replace(arrived(simpler, remade), settled=False, upper_bound=None), made
