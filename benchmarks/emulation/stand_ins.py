@@ -133,7 +133,8 @@ class StandIns:
             for spin, levels in enumerate(self.levels):
                 np.fill_diagonal(products[0, spin], 1)
                 np.fill_diagonal(products[1, spin], levels - plan.filter.levels[spin])
-            first = dense.packed(products, np.dtype(f"f{shares[0].itemsize}").type) if len(shares[0].shape) < 4 else products
+            kind = np.dtype(f"f{shares[0].itemsize}").type
+            first = dense.packed(products, kind) if len(shares[0].shape) < 4 else products
             shares = [first, *(0 * first for _ in shares[1:])]
         return self._real["_solve"](shares, plan, *rest)
 

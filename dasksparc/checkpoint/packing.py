@@ -80,6 +80,8 @@ def pack(
         "mixing_residual": (history and history.residual, rows, mixed),
         "mixing_input_steps": (history and history.input_steps, ("mixing_step", *rows), mixed),
         "mixing_residual_steps": (history and history.residual_steps, ("mixing_step", *rows), mixed),
+        "mixing_change": (history and history.change, FIELD, DENSITY),
+        "mixing_change_steps": (history and history.change_steps, ("mixing_change_step", *FIELD), DENSITY),
         "trail_positions": (np.array([step.positions for step in trail]), ("geometry", *VECTORS), "bohr"),
         "trail_bonding": ([step.bonding for step in trail], ("geometry", *FIELD), DENSITY),
     }
@@ -126,8 +128,8 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
     if "occupations" in arrays:
         filling = Filling(arrays["occupations"], np.array(stored["fermi_levels"]), stored["entropy_term"])
     if "mixing_input" in arrays:
-        steps = (tuple(arrays.get(f"mixing_{name}_steps", ())) for name in ("input", "residual"))
-        history = History(arrays["mixing_input"], arrays["mixing_residual"], *steps)
+        x, f, c = (tuple(arrays.get(f"mixing_{name}_steps", ())) for name in ("input", "residual", "change"))
+        history = History(arrays["mixing_input"], arrays["mixing_residual"], x, f, arrays.get("mixing_change"), c)
     orbitals = Orbitals(spins, stored["states"], np.dtype(stored["data_type"]))
     rows = zip(arrays.get("scf_free_energy", ()), arrays.get("scf_residual", ()), strict=True)
     remarks = {name: column for name, column in attributes.get("scf_remarks", {}).items() if name in REMARKS}

@@ -45,6 +45,13 @@ class Domain:
         """For the stencil: the start in a padded array, and the length, of whole lines on PLANES planes at once."""
         return _tables(self).segments
 
+    @property
+    def runs(self) -> tuple[np.ndarray, ...]:
+        """The first run of each row along z, and for each run its start in its row and when packed, and its length."""
+        tables, (nx, ny, nz) = _tables(self), self.grid.shape
+        rows, starts = np.divmod(tables.in_box, nz)
+        return np.searchsorted(rows, np.arange(nx * ny + 1)), starts, tables.packed, tables.lengths
+
     def share(self) -> float:
         """Of the box, roughly: it is counted on a few nodes, since the grid may be one that no machine can hold."""
         shape = np.minimum(self.grid.shape, 48)

@@ -13,13 +13,13 @@ class Vectors:
     """Writes LLVM instructions on vectors of one type. uint16 stands for half precision, which is only stored: it is
     loaded as single."""
 
-    def __init__(self, context: Any, builder: ir.IRBuilder, dtype: Any) -> None:
+    def __init__(self, context: Any, builder: ir.IRBuilder, dtype: Any, lanes: int = 0) -> None:
         features = context.codegen().magic_tuple()[2].split(",")
         self.context, self.builder = context, builder
         self.wide = "+avx512f" in features
         self.itemsize = dtype.bitwidth // 8
         self.half = self.itemsize == 2
-        self.lanes = (64 if self.wide else 32 if "+avx" in features else 16) // max(self.itemsize, 4)
+        self.lanes = lanes or (64 if self.wide else 32 if "+avx" in features else 16) // max(self.itemsize, 4)
         self.type = ir.VectorType(ir.FloatType() if self.half else context.get_value_type(dtype), self.lanes)
         self.stored = ir.VectorType(ir.HalfType(), self.lanes) if self.half else self.type
         self.indices = ir.VectorType(ir.IntType(32), self.lanes)

@@ -13,52 +13,48 @@ from typing import Self
 
 import numpy as np
 
-from dasksparc.grid.mesh import Grid, transform
+from dasksparc.grid.mesh import Grid
 from dasksparc.grid.stencils import difference_matrix
 
-LEAST_SPLIT, SPLIT_ACROSS = 0.3, 5.5  # μ in 1/Bohr, and μ times the box's shortest edge
-BAND = 6.0  # the shortest wave of the smooth part, in units of μ
-PERIOD = 2.3  # in edges of the box
 GAUSSIANS = 32
+FIT_RANK = 1e-6  # a long box has nearly dependent waves, whose large factors single precision could not cancel
+
+
+@dataclass(frozen=True)
+class Quality:
+    least_split: float = 0.3  # μ, in 1/Bohr
+    split_across: float = 5.5  # the least product of μ and the box's shortest edge
+    band: float = 6.0  # the shortest wave of the smooth part, in units of μ
+    period: float = 2.3  # in edges of the box
+
+
+EXACT, ROUGH = Quality(), Quality(0.2, 4.0, 4.0, 2.3)
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
     """Bᵀ S B, where B is a Kronecker product and S is diagonal."""
 
-    bases: list[np.ndarray]  # for each axis (waves, nodes)
+    bases: list[np.ndarray]  # for each axis (waves, nodes). The waves are even and odd in turn.
     symbol: np.ndarray
-
-    def __call__(self, density: np.ndarray) -> np.ndarray:
-        spectrum = transform(self.bases, density)
-        spectrum *= self.symbol
-        return transform([basis.T for basis in self.bases], spectrum)
 
 
 @dataclass(frozen=True, eq=False)
 class Interaction:
-    shape: tuple[int, ...]
+    """From the charge at each node to the potential there."""
+
+    grid: Grid
+    kind: tuple[float, float, float]  # α, β and ω
     parts: tuple[Part, ...]
 
     @classmethod
-    def of(cls, grid: Grid, alpha: float, beta: float, omega: float) -> Self:
+    def of(cls, grid: Grid, alpha: float, beta: float, omega: float, quality: Quality = EXACT) -> Self:
         """The Laplacian has the grid's order."""
-        split = max(LEAST_SPLIT, SPLIT_ACROSS / grid.lengths.min())
-        screening = max(omega, split)
-        short = _short_range(grid, [(alpha, split), (beta, screening)])
-        ranges = [(weight, low) for weight, low in ((alpha, 0.0), (beta, omega)) if weight and low < split]
-        return cls(grid.shape, (short, _long_range(grid, ranges, split)) if ranges else (short,))
-
-    def astype(self, dtype: np.dtype) -> "Interaction":
-        parts = (Part([basis.astype(dtype) for basis in part.bases], part.symbol.astype(dtype)) for part in self.parts)
-        return Interaction(self.shape, tuple(parts))
-
-    def __call__(self, charges: np.ndarray) -> np.ndarray:
-        """From the charge at each node. Both are flat."""
-        potential, *others = (part(charges.reshape(self.shape)) for part in self.parts)
-        for other in others:
-            potential += other
-        return potential.ravel()
+        split = max(quality.least_split, quality.split_across / grid.lengths.min())
+        parts = [_short_range(grid, [(alpha, split), (beta, max(omega, split))])]
+        if ranges := [(weight, low) for weight, low in ((alpha, 0.0), (beta, omega)) if weight and low < split]:
+            parts.append(_long_range(grid, ranges, split, quality))
+        return cls(grid, (alpha, beta, omega), tuple(parts))
 
 
 def _short_range(grid: Grid, terms: list[tuple[float, float]]) -> Part:
@@ -70,7 +66,7 @@ def _short_range(grid: Grid, terms: list[tuple[float, float]]) -> Part:
     return Part([np.ascontiguousarray(v.T) for v in vectors], 4 * np.pi / grid.node_volume * passed / squares)
 
 
-def _long_range(grid: Grid, ranges: list[tuple[float, float]], split: float) -> Part:
+def _long_range(grid: Grid, ranges: list[tuple[float, float]], split: float, quality: Quality) -> Part:
     """Σ weight (erf μr - erf ωr) / r, by Gauss's rule in t."""
     places, shares = np.polynomial.legendre.leggauss(max(GAUSSIANS, round(split * np.linalg.norm(grid.lengths))))
     t = np.concatenate([low + (split - low) * (places + 1) / 2 for _, low in ranges])
@@ -78,12 +74,12 @@ def _long_range(grid: Grid, ranges: list[tuple[float, float]], split: float) -> 
     bases, factors = [], []
     for n, h, length in zip(grid.shape, grid.spacing, grid.lengths, strict=True):
         # Beyond the box a Gaussian may be anything, so it can join its next period smoothly.
-        step = 2 * np.pi / (PERIOD * length)
-        waves, x = step * np.arange(np.ceil(BAND * split / step) + 1), h * np.arange(n)
+        step = 2 * np.pi / (quality.period * length)
+        waves, x = step * np.arange(np.ceil(quality.band * split / step) + 1), h * np.arange(n) - length / 2
         distances = np.linspace(0, length, 8 * len(waves))
-        fit = np.linalg.lstsq(np.cos(np.outer(distances, waves)), np.exp(-np.outer(distances, t) ** 2))[0]
-        bases.append(np.concatenate([np.cos(np.outer(waves, x)), np.sin(np.outer(waves[1:], x))]))
-        factors.append(np.concatenate([fit, fit[1:]]))
+        fit = np.linalg.lstsq(np.cos(np.outer(distances, waves)), np.exp(-np.outer(distances, t) ** 2), FIT_RANK)[0]
+        bases.append(np.stack([np.sin(np.outer(waves, x)), np.cos(np.outer(waves, x))], axis=1).reshape(-1, n)[1:])
+        factors.append(np.repeat(fit, 2, axis=0)[1:])
     symbol = (factors[0] * weights)[:, None] * factors[1] @ factors[2].T
     symbol[abs(symbol) < 1e-20] = 0  # single precision would make slow denormal numbers of them
     return Part(bases, symbol)

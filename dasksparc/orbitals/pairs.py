@@ -11,8 +11,8 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 
 from dasksparc.grid.domain import Domain
-from dasksparc.kernels.pairs import add_pair
-from dasksparc.orbitals.interaction import Interaction
+from dasksparc.orbitals.coarse import Difference
+from dasksparc.orbitals.pair_solver import PairSolver
 
 EMPTY = 1e-9  # an orbital that is filled less adds nothing to the operator
 
@@ -35,28 +35,24 @@ class Partners:
         return replace(self, sums=np.zeros_like(self.orbitals) if self.sums is None else self.sums.copy())
 
 
-def add_own_pairs(interaction: Interaction, home: Partners) -> None:
+def add_own_pairs(solver: PairSolver, home: Partners) -> None:
     for i, j in combinations_with_replacement(range(len(home.states)), 2):
-        _add(interaction, home, i, home, j)
+        _add(solver, home, i, home, j)
 
 
-def add_mixed_pairs(interaction: Interaction, home: Partners, guest: Partners, half: bool) -> None:
+def add_mixed_pairs(solver: PairSolver, home: Partners, guest: Partners, half: bool) -> None:
     """With `half`, the same call with the two in each other's place adds the other half."""
     for i, j in product(range(len(home.states)), range(len(guest.states))):
         if not half or (i + j) % 2 == (home.states.start < guest.states.start):
-            _add(interaction, home, i, guest, j)
+            _add(solver, home, i, guest, j)
 
 
-def _add(interaction: Interaction, a: Partners, i: int, b: Partners, j: int) -> None:
+def _add(solver: PairSolver, a: Partners, i: int, b: Partners, j: int) -> None:
     assert a.sums is not None and b.sums is not None
     for spin, (first, second) in enumerate(zip(a.shares[:, i], b.shares[:, j], strict=True)):
         if max(first, second) > EMPTY:
-            x, y = a.orbitals[spin, i], b.orbitals[spin, j]
-            potential = a.domain.pack(interaction(a.domain.unpack(x * y)))
-            if second > EMPTY:
-                add_pair(a.sums[spin, i], x.dtype.type(-second), y, potential)
-            if first > EMPTY and not (a is b and i == j):
-                add_pair(b.sums[spin, j], x.dtype.type(-first), x, potential)
+            weights = -second * (second > EMPTY), -first * (first > EMPTY and not (a is b and i == j))
+            solver.add(a.orbitals[spin, i], b.orbitals[spin, j], weights, (a.sums[spin, i], b.sums[spin, j]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +62,40 @@ class Compression:
     inverse: np.ndarray  # (XᵀW)⁻¹
     within: np.ndarray  # (XᵀX)⁻¹ XᵀR: the part of R that lies in the span of X
     energy: float
+    difference: Difference | None = None  # if W is of the coarse grid
+    factors: tuple[np.ndarray, ...] = ()  # of X₀ and D X₀ in what R then lacks
+    drift: float = 0.0  # of the density of X from that of X₀, relatively
+
+    @property
+    def taken(self) -> np.ndarray:
+        """The parts of X, and of any X₀ and D X₀, without which R is the residual outside the span of X."""
+        return np.concatenate([self.within, *(-factor for factor in self.factors)], axis=1)
 
     def projected(self, products: np.ndarray) -> np.ndarray:
-        """YᵀVY from WᵀY."""
-        return products.swapaxes(1, 2) @ self.inverse @ products
+        """YᵀVY from WᵀY, and from any X₀ᵀY and (D X₀)ᵀY."""
+        compressed = products[0].swapaxes(1, 2) @ self.inverse @ products[0]
+        return compressed + self.difference.projected(products[1:]) if self.difference else compressed
 
 
-def compress(products: np.ndarray, occupations: np.ndarray, dtype: np.dtype) -> Compression:
-    """From XᵀX, XᵀR and XᵀW. Missing orbitals are zeros, and a spin may be empty, hence the pseudo-inverses."""
-    overlap, residual, exchange = products
-    exchange, rounding = (exchange + exchange.swapaxes(1, 2)) / 2, 10 * float(np.finfo(dtype).eps)
-    inverse, metric = (np.linalg.pinv(matrix, rounding, hermitian=True) for matrix in (exchange, overlap))
-    return Compression(inverse, metric @ residual, float(np.einsum("sn,snn->", occupations, exchange)) / 2)
+def compress(products: np.ndarray, occupations: np.ndarray, dtype: np.dtype, old: Difference | None) -> Compression:
+    """From XᵀX, RᵀX and WᵀX; with an old difference also X₀ᵀX and (D X₀)ᵀX."""
+    metric, residual, exchange = _inverse(products[0], dtype), products[1].swapaxes(1, 2), _symmetric(products[2])
+    inverse, energy = _inverse(exchange, dtype), float(np.einsum("sn,snn->", occupations, exchange)) / 2
+    if old is None:
+        return Compression(inverse, metric @ residual, energy)
+    within = metric @ (residual + old.projected(products[3:]))
+    return Compression(inverse, within, energy + old.energy, old, old.factors(products[3:])[::-1])
+
+
+def difference_of(products: np.ndarray, occupations: np.ndarray, dtype: np.dtype) -> Difference:
+    """From XᵀX, RᵀX, WᵀX and (D X)ᵀX."""
+    return Difference(_inverse(products[0], dtype), _symmetric(products[3]), occupations)
+
+
+def _symmetric(matrices: np.ndarray) -> np.ndarray:
+    return (matrices + matrices.swapaxes(1, 2)) / 2
+
+
+def _inverse(matrices: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Missing orbitals are zeros, and a spin may be empty, hence the pseudo-inverse."""
+    return np.linalg.pinv(matrices, 10 * float(np.finfo(dtype).eps), hermitian=True)

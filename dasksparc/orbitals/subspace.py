@@ -29,6 +29,7 @@ class Ritz:
     error: float  # an estimate of the relative error that rounding leaves in the density
     overshoot: float  # the highest Rayleigh quotient of a filtered orbital: it soars if the upper bound is too low
     pair_energy: float = 0.0  # of the orbitals that came in, if they made an operator
+    pair_drift: float = 0.0  # of their density, since that operator was last made whole
     split: tuple[Split, ...] = ()  # for each spin, in the rotation's place
 
     def without_rotation(self) -> "Ritz":
@@ -98,6 +99,15 @@ def cross_products(left: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> n
     return np.array([sum((a @ b.T).astype(float) for (_, a), (_, b) in
                          zip(_stretches(left, spin), _stretches(right, spin), strict=True))
                      for spin in range(len(left[0]))])
+
+
+def density_of(tiles: Sequence[np.ndarray], occupations: np.ndarray) -> np.ndarray:
+    """Σ g ψ² on one stripe, for each spin."""
+    density = np.zeros((len(occupations), tiles[0].shape[-1]))
+    for spin, row in enumerate(occupations):
+        for stretch, room in _rooms(tiles, spin):
+            add_density(density[spin, stretch], room, row)
+    return density
 
 
 def remainders(

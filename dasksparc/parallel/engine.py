@@ -19,6 +19,7 @@ from dasksparc.parallel.graph import Graph, add
 from dasksparc.parallel.layout import Layout, Share, Tiling
 from dasksparc.parallel.memory import estimate, fitted, keeps_old_orbitals, residual_bits
 from dasksparc.parallel.orbitals import Orbitals, block_tau, read_block, visit_block, with_states
+from dasksparc.parallel.pairs import Reference
 from dasksparc.parallel.pool import WorkerPool
 from dasksparc.parallel.sweep import Plan, sweep
 from dasksparc.parallel.terms import Potential
@@ -39,6 +40,7 @@ class Engine:
     def __init__(self, pool: WorkerPool, problem: Problem, layout: Layout) -> None:
         self.pool, self.problem, self.layout = pool, problem, layout
         self._first = layout.slabs[0].worker
+        self.reference: Reference | None = None  # without one, the next pass makes the operator of the pairs whole
         graph = Graph(pool.run)
         self.geometry = terms.place_terms(graph, layout, terms_of(problem)).submitted(graph, pool.client)
 
@@ -107,11 +109,16 @@ class Engine:
         for their memory."""
         graph, problem, tiling = Graph(self.pool.run), self.problem, self.tiling(orbitals, plan.dtype)
         plan = replace(plan, residual_bits=residual_bits(problem, tiling))
-        tasks = sweep(graph, self.geometry, held.potential, orbitals, plan, tiling)
-        wanted, blocks = graph.submit(self.pool.client, [tasks.ritz, *tasks.density], tasks.blocks)
+        if self.reference and self.reference.tiling != tiling:
+            self.reference = None
+        tasks = sweep(graph, self.geometry, held.potential, orbitals, plan, tiling, self.reference)
+        wanted, blocks, kept = graph.submit(self.pool.client, [tasks.ritz, *tasks.density], tasks.blocks,
+                                            tasks.reference.parts if tasks.reference else ())
         if not keeps_old_orbitals(problem, tiling, self.pool.room[2]):
             orbitals.give_up()
-        ritz, *chunks = self.pool.gather(wanted, also=blocks if len(self.layout.threads) == 1 else ())
+        ritz, *chunks = self.pool.gather(wanted, also=kept + (blocks if len(self.layout.threads) == 1 else []))
+        if kept:
+            self.reference = Reference(tiling, self.pool.detach(kept))
         density = np.stack([problem.domain.unpack(row / problem.grid.node_volume) for row in np.hstack(chunks)])
         return _arriving(Orbitals(orbitals.spins, plan.states, plan.dtype), tasks.shares, blocks), ritz, density
 

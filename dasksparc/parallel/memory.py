@@ -79,7 +79,7 @@ def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
     fields += field * (chosen.hybrid * (2 + rows + 2 * threads) + chosen.meta * (rows + 4 * threads))
     products = min(max(threads, len(tiling.stripes) // workers), FAN_IN + threads)
     matrices = 8 * problem.spins * tiling.states**2 * (2 * products + 8) * (1 + chosen.hybrid)
-    client = field * rows * (8 + (settings.mixing_history or 0))
+    client = field * rows * (8 + (settings.mixing_history or 0) * (2 + chosen.hybrid) // 2)
     per_worker = int(PROCESS + copies * tiling.bytes / sharing + fields + matrices)
     return Estimate(len(layout.slabs), len(blocks), per_worker, client)
 

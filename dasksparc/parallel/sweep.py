@@ -26,7 +26,7 @@ from dasksparc.parallel.exchange import cut, exchange
 from dasksparc.parallel.graph import FAN_IN, Graph, add
 from dasksparc.parallel.layout import Share, Tiling, located
 from dasksparc.parallel.orbitals import Block, Orbitals, blocks_of, sources
-from dasksparc.parallel.pairs import apply_pairs
+from dasksparc.parallel.pairs import Reference, apply_pairs
 from dasksparc.parallel.terms import Geometry, Potential
 
 RESIDUAL_COST = 3  # of copying an orbital in and out and taking its residual, in filter steps
@@ -56,10 +56,12 @@ class SweepTasks:
     density: list[TaskRef]  # each band's Σ g ψ²
     shares: tuple[Share, ...]
     blocks: list[TaskRef]
+    reference: Reference | None
 
 
 def sweep(
-    graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, plan: Plan, tiling: Tiling
+    graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, plan: Plan, tiling: Tiling,
+    old: Reference | None,
 ) -> SweepTasks:
     stripes, bands, missing = tiling.stripes, tiling.bands, tuple(orbitals.missing)
     costs = plan.filter.costs + RESIDUAL_COST * orbitals.spins
@@ -68,7 +70,7 @@ def sweep(
     outgoing = tiling.blocks(costs[: plan.states])
 
     pairs = None if plan.occupations is None else apply_pairs(graph, geometry, potential, orbitals, plan.occupations,
-                                                              plan.filter.levels, plan.dtype, tiling, incoming)
+                                                              plan.filter.levels, plan.dtype, tiling, incoming, old)
     compression = pairs and pairs.compression
     threads = dict(tiling.layout.threads)
     first, workers = tiling.layout.threads[0], list(threads)
@@ -103,7 +105,8 @@ def sweep(
     density = graph.stage("exchange", _density, [(b.worker, (own,)) for b, own in zip(bands, in_band, strict=True)])
     if travel:
         ritz = graph.single("exchange", workers[0], Ritz.without_rotation, ritz)
-    return SweepTasks(ritz, density, outgoing, blocks_of(graph, rotated, tiling, outgoing, geometry.projectors))
+    blocks = blocks_of(graph, rotated, tiling, outgoing, geometry.projectors)
+    return SweepTasks(ritz, density, outgoing, blocks, pairs.reference if pairs else None)
 
 
 def _filter(
@@ -144,13 +147,13 @@ def _filter(
 
 
 def _project(
-    y: list[np.ndarray], w: list[Tile], points: slice, actions: list[np.ndarray] | None, pack: bool, in_integers: int
+    y: list[np.ndarray], w: list[Tile], points: slice, actions: list[list] | None, pack: bool, in_integers: int
 ) -> np.ndarray:
     count = sum(tile.shape[1] for tile in y)
     products = partial_products(cut(y, points), cut(w, points), in_integers if integers.pays(count) else 0)
     if actions is None:
         return dense.packed(products, np.float32 if in_integers == 2 else np.float64) if pack else products
-    return np.concatenate([products, cross_products(cut(actions, points), cut(y, points))[None]])
+    return np.concatenate([products, [cross_products(cut(tiles, points), cut(y, points)) for tiles in actions]])
 
 
 def _solve(shares: list[np.ndarray], plan: Plan, compression: Compression | None, precision: float) -> Ritz:
@@ -158,11 +161,11 @@ def _solve(shares: list[np.ndarray], plan: Plan, compression: Compression | None
     if products.ndim < 4:
         products = dense.unpacked(products, plan.filter.levels.shape[1])
     if compression:
-        products = np.stack([products[0], products[1] + compression.projected(products[2])])
+        products = np.stack([products[0], products[1] + compression.projected(products[2:])])
     ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype, precision)
     if plan.slack and plan.residual_bits and ritz.independent == plan.states and integers.pays(products.shape[-1]):
         ritz = ritz.in_integers(products[0].diagonal(axis1=1, axis2=2), plan.slack)
-    return replace(ritz, pair_energy=compression.energy) if compression else ritz
+    return replace(ritz, pair_energy=compression.energy, pair_drift=compression.drift) if compression else ritz
 
 
 def _rotate(

@@ -24,6 +24,7 @@ EMPTY = 1e-7  # electrons that the highest state may hold
 WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
 PAIR_SPREAD = 1e3  # the same where the filter lacks an operator, and so lifts levels that are not quite the orbitals'
 SLACK = 0.01  # of the SCF's residual: what cheaper arithmetic may add to it
+MOST_LAG = 0.4  # of that residual, above which the next pass makes the operator of the pairs whole
 MOST_PASSES = 40
 
 
@@ -36,6 +37,7 @@ class Subspace:
     spread_factor: float = 1.0  # on the filter's spread, after ill-conditioned overlaps
     settled: bool = True  # False when the orbitals lag behind the SCF, after a loss
     pair_energy: float = 0.0  # of the orbitals that made the operator for the last pass
+    pair_lag: float = 0.0  # the residual that a coarse grid for their pairs may hide
 
 
 def first_subspace(problem: Problem) -> Subspace:
@@ -51,8 +53,8 @@ def improve(
 ) -> tuple[Subspace, np.ndarray]:
     """Better orbitals, which are still arriving, and their density. `residual` is the SCF's, which tells how good they
     must be."""
-    problem = engine.problem
-    paired = engine.geometry.pair_term is not None
+    problem, term = engine.problem, engine.geometry.pair_term
+    paired = term is not None
     if subspace.upper_bound is None or engine.geometry.takes_tau:  # which scales the kinetic energy
         subspace = replace(subspace, upper_bound=engine.upper_bound(potential))
     rounding = 3 * float(np.finfo(dtype).eps)
@@ -63,6 +65,8 @@ def improve(
             orbitals, ritz = engine.first_orbitals(potential, subspace.orbitals.count)
             subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels,
                                filling=ritz.filling)
+        if subspace.pair_lag > MOST_LAG * error:
+            engine.reference = None
         orbitals, plan, gain = _plan(problem, subspace, error, dtype, aim, attempt, paired)
         orbitals, ritz, density = engine.sweep(potential, orbitals, plan)
         if gain > 1 and ritz.overshoot > (plan.filter.cutoffs.max() + plan.filter.upper_bound) / 4:
@@ -71,7 +75,8 @@ def improve(
                 subspace = replace(subspace, orbitals=replace(subspace.orbitals, blocks=()), settled=False)
             continue
         subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels)
-        subspace = replace(subspace, filling=ritz.filling, pair_energy=ritz.pair_energy)
+        subspace = replace(subspace, filling=ritz.filling, pair_energy=ritz.pair_energy,
+                           pair_lag=term.lag(ritz.pair_drift) if term else 0.0)
         lift *= gain
         if ritz.independent < plan.states or ritz.error > max(0.03 * error, 3 * rounding):
             subspace = replace(subspace, spread_factor=max(subspace.spread_factor / (10 if gain > 1 else 1), 1e-4))
@@ -80,7 +85,7 @@ def improve(
         elif subspace.settled and (lift >= math.sqrt(aim) or gain > 1 and problem.settings.degree):
             return replace(subspace, spread_factor=min(2 * subspace.spread_factor, 1.0)), density
         elif not subspace.settled and previous is not None:
-            error = float(np.linalg.norm(density - previous) / np.linalg.norm(density))
+            error = max(float(np.linalg.norm(density - previous) / np.linalg.norm(density)), subspace.pair_lag)
             if error < max(0.2 * residual, rounding):
                 break
         previous = density

@@ -5,7 +5,8 @@
 With the input density for ρ, this is the Harris-Foulkes free energy. Potential mixing has only the output density.
 
 For a meta-GGA, ρ has further rows for the kinetic energy density, which is mixed with it. Exact exchange is not mixed:
-each pass makes its operator from the orbitals as they are, and the residual is no less than their density's change.
+each pass makes its operator from the orbitals as they are, and the residual is no less than their density's change,
+nor than what a coarse grid for their pairs may hide.
 """
 
 from dataclasses import dataclass, replace
@@ -75,14 +76,16 @@ def iterate(engine: Engine, state: State) -> State:
     treatment = strategy.choose_treatment(problem, state.records, subspace, from_atoms)
     size = float(np.linalg.norm(residual) / np.linalg.norm(output))
     if engine.geometry.pair_term:
-        size = max(size, _change(state, density))
+        size = max(size, _change(state, density), subspace.pair_lag)
     records: strategy.Records = (*state.records, Record(sum(energies.values()), size, treatment))
 
     field, residual = strategy.treated(engine, records, subspace, field, residual)
     with using_threads(min(engine.layout.width, CPU_COUNT, MIXING_THREADS)):
-        history = strategy.remember(problem, records, state.history, field, residual)
-        if state.old_history and treatment == "plain":
-            history = replace(state.old_history, input=field, residual=residual)
+        change = None if lead is None or state.density is None else (density - state.density).astype(np.float32)
+        history = strategy.remember(problem, records, state.history, field, residual, change)
+        renewed = state.records and state.subspace.pair_lag and not subspace.pair_lag
+        if (earlier := state.history if renewed else state.old_history) and treatment == "plain":
+            history = earlier.moved(history)
         following, records, long_step_start = strategy.step(problem, records, subspace, history, state.long_step_start)
     return State(arrived(engine, subspace), density, following, history, energies, records, None, long_step_start)
 

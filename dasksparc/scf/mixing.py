@@ -3,9 +3,12 @@
     γ = argmin ‖f - ΔF γ‖          x' = x - ΔX γ + β P (f - ΔF γ)
 
 The preconditioner P damps the long waves by which charge sloshes across a cluster.
+
+Where the orbitals make an operator, x_out depends on them too, and they cannot be mixed. The change c of their density
+is then a second residual, and γ minimises w² ‖c - ΔC γ‖² as well. Else it would trust steps that the orbitals misled.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -15,6 +18,7 @@ from dasksparc.scf.preconditioner import screened
 from dasksparc.threads import in_stretches
 
 FIRST_LONG_STEP = 200.0  # residuals
+CHANGE_WEIGHT = 0.5  # w
 TRUST_RADIUS = 0.03  # relative to the field: about 15° for a p electron
 
 
@@ -26,6 +30,12 @@ class History:
     residual: np.ndarray
     input_steps: tuple[np.ndarray, ...] = ()
     residual_steps: tuple[np.ndarray, ...] = ()
+    change: np.ndarray | None = None  # c
+    change_steps: tuple[np.ndarray, ...] = ()  # for the last of the steps
+
+    def moved(self, point: "History") -> "History":
+        """To a point of a slightly different map, with no step that leads there."""
+        return replace(self, input=point.input, residual=point.residual, change=point.change)
 
 
 @dataclass(frozen=True)
@@ -36,12 +46,16 @@ class Anderson:
     screening: float  # the preconditioner's strength; 0 for none
     spins: int | None = None  # the rows that are densities, if others follow
 
-    def remember(self, history: History | None, field: np.ndarray, residual: np.ndarray) -> History:
+    def remember(
+        self, history: History | None, field: np.ndarray, residual: np.ndarray, change: np.ndarray | None = None
+    ) -> History:
         if history is None:
-            return History(field, residual)
+            return History(field, residual, change=change)
         input_steps = *history.input_steps, _step(history.input, field)
         residual_steps = *history.residual_steps, _step(history.residual, residual)
-        return History(field, residual, input_steps[-self.depth :], residual_steps[-self.depth :])
+        changes = () if change is None or history.change is None else (*history.change_steps, change - history.change)
+        last = slice(-self.depth, None)
+        return History(field, residual, input_steps[last], residual_steps[last], change, changes[last])
 
     def next_input(self, history: History, caution: float = 1.0) -> np.ndarray:
         """`caution` scales the weight down."""
@@ -65,7 +79,7 @@ def _step(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 def best_point(history: History) -> History:
     """The combination of past inputs with the least residual."""
     best = History(np.empty(history.input.shape), np.empty(history.input.shape, np.float32))
-    gammas = _least_squares(history.residual_steps, history.residual)
+    gammas = _least_squares(history)
 
     def combine(out: np.ndarray, last: np.ndarray, *steps: np.ndarray) -> None:
         move = np.zeros(len(out), np.float32)
@@ -108,10 +122,14 @@ def long_step(here: History, before: History | None) -> np.ndarray:
     return here.input + length * here.residual
 
 
-def _least_squares(steps: tuple[np.ndarray, ...], residual: np.ndarray) -> np.ndarray:
-    if not steps:
+def _least_squares(history: History) -> np.ndarray:
+    if not history.residual_steps:
         return np.zeros(0, np.float32)
-    products = np.sum(in_stretches(_products, residual, *steps), axis=0)
+    products = np.sum(in_stretches(_products, history.residual, *history.residual_steps), axis=0)
+    if history.change is not None and history.change_steps:
+        rows = [0, *range(-len(history.change_steps), 0)]
+        changes = np.sum(in_stretches(_products, history.change, *history.change_steps), axis=0)
+        products[np.ix_(rows, rows)] += CHANGE_WEIGHT**2 * changes
     gram = products[1:, 1:]
     norms = np.sqrt(gram.diagonal()) + 1e-30
     target = products[0, 1:] / norms

@@ -97,7 +97,8 @@ def treated(
 
 
 def remember(
-    problem: Problem, records: Records, history: History | None, field: np.ndarray, residual: np.ndarray
+    problem: Problem, records: Records, history: History | None, field: np.ndarray, residual: np.ndarray,
+    change: np.ndarray | None,
 ) -> History:
     """The history with this iteration, which `records` already has. Another treatment is another map to learn."""
     mixer = mixer_of(problem)
@@ -105,7 +106,7 @@ def remember(
         mixer = replace(mixer, depth=max(mixer.depth, LONG_HISTORY))
     if len(records) > 1 and records[-2].treatment != records[-1].treatment:
         history = None
-    return mixer.remember(history, field, residual)
+    return mixer.remember(history, field, residual, change)
 
 
 def step(

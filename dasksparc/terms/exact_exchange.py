@@ -19,6 +19,7 @@ from dasksparc.terms.interface import PairTerm
 
 STIFFNESS = 1.3  # of exact exchange's response, over the LDA's
 HOLE = 1.5  # Bohr: a typical distance between an electron and its exchange hole
+LAG = 0.05  # of a drift, by which an old correction to the coarse grid moves the density in Hartree-Fock
 THIN = 1e-3  # electrons/Bohr³, below which the LDA would respond far too much
 
 
@@ -33,6 +34,10 @@ class ExactExchange(PairTerm):
         """With the Laplacian of the electrostatic term, whose self-interaction it must cancel."""
         order = max(self.grid.order, POISSON_ORDER) if self.settings.smooth else self.grid.order
         return Interaction.of(replace(self.grid, order=order), *functional(self.settings.xc).exact_exchange)
+
+    def lag(self, drift: float) -> float:
+        alpha, beta, _ = functional(self.settings.xc).exact_exchange
+        return LAG * max(alpha, alpha + beta) * drift
 
     def local_model(self, density: np.ndarray) -> np.ndarray:
         """The LDA's exchange potential."""

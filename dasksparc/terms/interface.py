@@ -120,6 +120,10 @@ class PairTerm(Term):
     def interaction(self) -> Interaction:
         raise NotImplementedError
 
+    def lag(self, drift: float) -> float:
+        """The residual that a coarse grid hides, if the density has drifted so far since the last whole operator."""
+        return drift
+
     def local_model(self, density: np.ndarray) -> np.ndarray:
         """A potential that changes with the density about as the operator does. It steers the SCF, and drops out."""
         return np.zeros_like(density)

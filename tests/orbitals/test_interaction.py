@@ -2,11 +2,21 @@ import numpy as np
 import pytest
 from scipy.special import erf
 
-from dasksparc.grid.mesh import Grid
+from dasksparc.grid.domain import Domain
+from dasksparc.grid.mesh import Grid, transform
 from dasksparc.orbitals.interaction import Interaction
+from dasksparc.orbitals.pair_solver import PairSolver
 
 GRID = Grid((0.0, 0.0, 0.0), (0.35, 0.33, 0.3), (37, 42, 90), 24)
 KINDS = pytest.mark.parametrize("kind", [(1, 0, 0), (0, 0.25, 0.11), (0.65, -0.46, 0.33), (1, -1, 0.7)], ids=str)
+
+
+def potential(kind, charges):
+    domain = Domain(GRID)
+    sums = np.zeros((2, domain.size))
+    solver = PairSolver(Interaction.of(GRID, *kind), domain, sums.dtype)
+    solver.add(domain.pack(charges), np.ones(domain.size), (1, 0), sums)
+    return domain.unpack(sums[0])
 
 
 @KINDS
@@ -16,7 +26,7 @@ def test_a_gaussian_far_from_the_centre_of_a_long_box_has_its_analytic_potential
     charges = np.exp(-r * r) / np.pi**1.5 * GRID.node_volume
     expected = ((alpha + beta) * erf(r) - beta * erf(omega / np.hypot(1, omega) * r)) / r
 
-    error = Interaction.of(GRID, *kind)(charges.ravel()).reshape(GRID.shape) - expected
+    error = potential(kind, charges) - expected
 
     assert abs(error).max() < 1e-4 and abs(error[6:-6, 6:-6, 6:-6]).max() < 2e-6
     assert abs(np.vdot(error, charges)) < 2e-7
@@ -24,6 +34,27 @@ def test_a_gaussian_far_from_the_centre_of_a_long_box_has_its_analytic_potential
 
 @KINDS
 def test_it_is_symmetric_and_positive(kind):
-    interaction, (a, b) = Interaction.of(GRID, *kind), np.random.default_rng(0).standard_normal((2, GRID.size))
-    assert a @ interaction(b) == pytest.approx(b @ interaction(a), rel=1e-10)
-    assert a @ interaction(a) > 0
+    a, b = np.random.default_rng(0).standard_normal((2, *GRID.shape))
+    assert np.vdot(a, potential(kind, b)) == pytest.approx(np.vdot(b, potential(kind, a)), rel=1e-10)
+    assert np.vdot(a, potential(kind, a)) > 0
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [("f4", 2e-6), ("f8", 1e-10)])
+@pytest.mark.parametrize("shape", [(21, 30, 53), (26, 17, 24), (9, 9, 39), (11, 12, 120), (12, 10, 7)])
+def test_folding_gives_the_plain_product_on_any_domain(shape, dtype, accuracy):
+    """Two spheres, so that some rows have two runs and others none."""
+    grid = Grid((0.0,) * 3, (1.0,) * 3, shape)
+    centres = grid.lengths * [[0.4, 0.5, 0.15], [0.6, 0.4, 0.8]]
+    domain = Domain.around(grid, centres, grid.lengths[2] * np.array([0.2, 0.3]))
+    x, y = (domain.pack(values) for values in np.random.default_rng(0).standard_normal((2, *shape)).astype(dtype))
+    interaction, sums = Interaction.of(grid, 0.65, -0.46, 0.33), np.zeros((2, domain.size), dtype)
+    solver = PairSolver(interaction, domain, np.dtype(dtype))
+
+    for _ in range(2):
+        solver.add(x, y, (0.5, -1.0), sums)
+
+    found = domain.pack(sum(transform([basis.T for basis in part.bases],
+                                      part.symbol * transform(part.bases, domain.unpack(x * y)))
+                            for part in interaction.parts))
+    expected = np.stack([y * found, -2 * x * found])
+    assert abs(sums - expected).max() < accuracy * abs(expected).max()

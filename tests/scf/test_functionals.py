@@ -13,6 +13,7 @@ from dasksparc.errors import InputError
 from dasksparc.events import Iteration, Notice
 from dasksparc.grid.poisson import electrostatic_potential
 from dasksparc.model.prepare import prepare
+from dasksparc.parallel import pairs, sweep
 from dasksparc.parallel.connection import local_client
 from dasksparc.scf.outcome import result_of
 from dasksparc.scf.solver import Solver
@@ -88,6 +89,37 @@ def test_a_name_runs_with_every_part_of_itself_and_a_note_on_its_potentials(clie
 @pytest.mark.parametrize("blocks", [4, *slow(1, 3)])
 def test_every_pair_counts_once_however_many_blocks_there_are(blocks, client, undisturbed):
     assert_same(result_of(solved(hydride(), client, blocks, xc="pbe0-d3bj")), undisturbed("pbe0-d3bj"))
+
+
+@pytest.fixture
+def coarse_pairs(monkeypatch):
+    """As for many orbitals. Lists for each pass whether it had a reference."""
+    had, apply = [], pairs.apply_pairs
+    monkeypatch.setattr(pairs, "MANY", 0)
+    monkeypatch.setattr(sweep, "apply_pairs", lambda *args: had.append(args[-1] is not None) or apply(*args))
+    return had
+
+
+def test_pairs_on_a_coarse_grid_give_the_same_from_few_whole_builds(client, undisturbed, request):
+    expected, had = undisturbed("pbe0-d3bj"), request.getfixturevalue("coarse_pairs")
+    result = result_of(solved(hydride(), client, 3, xc="pbe0-d3bj"))
+    assert_same(result, expected)
+    np.testing.assert_allclose(result.eigenvalues[:, :4], expected.eigenvalues[:, :4], atol=1e-5)
+    assert had.count(False) <= 4 and had.count(True) >= 5
+
+
+@pytest.mark.system
+def test_pairs_on_a_coarse_grid_outlive_lost_orbitals_on_processes(undisturbed, request):
+    expected, _ = undisturbed("pbe0-d3bj"), request.getfixturevalue("coarse_pairs")
+    with local_client(workers=4, threads=1) as client:
+        solver = solved(hydride(), client, xc="pbe0-d3bj")
+        assert_same(result_of(solver), expected)
+        subspace = solver.state.subspace
+        left = replace(subspace.orbitals, blocks=subspace.orbitals.blocks[1:])
+        lost = replace(subspace, orbitals=left, settled=False)
+        solver.state, solver._engine = replace(solver.state, subspace=lost, forces=None), None
+        solver.solve()
+        assert_same(result_of(solver), expected)
 
 
 @pytest.mark.system
