@@ -8,6 +8,7 @@ from dasksparc.kernels import functionals
 
 KINDS = {"lda": functionals.PW92, "lda_pz": functionals.PZ81, "pbe": functionals.PBE}
 THINNEST = 1e-13  # electrons/Bohr³ that libxc is asked about
+FAINTEST_CORE = 1e-10  # electrons/Bohr³
 FAINT_TAU = 1e-8  # Ha/Bohr³ added to τ: without it ∂e/∂τ has no bound where mixing takes both n and τ to zero
 
 
@@ -87,3 +88,13 @@ def integrand(xc: str, density: np.ndarray, tau: np.ndarray | None = None) -> tu
     if spins == 2:
         slopes += by_sigma[2] * total
     return e, density
+
+
+def core_exchange(share: float, total: np.ndarray, valence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A share of what the core adds to PBE's e_x, and its derivatives by `total`. Those by `valence` overwrite it."""
+    total, near = total.copy(), (total[0] - valence[0]).sum(axis=0) > FAINTEST_CORE
+    total[0] *= near
+    valence[0] *= near
+    e = integrand("gga_x_pbe", total)[0] - integrand("gga_x_pbe", valence)[0]
+    valence *= -share
+    return share * e, share * total

@@ -5,6 +5,9 @@
 The paper sums e over the nodes. The smooth discretisation gives the nodes a share w of it, which vanishes near each
 nucleus, and sums (1 - w) e on the finer grid of `spheres`. Either way, V_xc is the exact derivative of the sum.
 Only a meta-GGA has τ, which is treated as the density is, with tables of its own for each atom.
+
+Exact exchange is among the valence electrons. With the smooth discretisation, PBE's stands in for what the core would
+add to it: a hybrid's share of E_x[n] - E_x[n - n_core].
 """
 
 from collections.abc import Iterator
@@ -21,7 +24,7 @@ from dasksparc.grid.refinement import REACH, FinePoints, Nodes
 from dasksparc.ions.placement import Ions
 from dasksparc.model.problem import Problem
 from dasksparc.terms.atomic_tau import atomic_tau
-from dasksparc.terms.functionals import integrand, needs_gradient
+from dasksparc.terms.functionals import core_exchange, integrand, needs_gradient
 from dasksparc.terms.interface import Contribution, DensityTerm, Slab
 from dasksparc.terms.roots import RootGradient
 from dasksparc.terms.spheres import MODEL, sphere_points
@@ -53,11 +56,17 @@ class Semilocal(DensityTerm):
         """Of n, and then of τ. Every other list here has the same order."""
         return [self.ions, self.taus] if self.taus else [self.ions]
 
+    @property
+    def _core_share(self) -> float:
+        """That of exact exchange at short range, if there are cores to stand in for."""
+        cores = self.settings.smooth and any(map(CORE, self.ions.species))
+        return max(sum(functional(self.settings.xc).exact_exchange[:2]), 0.0) * cores
+
     def _variables(self, slab: Slab) -> list[np.ndarray]:
         return [slab.density] if slab.tau is None else [slab.density, slab.tau]
 
     def _sample(self, points: Nodes | FinePoints, fields: list[np.ndarray]) -> list[np.ndarray]:
-        gradients = needs_gradient(self.settings.xc), False
+        gradients = needs_gradient(self.settings.xc) or self._core_share > 0, False
         return [points.sample(field, gradient) for field, gradient in zip(fields, gradients, strict=False)]
 
     def _nodes(self, slab: Slab, fields: list[np.ndarray]) -> Iterator[Nodes]:
@@ -161,16 +170,28 @@ class RefinedExchangeCorrelation(Semilocal):
         share = 1 - coarse if fine else coarse
         roots = RootGradient(points, fields[0]) if self.taus and isinstance(points, Nodes) else None
         values = [roots.sample(), points.sample(fields[1], False)] if roots else self._sample(points, fields)
+        valence = values[0].copy() if self._core_share else None
         for ions, rows in zip(tables, values, strict=True):
-            atoms = ions.total(background, box, len(rows) > 1)[:, None]
-            rows += atoms if rows.shape[1] == 1 else atoms / 2
+            rows += ions.total(background, box, len(rows) > 1)[:, None] / rows.shape[1]
         values[0][0] *= share > NEGLIGIBLE_SHARE  # an empty point costs nothing
-        e = self._integrand(values)
+        if valence is None:
+            e = self._integrand(values)
+        else:
+            if fine:
+                valence += tables[0].total(MODEL, box, True)[:, None] / valence.shape[1]
+            e, by_total = core_exchange(self._core_share, values[0], valence)
+            e += self._integrand(values)
+            values[0] += by_total
+            valence *= share
+            if fine and forces is not None:
+                forces += tables[0].forces(MODEL, box, valence.mean(axis=1))
         for ions, derivatives in zip(tables, values, strict=True):
             derivatives *= share
             if forces is not None:
                 forces += ions.forces(background, box, derivatives.mean(axis=1))
         if forces is not None:
             forces += tables[0].forces(LOG_SHARE, box, (e * coarse)[None]) * (-1 if fine else 1)
+        if valence is not None:
+            values[0] += valence
         spread = [(roots or points).spread(values[0]), *map(points.spread, values[1:])]
         return np.vdot(e, share) * points.grid.node_volume, spread

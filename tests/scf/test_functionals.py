@@ -179,6 +179,21 @@ def test_a_hydrogen_molecule_is_pyscfs(xc, client):
     assert result.eigenvalues[0, 0] == pytest.approx(other.mo_energy[0], abs=2e-3)
 
 
+@pytest.mark.system
+def test_a_hybrid_shortens_a_bond_between_cores_as_with_all_electrons(client):
+    """Without the cores' share of the exchange, the force would be off by 0.008."""
+    from pyscf import dft, gto
+
+    atoms = Atoms("CO", [(0, 0, 1.13), (0, 0, 0)])
+    system = gto.M(atom=list(zip("CO", atoms.positions, strict=True)), basis="def2-tzvp", verbose=0)
+    expected = [-dft.RKS(system, xc=xc).run().nuc_grad_method().kernel()[0, 2] for xc in ("pbe", "pbe0")]
+
+    found = [dasksparc.ground_state(atoms, xc=xc, vacuum=4.5, tolerance=1e-4, client=client).forces[0, 2]
+             for xc in ("pbe", "pbe0")]
+
+    assert np.diff(found) == pytest.approx(np.diff(expected), abs=3e-3)
+
+
 def test_a_meta_gga_has_no_local_potential_to_export_or_to_mix():
     with pytest.raises(InputError, match="too rough to mix"):
         prepare(hydride(), SMALL | {"xc": "scan", "solver": "paper"})
