@@ -38,7 +38,7 @@ class PairSolver:
     def _filled(self, shape: tuple[int, ...], *corners: np.ndarray) -> np.ndarray:
         array = aligned_zeros(int(np.prod(shape)), self._dtype).reshape(shape)
         for index, values in enumerate(corners):
-            array[index, *map(slice, values.shape)] = values
+            array[index][tuple(slice(length) for length in values.shape)] = values
         return array
 
 

@@ -152,7 +152,8 @@ class WorkerPool:
                 return self.calls.outcome(lambda: self._collect(wanted, futures), lambda: watch(look))
         except (concurrent.futures.CancelledError, KilledWorker, ConnectionError, CommClosedError) as error:
             self.calls.check_connection()
-            raise WorkersLostError from error
+            # A future keeps its error, and the client the future: a traceback would hold the step's results for ever.
+            raise WorkersLostError from error.with_traceback(None)
         except MemoryError as error:
             raise ClusterError(f"A worker ran out of memory ({error}). Use more workers, or workers with more "
                                "memory, or a coarser grid; --dry-run estimates the need.") from error

@@ -1,10 +1,11 @@
 """Workers that cannot do the job, and clusters that have yet to start theirs."""
 
+import gc
 import os
 import shutil
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from dasksparc.errors import ClusterError, InputError
 from dasksparc.events import Iteration, Notice
 from dasksparc.parallel.connection import local_client
 from dasksparc.parallel.installation import ON_WORKERS
-from dasksparc.parallel.pool import WorkerPool
+from dasksparc.parallel.pool import WorkerPool, WorkersLostError
 
 PACKAGE = Path(dasksparc.__file__).parent
 
@@ -68,6 +69,20 @@ def test_the_fingerprint_covers_every_module_that_a_worker_loads(farm, tmp_path)
 def test_a_task_that_runs_out_of_memory_names_the_remedy(client):
     with pytest.raises(ClusterError, match="ran out of memory.*Use more workers"):
         WorkerPool(client, print, 0).gather([], also=[client.submit(np.empty, 2**56)])
+
+
+def test_a_step_that_ends_in_a_stored_error_lets_go_of_its_results(client, until):
+    def cut_off():
+        raise ConnectionError
+
+    def step():
+        futures = [client.submit(cut_off, key="cut-off"), client.submit(int, key="beside-it")]
+        WorkerPool(client, print, 0).gather(futures)
+
+    with suppress(WorkersLostError):
+        step()
+    gc.collect()
+    until(lambda: not {"cut-off", "beside-it"} & client.futures.keys())
 
 
 def test_workers_with_too_little_memory_are_refused_before_any_work(farm):
