@@ -7,7 +7,7 @@ from typing import Any
 from ase import Atoms
 
 from dasksparc.api.session import RunOptions, StorePath, running, say_waiting
-from dasksparc.checkpoint.defaults import with_stored_defaults
+from dasksparc.checkpoint.defaults import with_stored_defaults, with_stored_potentials
 from dasksparc.model.prepare import prepare
 from dasksparc.result import Result
 from dasksparc.scf.outcome import result_of
@@ -26,7 +26,8 @@ def ground_state(atoms: Atoms, **keywords: Any) -> Result:
     worker_timeout    seconds to wait while there are no workers. Default: a day.
     """
     options, settings = RunOptions.split(keywords)
-    with running(*prepare(atoms, with_stored_defaults(options.checkpoint, settings)), options) as solver:
+    problem, cautions = prepare(atoms, with_stored_defaults(options.checkpoint, settings))
+    with running(with_stored_potentials(options.checkpoint, problem), cautions, options) as solver:
         return carry_out(solver)
 
 

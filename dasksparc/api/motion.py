@@ -7,6 +7,7 @@ from typing import Any
 from ase import Atoms
 
 from dasksparc.api.session import RunOptions, running
+from dasksparc.checkpoint.defaults import with_stored_potentials
 from dasksparc.model.prepare import prepare
 from dasksparc.motion import Dynamics, Polarizability, ReactionPath, Relaxation, Vibrations
 from dasksparc.motion.tasks import continue_task, plan_task, with_defaults
@@ -121,6 +122,7 @@ def _perform(
     options, settings = RunOptions.split(keywords)
     choices, settings = with_defaults(task, atoms, choices, settings, options.checkpoint)
     problem, cautions = prepare(atoms, settings)
+    problem = with_stored_potentials(options.checkpoint, problem)
     problem, progress = plan_task(task, atoms, problem, choices, fix, trajectory, **more)
     with running(problem, cautions, options, progress) as solver:
         return continue_task(solver, **progress.values)

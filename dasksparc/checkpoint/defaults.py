@@ -1,10 +1,13 @@
 """A call that is given again goes on with its store, so what it leaves open must mean what it meant at first."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from dasksparc.checkpoint.nodes import DamageError, read_attributes
 from dasksparc.checkpoint.store import Store, StorePath
+from dasksparc.errors import InputError
+from dasksparc.model.problem import Problem
 from dasksparc.settings import LATER_SETTINGS
 
 
@@ -24,3 +27,18 @@ def with_stored_defaults(path: StorePath | None, settings: dict[str, Any]) -> di
     if not stored:
         return settings
     return settings | {name: (LATER_SETTINGS | stored["settings"])[name] for name in unset}
+
+
+def with_stored_potentials(path: StorePath | None, problem: Problem) -> Problem:
+    """A generated potential's last digits depend on the processor, so the store's stands in for it."""
+    if path is None or not any(potential.generated for potential in problem.potentials) or not stored_attributes(path):
+        return problem
+    from dasksparc.checkpoint.snapshot import read_store
+
+    try:
+        stored = set(read_store(path).problem.potentials)
+    except InputError:  # which opening the store will report
+        return problem
+    twins = {ours: next((theirs for theirs in stored if ours.remade_as(theirs)), ours)
+             for ours in set(problem.potentials)}
+    return replace(problem, potentials=tuple(twins[potential] for potential in problem.potentials))

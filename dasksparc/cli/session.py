@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from distributed import Client
 
 from dasksparc.api.session import RunOptions, Workers, running, start_allocation
-from dasksparc.checkpoint.defaults import with_stored_defaults
+from dasksparc.checkpoint.defaults import with_stored_defaults, with_stored_potentials
 from dasksparc.cli.options import Output, Physics, Where
 from dasksparc.cli.terminal import Terminal, describe_plan
 from dasksparc.errors import InputError
@@ -45,7 +45,7 @@ def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Proble
     if output.dry_run:  # else the solver tells them, and keeps them for the result
         for caution in *cautions, *warnings_before(problem):
             terminal(Notice("warning", caution))
-    return problem, cautions
+    return with_stored_potentials(output.checkpoint, problem), cautions
 
 
 def dry_run(problem: Problem, where: Where) -> None:

@@ -18,6 +18,7 @@ from dasksparc.pseudo.configuration import (
     spell,
 )
 from dasksparc.pseudo.lda import lda
+from dasksparc.pseudo.potential import MAKER
 from dasksparc.pseudo.pseudo_atom import STEP, bessel_basis
 from dasksparc.pseudo.radial import even_limit, resample
 from dasksparc.pseudo.troullier_martins import Channel, pseudise
@@ -99,7 +100,7 @@ def generate(
         f"{1:6d}{1:6d}           extension_switch",
         *blocks,
         _rows(mesh, 4 * np.pi * density(mesh), 0 * mesh, 0 * mesh),
-        f"# Made by dasksparc: Perdew-Wang LDA, {'scalar' if relativistic else 'non'}-relativistic, no core correction",
+        f"{MAKER}: Perdew-Wang LDA, {'scalar' if relativistic else 'non'}-relativistic, no core correction",
         f"# Core: {spell(core) or 'none'}",
         f"# Valence: {spell(valence)}",
         *(f"# l = {c.l}: radius {c.radius:g} Bohr, energy {c.reference.level:.6f} Ha" for c in channels),

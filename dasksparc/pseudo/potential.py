@@ -9,6 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+MAKER = "# Made by dasksparc"  # begins the closing remarks of a generated file
+ROUNDING = 1e-7  # of a table's largest value
+
 
 @dataclass(frozen=True, eq=False)
 class Projector:
@@ -40,3 +43,20 @@ class Pseudopotential:
     @cached_property
     def checksum(self) -> str:
         return hashlib.sha256(self.source).hexdigest()
+
+    @property
+    def generated(self) -> bool:
+        return MAKER.encode() in self.source
+
+    def remade_as(self, other: "Pseudopotential") -> bool:
+        """Whether both are the generator's and differ by rounding alone, as they do between two processors."""
+        if not (self.generated and other.generated):
+            return False
+        ours, theirs = self._tables, other._tables
+        return (self.element == other.element and [*map(len, ours)] == [*map(len, theirs)]
+                and all(np.abs(a - b).max() <= ROUNDING * np.abs(a).max() for a, b in zip(ours, theirs, strict=True)))
+
+    @property
+    def _tables(self) -> list[np.ndarray]:
+        return [np.array([self.valence, self.step]), self.local,
+                *(table for p in self.projectors for table in (np.array([p.l, p.energy]), p.values))]

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -132,3 +133,11 @@ def test_a_configuration_may_name_a_noble_core():
 def test_bad_arguments_are_explained(element, choices, cause):
     with pytest.raises(InputError, match=cause):
         generate(element, **choices)
+
+
+def test_a_potential_is_the_same_after_rounding_and_not_after_a_change_of_radius():
+    source = generate("H", radii=[1.2])
+    ours, wider = (parse_potential(text, "H.psp8") for text in (source, generate("H", radii=[1.21])))
+    rounded = replace(ours, local=ours.local * (1 + 1e-12))
+    assert ours.remade_as(rounded) and not ours.remade_as(wider)
+    assert not ours.remade_as(replace(rounded, source=b"a file from elsewhere"))
