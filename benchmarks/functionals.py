@@ -2,12 +2,14 @@
 
     python -m benchmarks.functionals [--xc NAME ...] [--sets NAME ...] [--first N] [--basis NAME] [--cache FILE]
 
-Each finished calculation is kept in the cache, so the command can be stopped and given again. PySCF's interaction
-energies have the counterpoise correction. A bond length is where the force, from two lengths near it, would vanish.
+Each finished calculation is kept in the cache, so the command can be stopped and given again. dasksparc gets every
+molecule at an orientation of its own. PySCF has def2-QZVPPD, but def2-TZVPPD and the counterpoise correction for the
+dimers. A bond length is where the force, from two lengths near it, would vanish.
 """
 
 import argparse
 import json
+import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -19,6 +21,7 @@ from ase.data import s22
 from ase.units import Bohr, Debye, Hartree, kcal, mol
 from distributed import Client
 from pyscf import dft, gto
+from scipy.spatial.transform import Rotation
 
 import dasksparc
 from dasksparc.functionals.names import functional
@@ -48,10 +51,11 @@ Run = Callable[..., Found]  # of atoms, and then of any atoms that lend only the
 
 
 def ours(client: Client, xc: str, atoms: Atoms, ghosts: Atoms | None = None) -> Found:
-    result = dasksparc.ground_state(atoms, xc=xc, client=client)
+    turn = Rotation.random(random_state=zlib.crc32(atoms.positions.round(5).tobytes()))
+    result = dasksparc.ground_state(Atoms(atoms.symbols, turn.apply(atoms.positions)), xc=xc, client=client)
     if not result.converged:
         raise SystemExit(f"{atoms.get_chemical_formula()} did not converge with {xc}.")
-    return {"energy": result.free_energy, "force": float(result.forces[0, 2]),
+    return {"energy": result.free_energy, "force": float(turn.inv().apply(result.forces[0])[2]),
             "dipole": float(np.linalg.norm(result.dipole)),
             "homo": float(result.eigenvalues[result.occupations > 1].max())}
 
@@ -60,7 +64,7 @@ def all_electron(basis: str, xc: str, atoms: Atoms, ghosts: Atoms | None = None)
     sites = [(atom.symbol, atom.position) for atom in atoms] + [(f"ghost-{a.symbol}", a.position) for a in ghosts or ()]
     chosen, system = functional(xc), gto.M(atom=sites, basis=basis, verbose=0)
     run = dft.RKS(system, xc=chosen.name).density_fit()
-    run.grids.level = 5
+    run.conv_tol, run.conv_check = 1e-8, False
     energy = run.kernel()
     if not run.converged:
         raise SystemExit(f"PySCF did not converge for {atoms.get_chemical_formula()} with {xc}.")
@@ -99,11 +103,12 @@ SETS: dict[str, tuple[str, Callable, list | tuple]] = {
 
 
 def cached(path: Path, label: str, run: Run, atoms: Atoms, *ghosts: Atoms) -> Found:
-    known = json.loads(path.read_text()) if path.exists() else {}
+    known = dict(map(json.loads, path.read_text().splitlines())) if path.exists() else {}
     key = f"{label} {atoms.symbols} {atoms.positions.round(5).tolist()} {len(ghosts)}"
     if key not in known:
         known[key] = run(atoms, *ghosts)
-        path.write_text(json.dumps(known))
+        with path.open("a") as file:
+            print(json.dumps([key, known[key]]), file=file)
     return known[key]
 
 
@@ -120,14 +125,15 @@ def main() -> None:
     parser.add_argument("--xc", nargs="+", default=FUNCTIONALS)
     parser.add_argument("--sets", nargs="+", default=list(SETS), choices=SETS)
     parser.add_argument("--first", type=int, default=10, help="cases of each set")
-    parser.add_argument("--basis", default="def2-qzvppd")
-    parser.add_argument("--cache", type=Path, default=Path("functionals.json"))
+    parser.add_argument("--basis", help="for every set")
+    parser.add_argument("--cache", type=Path, default=Path("functionals.jsonl"))
     chosen = parser.parse_args()
     with local_client() as client:
         for xc in chosen.xc:
             grid = partial(cached, chosen.cache, f"dasksparc {xc}", partial(ours, client, xc))
-            basis = partial(cached, chosen.cache, f"{chosen.basis} {xc}", partial(all_electron, chosen.basis, xc))
             for name in chosen.sets:
+                functions = chosen.basis or ("def2-tzvppd" if name == "s22" else "def2-qzvppd")
+                basis = partial(cached, chosen.cache, f"{functions} {xc}", partial(all_electron, functions, xc))
                 found = np.abs(list(errors(name, chosen.first, grid, basis)))
                 print(f"{xc}, {name}: mean error {found.mean():.4f}, largest {found.max():.4f} {SETS[name][0]}")
 
