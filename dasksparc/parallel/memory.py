@@ -28,11 +28,12 @@ class Estimate:
 
 
 def residual_bits(problem: Problem, tiling: Tiling) -> int | None:
-    """Deep levels make the Rayleigh-Ritz step cancel digits, and so need more of them."""
+    """Deep levels make the Rayleigh-Ritz step cancel digits, and so need more of them. So does a hybrid, whose
+    residuals lack the exact exchange, and do not shrink as it converges."""
     if not tiling.large or tiling.itemsize > 4:
         return None
     deepest = min(shell.level for potential in set(problem.potentials) for shell in pseudo_atom(potential).shells)
-    return 8 if deepest > SHALLOW else 16
+    return 8 if deepest > SHALLOW and not functional(problem.settings.xc).hybrid else 16
 
 
 def fitted(problem: Problem, tiling: Tiling, limit: int) -> Tiling:

@@ -91,6 +91,14 @@ def test_every_pair_counts_once_however_many_blocks_there_are(blocks, client, un
     assert_same(result_of(solved(hydride(), client, blocks, xc="pbe0-d3bj")), undisturbed("pbe0-d3bj"))
 
 
+def test_a_hybrid_loses_nothing_by_saving_memory(client, undisturbed, monkeypatch):
+    expected = undisturbed("pbe0-d3bj")
+    monkeypatch.setattr("dasksparc.parallel.layout.LARGE", 0)
+    result = result_of(solved(hydride(), client, xc="pbe0-d3bj"))
+    assert_same(result, expected)
+    assert result.scf_iterations <= expected.scf_iterations + 1
+
+
 @pytest.fixture
 def coarse_pairs(monkeypatch):
     """As for many orbitals. Lists for each pass whether it had a reference."""
