@@ -10,10 +10,12 @@ from dasksparc.kernels.packing import CHUNK
 from dasksparc.model.problem import Problem
 from dasksparc.parallel.graph import FAN_IN
 from dasksparc.parallel.layout import Layout, Tiling
+from dasksparc.parallel.pairs import MANY
 from dasksparc.pseudo.pseudo_atom import pseudo_atom
 
 PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
 PAIR_COPIES = 7  # with exact exchange: the orbitals, and X, W and R by block beside the sums and guests of the ring
+REFERENCE_COPIES = 4  # more with a coarse grid, as measured: X₀ and D X₀, and what is made while they are renewed
 SHALLOW = -1.2  # Ha: with no atomic level below it, filtered orbitals stay nearly orthogonal
 COMFORTABLE = 0.8  # of a worker's memory
 LARGEST_COUNTED = 2**26  # nodes, above which those near atoms are counted on a coarser grid
@@ -74,7 +76,7 @@ def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
     copies = made * (1 + moving / tiling.rounds**0.5) + (1 if keeps_old else 1 / tiling.rounds)
     chosen = functional(settings.xc)
     if chosen.hybrid:
-        copies = max(copies, PAIR_COPIES + 4 * moving)
+        copies = max(copies, PAIR_COPIES + REFERENCE_COPIES * (tiling.states >= MANY) + 4 * moving)
     field, rows = 8 * grid.size, problem.spins * (1 + chosen.meta)
     fields = field * (10 + (4 + 22 * rows) / workers + 3 * threads)
     fields += field * (chosen.hybrid * (2 + rows + 2 * threads) + chosen.meta * (rows + 4 * threads))
