@@ -73,7 +73,7 @@ def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
     sharing = len({block.worker for block in blocks})
     moving = 1 - 1 / sharing
     made = 1 + (residual_bits(problem, tiling) or 8 * tiling.itemsize) / (8 * tiling.itemsize)
-    copies = made * (1 + moving / tiling.rounds**0.5) + (1 if keeps_old else 1 / tiling.rounds)
+    copies = made * (1 + moving / tiling.rounds**0.5) + (1 + moving if keeps_old else 1 / tiling.rounds)
     chosen = functional(settings.xc)
     if chosen.hybrid:
         copies = max(copies, PAIR_COPIES + REFERENCE_COPIES * (tiling.states >= MANY) + 4 * moving)
