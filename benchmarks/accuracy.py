@@ -15,7 +15,7 @@ from ase.units import Hartree, kcal, mol
 from scipy.spatial.transform import Rotation
 
 import dasksparc
-from dasksparc.parallel.connection import local_client
+from dasksparc.cluster.connection import local_client
 
 KCAL = Hartree / (kcal / mol)
 REACTIONS = [  # whose partners have different elements, and so different grids

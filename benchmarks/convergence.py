@@ -23,7 +23,7 @@ from ase.data import chemical_symbols
 from distributed import Client
 
 import dasksparc
-from dasksparc.parallel.connection import local_client
+from dasksparc.cluster.connection import local_client
 
 Case = tuple[Atoms, dict]
 

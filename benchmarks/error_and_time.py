@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.measure import Log, measure, print_table, run_dasksparc
 from benchmarks.speed import run_sparc
-from dasksparc.model.accuracy import LEVELS
+from dasksparc.physics.model.accuracy import LEVELS
 from dasksparc.pseudo.library import find_potentials
 
 SPARC_SPACINGS, SPARC_VACUUM = (0.35, 0.3, 0.25, 0.2), 7.5  # Bohr

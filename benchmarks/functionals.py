@@ -24,8 +24,8 @@ from pyscf import dft, gto
 from scipy.spatial.transform import Rotation
 
 import dasksparc
+from dasksparc.cluster.connection import local_client
 from dasksparc.functionals.names import functional
-from dasksparc.parallel.connection import local_client
 
 FUNCTIONALS = "pbe", "r2scan", "pbe0", "b3lyp-d3bj", "hse06"
 KCAL = Hartree / (kcal / mol)

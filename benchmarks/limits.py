@@ -17,15 +17,15 @@ import numpy as np
 
 import dasksparc
 from benchmarks.measure import print_table
-from dasksparc.model.prepare import prepare
-from dasksparc.model.problem import Problem
-from dasksparc.orbitals.hamiltonian import Hamiltonian
-from dasksparc.parallel.connection import local_client
-from dasksparc.parallel.engine import Engine
-from dasksparc.parallel.orbitals import Orbitals
-from dasksparc.parallel.sweep import Plan
-from dasksparc.parallel.tasks import one_blas_thread
-from dasksparc.terms.non_local import place_projectors
+from dasksparc.cluster.connection import local_client
+from dasksparc.cluster.timing import one_blas_thread
+from dasksparc.graphs.engine import Engine
+from dasksparc.graphs.orbitals import Orbitals
+from dasksparc.graphs.sweep import Plan
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
+from dasksparc.physics.terms.non_local import place_projectors
 
 SINGLE = np.dtype(np.float32)
 

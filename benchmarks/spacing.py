@@ -1,4 +1,4 @@
-"""Calibrates the default spacing of each default potential, and writes dasksparc/model/spacings.json.
+"""Calibrates the default spacing of each default potential, and writes dasksparc/physics/model/spacings.json.
 
     python -m benchmarks.spacing [ELEMENT ...]
 
@@ -20,11 +20,11 @@ from ase.units import Bohr
 from distributed import Client
 
 import dasksparc
-from dasksparc.model.accuracy import CALIBRATION, COARSEST, LEVELS, estimated_spacing
-from dasksparc.parallel.connection import local_client
+from dasksparc.cluster.connection import local_client
+from dasksparc.physics.model.accuracy import CALIBRATION, COARSEST, LEVELS, estimated_spacing
+from dasksparc.physics.terms import catalogue
+from dasksparc.physics.terms.interface import Contribution, DensityTerm, Slab
 from dasksparc.pseudo.library import find_potentials
-from dasksparc.terms import catalogue
-from dasksparc.terms.interface import Contribution, DensityTerm, Slab
 
 ELEMENTS = [*chemical_symbols[1:58], *chemical_symbols[72:84]]
 ENERGY, FORCE = 2.5e-5, 1.5e-4  # Ha/atom and Ha/Bohr

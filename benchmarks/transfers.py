@@ -14,7 +14,7 @@ from contextlib import ExitStack
 import numpy as np
 from distributed import Client, LocalCluster, Security, wait
 
-from dasksparc.parallel.connection import local_client
+from dasksparc.cluster.connection import local_client
 
 
 def transfer(client: Client, megabytes: int) -> tuple[float, float]:

@@ -34,7 +34,7 @@ def reference_case(tmp_path):
 @pytest.fixture(scope="session")
 def client():
     """Two threads in this process."""
-    from dasksparc.parallel.connection import local_client
+    from dasksparc.cluster.connection import local_client
 
     with local_client(threads=2) as client:
         yield client

@@ -14,13 +14,15 @@ PACKAGE = Path(dasksparc.__file__).parent
 # Each part imports only from those before it, so no two import each other.
 LAYERS = [
     "version", "errors", "text", "threads", "neighbours", "events", "functionals", "settings",  # for every layer
-    "kernels", "pseudo", "inputs", "grid", "ions", "orbitals", "model", "terms", "analysis",  # physics, on plain arrays
-    "parallel", "batch",  # who holds which chunk
+    "pseudo", "inputs",
+    "physics.__init__", "physics.kernels", "physics.grid", "physics.ions", "physics.orbitals", "physics.model",
+    "physics.terms", "physics.analysis",
+    "cluster", "graphs",
     "views", "result", "scf", "checkpoint", "export", "many", "motion",
-    "api", "calculator", "cli", "__init__", "__main__",  # they talk to people
+    "api", "cli", "__init__", "__main__",  # they talk to people
 ]
 HEIGHT = {part: height for height, part in enumerate(LAYERS)}
-PHYSICS = LAYERS[LAYERS.index("kernels") : LAYERS.index("parallel")]
+PHYSICS = LAYERS[LAYERS.index("pseudo") : LAYERS.index("cluster")]
 DASK = {"dask", "distributed", "dask_jobqueue"}
 
 
@@ -40,9 +42,13 @@ def imports(node, package):
         yield from imports(child, package)
 
 
+def layer_of(parts):
+    return ".".join(parts[: 2 if parts[0] == "physics" else 1]).removesuffix(".py")
+
+
 def height_of(name):
     """A name that comes from the top of the package may come from any layer."""
-    return HEIGHT.get([*name.split("."), "__init__"][1], HEIGHT["__init__"])
+    return HEIGHT.get(layer_of([*name.split("."), "__init__"][1:]), HEIGHT["__init__"])
 
 
 @pytest.fixture(scope="module")
@@ -51,14 +57,14 @@ def edges():
     found = []
     for path in sorted(PACKAGE.rglob("*.py")):
         file = path.relative_to(PACKAGE)
-        height = HEIGHT[file.parts[0].removesuffix(".py")]
+        height = HEIGHT[layer_of(file.parts)]
         names = imports(ast.parse(path.read_bytes()), ".".join(("dasksparc", *file.parent.parts)))
         found += [(file.as_posix(), height, name) for name in names]
     return found
 
 
 def test_every_part_of_the_package_has_a_layer():
-    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(HEIGHT)
+    assert {layer_of(path.relative_to(PACKAGE).parts) for path in PACKAGE.rglob("*.py")} == set(HEIGHT)
 
 
 def test_imports_point_downward(edges):
@@ -67,24 +73,25 @@ def test_imports_point_downward(edges):
 
 
 def test_only_the_list_of_terms_names_one(edges):
-    shared = "dasksparc.terms.interface.", "dasksparc.terms.catalogue."
+    shared = "dasksparc.physics.terms.interface.", "dasksparc.physics.terms.catalogue."
     assert [(file, name) for file, _, name in edges
-            if name.startswith("dasksparc.terms.") and not name.startswith(shared) and file[:6] != "terms/"] == []
+            if name.startswith("dasksparc.physics.terms.") and not name.startswith(shared)
+            and not file.startswith("physics/terms/")] == []
 
 
 def test_dask_is_imported_only_above_the_physics(edges):
-    assert min(height for _, height, name in edges if name.split(".")[0] in DASK) > HEIGHT["terms"]
+    assert min(height for _, height, name in edges if name.split(".")[0] in DASK) > HEIGHT["physics.analysis"]
 
 
 def test_only_kernels_import_numba(edges):
-    users = {file.split("/")[0] for file, _, name in edges if name.split(".")[0] in ("numba", "llvmlite")}
-    assert users == {"kernels"}
+    users = {layer_of(file.split("/")) for file, _, name in edges if name.split(".")[0] in ("numba", "llvmlite")}
+    assert users == {"physics.kernels"}
 
 
 def test_kernels_and_physics_load_without_dask():
     modules = [f"dasksparc.{part}.{path.stem}" for part in PHYSICS
-               for path in (PACKAGE / part).glob("[!_]*.py")]
+               for path in PACKAGE.joinpath(*part.split(".")).glob("[!_]*.py")]
     code = f"import sys, {', '.join(modules)}; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "dasksparc.orbitals.hamiltonian" in loaded
+    assert "dasksparc.physics.orbitals.hamiltonian" in loaded
     assert not loaded & DASK

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from dasksparc import threads
-from dasksparc.grid import covering
-from dasksparc.grid.mesh import Grid
-from dasksparc.model.prepare import prepare
+from dasksparc.physics.grid import covering
+from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.terms.catalogue import terms_of
+from dasksparc.physics.terms.interface import DensityTerm, Slab, total_potential
 from dasksparc.scf.mixing import Anderson
-from dasksparc.terms.catalogue import terms_of
-from dasksparc.terms.interface import DensityTerm, Slab, total_potential
 
 
 def test_calls_run_at_once_only_where_that_is_allowed():
@@ -57,7 +57,7 @@ def test_the_terms_of_a_density_that_ends_inside_the_box(settings, water, nodes_
         return total_potential(rows.shape, 1, made), [sum(part.energies.values()) for part in made]
 
     with monkeypatch.context() as patch:
-        patch.setattr("dasksparc.terms.xc.covering", lambda marked, box: [box])
+        patch.setattr("dasksparc.physics.terms.xc.covering", lambda marked, box: [box])
         potential, energies = evaluate()
     found = in_pieces(monkeypatch, evaluate)
     np.testing.assert_allclose(found[0], potential, rtol=1e-9, atol=1e-9)

@@ -25,9 +25,11 @@ from tornado.ioloop import IOLoop
 
 from benchmarks.emulation.clock import Clock, extra, paying_loop, thread_seconds
 from benchmarks.emulation.stand_ins import Blank, StandIns
-from dasksparc.parallel import calls, depots, internals, tasks
-from dasksparc.parallel.connection import LOOPBACK
-from dasksparc.parallel.keyed import PROTOCOL, ClusterKey
+from dasksparc.cluster import calls, internals
+from dasksparc.cluster import timing as tasks
+from dasksparc.cluster.connection import LOOPBACK
+from dasksparc.cluster.keyed import PROTOCOL, ClusterKey
+from dasksparc.graphs import shuffle as depots
 
 STEALING_MS = 30  # as for a batch cluster
 

@@ -14,18 +14,18 @@ from distributed.protocol.serialize import ToPickle
 import dasksparc
 from benchmarks.emulation.clock import Clock
 from benchmarks.emulation.cluster import Shape, emulated_client, read_ledger, stretch_client
+from dasksparc.cluster.connection import local_client
+from dasksparc.cluster.internals import one_span
+from dasksparc.cluster.pool import WorkerPool
+from dasksparc.cluster.timing import one_blas_thread
 from dasksparc.events import Iteration
+from dasksparc.graphs.engine import Engine
+from dasksparc.graphs.layout import Layout
+from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.inputs import read_input
-from dasksparc.model.prepare import prepare
-from dasksparc.model.problem import Problem
-from dasksparc.orbitals.hamiltonian import kinetic_ceiling
-from dasksparc.parallel.connection import local_client
-from dasksparc.parallel.engine import Engine
-from dasksparc.parallel.internals import one_span
-from dasksparc.parallel.layout import Layout
-from dasksparc.parallel.orbitals import Orbitals
-from dasksparc.parallel.pool import WorkerPool
-from dasksparc.parallel.tasks import one_blas_thread
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.orbitals.hamiltonian import kinetic_ceiling
 from dasksparc.scf import loop, strategy
 from dasksparc.scf.eigensolver import Subspace
 

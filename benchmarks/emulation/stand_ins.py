@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks.emulation.clock import counted_as, thread_seconds
-from dasksparc.orbitals import dense
-from dasksparc.orbitals.rounding import Rounded
-from dasksparc.orbitals.subspace import POINTS
-from dasksparc.parallel import graph, orbitals, sweep, terms
-from dasksparc.parallel.orbitals import Block
+from dasksparc.graphs import graph, orbitals, sweep, terms
+from dasksparc.graphs.orbitals import Block
+from dasksparc.physics.orbitals import dense
+from dasksparc.physics.orbitals.rounding import Rounded
+from dasksparc.physics.orbitals.subspace import POINTS
 
 REPEATS = 5
 COUPLING = 1e-4  # between two filtered orbitals, as in the middle of an SCF

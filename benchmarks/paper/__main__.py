@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.paper import convergence, dimers, water
 from benchmarks.paper.notebook import Notebook, Unavailable
-from dasksparc.parallel.connection import local_client
+from dasksparc.cluster.connection import local_client
 
 STUDIES = {study.__name__: study for study in (
     dimers.dimers, dimers.forces, dimers.overlap, convergence.box, convergence.mesh,

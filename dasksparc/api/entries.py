@@ -16,8 +16,8 @@ from ase import Atoms
 
 from dasksparc.api.session import RunOptions, Workers, running
 from dasksparc.many.team import Team, familiar
-from dasksparc.model.prepare import prepare
-from dasksparc.model.problem import Problem
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.outcome import result_of
 from dasksparc.scf.solver import Progress, Solver
 

@@ -8,7 +8,7 @@ from ase import Atoms
 
 from dasksparc.api.session import RunOptions, StorePath, running, say_waiting
 from dasksparc.checkpoint.defaults import with_stored_defaults, with_stored_potentials
-from dasksparc.model.prepare import prepare
+from dasksparc.physics.model.prepare import prepare
 from dasksparc.result import Result
 from dasksparc.scf.outcome import result_of
 from dasksparc.scf.solver import Solver

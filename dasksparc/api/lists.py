@@ -13,13 +13,13 @@ from distributed import Client
 
 from dasksparc.api.entries import Entry, Plan, calculate
 from dasksparc.api.session import RunOptions, StorePath, Workers, advising, embedded_client, holding, say_waiting
+from dasksparc.cluster.embedded import active_client, make_way
+from dasksparc.cluster.pool import WorkerPool
 from dasksparc.errors import DaskSparcError, InputError, suggestion
 from dasksparc.events import Event, Finished, Listener, ListStarted, Notice, RowFinished
 from dasksparc.inputs import read_input
 from dasksparc.many.dispatch import Calculation, side_by_side
-from dasksparc.model.problem import formula
-from dasksparc.parallel.embedded import active_client, make_way
-from dasksparc.parallel.pool import WorkerPool
+from dasksparc.physics.model.problem import formula
 from dasksparc.result.table import Row, Table
 from dasksparc.settings import Options, Settings
 from dasksparc.views.publisher import Publisher
@@ -48,8 +48,8 @@ def run_many(
     options, settings = RunOptions.split(keywords)
     common: dict[str, Any] = {}
     if task != "run":
-        from dasksparc.analysis.thermochemistry import Conditions
         from dasksparc.motion.options import OPTIONS, given
+        from dasksparc.physics.analysis.thermochemistry import Conditions
 
         common["fix"] = tuple(settings.pop("fix", ()))
         models = {"choices": OPTIONS[task], "conditions": Conditions if task == "vibrations" else Options}

@@ -8,9 +8,9 @@ from ase import Atoms
 
 from dasksparc.api.session import RunOptions, running
 from dasksparc.checkpoint.defaults import with_stored_potentials
-from dasksparc.model.prepare import prepare
 from dasksparc.motion import Dynamics, Polarizability, ReactionPath, Relaxation, Vibrations
 from dasksparc.motion.tasks import continue_task, plan_task, with_defaults
+from dasksparc.physics.model.prepare import prepare
 
 FileName = str | os.PathLike[str]
 

@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from dask.system import CPU_COUNT
 from distributed import Client
 
+from dasksparc.cluster.connection import local_client
+from dasksparc.cluster.embedded import active_client, embedded_shape, host_worker, make_way, shared_client
 from dasksparc.errors import DaskSparcWarning, InputError
 from dasksparc.events import Event, Finished, Listener, Notice
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.connection import local_client
-from dasksparc.parallel.embedded import active_client, embedded_shape, host_worker, make_way, shared_client
-from dasksparc.parallel.memory import check_fits
+from dasksparc.graphs.memory import check_fits
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.solver import WORKER_TIMEOUT, Progress, Solver
 from dasksparc.views.address import listening_address
 from dasksparc.views.publisher import Publisher
@@ -143,7 +143,7 @@ def start_allocation(interface: str | None = None, dashboard_address: str | int 
     Threads and memory are the job's. `interface` names the network to use, as ib0. The workers end when the client is
     closed: by `close`, at the end of a `with` block, or when Python exits.
     """
-    from dasksparc.batch.allocation import allocation_client
+    from dasksparc.cluster.batch.allocation import allocation_client
 
     wanted = None if dashboard_address is None else str(dashboard_address)
     return allocation_client(interface, listening_address(wanted))

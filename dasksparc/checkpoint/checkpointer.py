@@ -21,12 +21,12 @@ from dasksparc.checkpoint.packing import pack
 from dasksparc.checkpoint.snapshot import Snapshot, final_orbitals, read_store
 from dasksparc.checkpoint.store import Store, StorePath
 from dasksparc.checkpoint.walltime import WallTime
+from dasksparc.cluster.pool import WorkersLostError
 from dasksparc.errors import CheckpointError, ClusterError, InputError
 from dasksparc.events import Event, Notice
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.engine import Engine
-from dasksparc.parallel.orbitals import Orbitals
-from dasksparc.parallel.pool import WorkersLostError
+from dasksparc.graphs.engine import Engine
+from dasksparc.graphs.orbitals import Orbitals
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.eigensolver import first_subspace
 from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.loop import State

@@ -7,7 +7,7 @@ from typing import Any
 from dasksparc.checkpoint.nodes import DamageError, read_attributes
 from dasksparc.checkpoint.store import Store, StorePath
 from dasksparc.errors import InputError
-from dasksparc.model.problem import Problem
+from dasksparc.physics.model.problem import Problem
 from dasksparc.settings import LATER_SETTINGS
 
 

@@ -17,7 +17,7 @@ from dasksparc.checkpoint.files import DamageError, flush, tagged
 from dasksparc.checkpoint.nodes import METADATA, Variable
 from dasksparc.checkpoint.store import ORBITALS, Store
 from dasksparc.errors import CheckpointError
-from dasksparc.grid.mesh import Grid
+from dasksparc.physics.grid.mesh import Grid
 
 ARRAY = "orbitals"
 Shape = tuple[int, ...]  # (spins, states, nx, ny, nz)

@@ -14,10 +14,10 @@ from dasksparc.checkpoint.nodes import Variable
 from dasksparc.checkpoint.orbitals import coordinates
 from dasksparc.errors import InputError
 from dasksparc.functionals.names import functional
-from dasksparc.grid.mesh import Grid
-from dasksparc.model.problem import Problem
-from dasksparc.orbitals.occupations import Filling
-from dasksparc.parallel.orbitals import Orbitals
+from dasksparc.graphs.orbitals import Orbitals
+from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.orbitals.occupations import Filling
 from dasksparc.pseudo.library import parse_potential
 from dasksparc.scf.eigensolver import Subspace
 from dasksparc.scf.extrapolation import PastGeometry

@@ -17,7 +17,7 @@ from dasksparc.checkpoint.nodes import plain
 from dasksparc.checkpoint.orbitals import StoredOrbitals, absent_orbitals
 from dasksparc.checkpoint.store import MOST_READS, Checkpoint, Store, StorePath
 from dasksparc.errors import InputError
-from dasksparc.model.problem import Problem
+from dasksparc.physics.model.problem import Problem
 from dasksparc.result import Result
 from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.loop import State

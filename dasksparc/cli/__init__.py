@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from types import FrameType
 
+from dasksparc.cluster.imports import import_bare_dask, lasting_objects
+from dasksparc.cluster.processes import ONE_THREAD, start_template
 from dasksparc.errors import DaskSparcError, InputError, NotConvergedError
-from dasksparc.parallel.imports import import_bare_dask, lasting_objects
-from dasksparc.parallel.processes import ONE_THREAD, start_template
 
 CONVERGED, BAD_INPUT, NOT_CONVERGED, FAULT = 0, 2, 3, 4
 

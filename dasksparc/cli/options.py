@@ -141,7 +141,7 @@ class Where:
         if self.interface and not self.allocation:
             raise InputError("--interface is for --allocation. Drop it; a cluster file has its own key, interface.")
         if self.allocation:
-            from dasksparc.batch.nodes import check_inside_job
+            from dasksparc.cluster.batch.nodes import check_inside_job
 
             check_inside_job()
 

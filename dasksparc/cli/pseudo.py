@@ -7,7 +7,7 @@ from cyclopts import App, Parameter
 
 from dasksparc.cli import CONVERGED
 from dasksparc.errors import InputError
-from dasksparc.model.accuracy import normal_spacing
+from dasksparc.physics.model.accuracy import normal_spacing
 from dasksparc.pseudo.generator import generate as generate_psp8
 from dasksparc.pseudo.library import parse_potential
 

@@ -15,14 +15,14 @@ from dasksparc.api.session import RunOptions, Workers, running, start_allocation
 from dasksparc.checkpoint.defaults import with_stored_defaults, with_stored_potentials
 from dasksparc.cli.options import Output, Physics, Where
 from dasksparc.cli.terminal import Terminal, describe_plan
+from dasksparc.cluster.calls import SchedulerCalls
+from dasksparc.cluster.connection import local_client, local_shape, remote_client
 from dasksparc.errors import InputError
 from dasksparc.events import Notice
+from dasksparc.graphs.memory import check_fits, estimate
 from dasksparc.inputs import Job
-from dasksparc.model.prepare import prepare
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.calls import SchedulerCalls
-from dasksparc.parallel.connection import local_client, local_shape, remote_client
-from dasksparc.parallel.memory import check_fits, estimate
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.model.problem import Problem
 from dasksparc.result import Result
 from dasksparc.result.table import Row, Table
 from dasksparc.scf.diagnosis import warnings_before
@@ -59,7 +59,7 @@ def dry_run(problem: Problem, where: Where) -> None:
     say = Terminal().say
     say(describe_plan(problem, shape, estimate(problem, shape[0], shape[1], limit=shape[2])))
     if where.cluster:
-        from dasksparc.batch import job_script
+        from dasksparc.cluster.batch import job_script
 
         say(f"\nEach job's script, with capitals for what is only known at the start:\n{job_script(where.cluster)}")
     check_fits(problem, *shape, with_client=not (where.cluster or where.scheduler))
@@ -89,11 +89,11 @@ def session(
 def _shape(where: Where) -> tuple[int, int, int] | None:
     """The workers, their threads and their bytes, where those are known in advance."""
     if where.cluster:
-        from dasksparc.batch import worker_shape
+        from dasksparc.cluster.batch import worker_shape
 
         return worker_shape(where.cluster)
     if where.allocation:
-        from dasksparc.batch.nodes import allocation_shape
+        from dasksparc.cluster.batch.nodes import allocation_shape
 
         return allocation_shape()
     return None if where.scheduler else local_shape(where.workers, where.threads)
@@ -101,7 +101,7 @@ def _shape(where: Where) -> tuple[int, int, int] | None:
 
 def start_client(where: Where) -> AbstractContextManager[Client]:
     if where.cluster:
-        from dasksparc.batch import start_cluster
+        from dasksparc.cluster.batch import start_cluster
 
         return start_cluster(where.cluster)
     if where.allocation:

@@ -15,8 +15,8 @@ from dask.utils import format_bytes
 from numpy.linalg import norm
 
 from dasksparc.events import Event, Iteration, Notice, Started, Step, Underway
-from dasksparc.model.problem import Problem, formula
-from dasksparc.parallel.memory import Estimate
+from dasksparc.graphs.memory import Estimate
+from dasksparc.physics.model.problem import Problem, formula
 from dasksparc.result import Result, largest_force
 from dasksparc.views.underway import describe
 

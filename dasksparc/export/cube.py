@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dasksparc.analysis.electrostatics import molecular_potential
 from dasksparc.checkpoint.snapshot import Snapshot
 from dasksparc.errors import InputError
 from dasksparc.export.cube_layout import cube_lines
-from dasksparc.model.problem import Problem
+from dasksparc.physics.analysis.electrostatics import molecular_potential
+from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.terms.catalogue import local_potential
 from dasksparc.result.orbitals import chosen_states
-from dasksparc.terms.catalogue import local_potential
 
 SPINS = {1: [""], 2: ["up", "down"]}
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from ase.data import atomic_numbers
 
-from dasksparc.model.problem import Problem
+from dasksparc.physics.model.problem import Problem
 
 SMALLEST = 1e-99  # E13.5 has room for two digits of exponent
 

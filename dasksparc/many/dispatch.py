@@ -22,15 +22,15 @@ from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Future, KilledWorker
 from distributed.comm import CommClosedError
 
+from dasksparc.cluster import internals
+from dasksparc.cluster.calls import POLL_SECONDS
+from dasksparc.cluster.pool import WorkerPool
 from dasksparc.errors import ClusterError, InputError
 from dasksparc.events import Notice
+from dasksparc.graphs.memory import PROCESS, check_fits
 from dasksparc.many.seating import Seat, choose_seat, cost, fewest_workers, useful_threads
 from dasksparc.many.team import Team, TeamLostError, hosted, until_ended
-from dasksparc.model.problem import Problem
-from dasksparc.parallel import internals
-from dasksparc.parallel.calls import POLL_SECONDS
-from dasksparc.parallel.memory import PROCESS, check_fits
-from dasksparc.parallel.pool import WorkerPool
+from dasksparc.physics.model.problem import Problem
 
 MOST_LOSSES = 5  # of one calculation
 PARTING = 5.0  # seconds for which those under way may end their iteration, when the rest is given up

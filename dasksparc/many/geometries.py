@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from dasksparc.graphs.engine import Engine
+from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.many.team import Team, familiar
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.engine import Engine
-from dasksparc.parallel.orbitals import Orbitals
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf import loop
 from dasksparc.scf.eigensolver import Subspace
 from dasksparc.scf.extrapolation import MEMORY, PastGeometry

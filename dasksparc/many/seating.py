@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.memory import PROCESS, estimate
+from dasksparc.graphs.memory import PROCESS, estimate
+from dasksparc.physics.model.problem import Problem
 
 VALUES_PER_THREAD = 6e6  # of the orbitals; with fewer, more workers mostly add messages
 CUBIC_FROM = 300  # states, at which projection and rotation cost as much as the filter

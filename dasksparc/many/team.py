@@ -8,12 +8,12 @@ from typing import Any
 from dask.system import CPU_COUNT
 from distributed import Client, Status, get_worker
 
+from dasksparc.cluster.connection import local_client
+from dasksparc.cluster.embedded import embedded_shape, shared_client
+from dasksparc.cluster.pool import Check, WorkerPool
 from dasksparc.errors import InputError
 from dasksparc.events import Event
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.connection import local_client
-from dasksparc.parallel.embedded import embedded_shape, shared_client
-from dasksparc.parallel.pool import Check, WorkerPool
+from dasksparc.physics.model.problem import Problem
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.scf.solver import Solver
 

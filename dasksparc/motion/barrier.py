@@ -18,14 +18,14 @@ from dasksparc.events import Finding, Step
 from dasksparc.inputs import check_atoms, stored_charge_and_spin
 from dasksparc.inputs.motion import hold_fixed
 from dasksparc.many.geometries import Seed
-from dasksparc.model.defaults import MULTIPOLE_REACH, multipole_reach
-from dasksparc.model.problem import Problem
 from dasksparc.motion.band import Band, distances_along, first_path
 from dasksparc.motion.options import BandOptions
 from dasksparc.motion.record import Halt
 from dasksparc.motion.rigid import aligned, idle_motions, without_idle
 from dasksparc.motion.surface import RELAXED, Surface
 from dasksparc.motion.survey import Chain
+from dasksparc.physics.model.defaults import MULTIPOLE_REACH, multipole_reach
+from dasksparc.physics.model.problem import Problem
 from dasksparc.result import largest_force
 
 LEEWAY = 0.5  # Bohr, beyond the vacuum, for the images to leave their first path

@@ -12,10 +12,10 @@ from ase.md.nose_hoover_chain import NoseHooverChainNVT
 from ase.md.verlet import VelocityVerlet
 from ase.units import fs, kB
 
-from dasksparc.model.problem import Problem
 from dasksparc.motion.dynamics_options import DynamicsOptions
 from dasksparc.motion.isokinetic import Isokinetic
 from dasksparc.motion.surface import Surface, degrees_of_freedom
+from dasksparc.physics.model.problem import Problem
 
 
 def integrate(surface: Surface, options: DynamicsOptions) -> None:

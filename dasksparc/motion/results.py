@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.units import Hartree, kcal, mol
 
 from dasksparc.events import Step
-from dasksparc.model.problem import formula
+from dasksparc.physics.model.problem import formula
 from dasksparc.result import Result, largest_force
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import numpy as np
 from ase.data import atomic_masses
 from scipy.linalg import null_space, orth
 
-from dasksparc.analysis.symmetry import proper_rotation
+from dasksparc.physics.analysis.symmetry import proper_rotation
 
 LINEAR = 0.03  # Bohr: atoms this near one line, in the root mean square, have no rotation about it
 

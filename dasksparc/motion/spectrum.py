@@ -11,10 +11,10 @@ import numpy as np
 from ase import Atoms
 from ase.units import Hartree, invcm
 
-from dasksparc.analysis.thermochemistry import Conditions, Thermochemistry, thermochemistry
 from dasksparc.errors import NotConvergedError
 from dasksparc.motion.options import given
 from dasksparc.motion.results import Motion
+from dasksparc.physics.analysis.thermochemistry import Conditions, Thermochemistry, thermochemistry
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -21,11 +21,11 @@ from dasksparc.errors import CheckpointError, InputError
 from dasksparc.events import Step
 from dasksparc.inputs.motion import hold_fixed
 from dasksparc.many.geometries import Seed, row_of
-from dasksparc.model.problem import Problem
 from dasksparc.motion.record import Halt, Record, unconverged
 from dasksparc.motion.rigid import without_idle
 from dasksparc.motion.survey import Chain, Survey
 from dasksparc.motion.trajectory import Trajectory
+from dasksparc.physics.model.problem import Problem
 from dasksparc.result import largest_force
 from dasksparc.scf.loop import with_orbitals
 from dasksparc.scf.solver import Solver

@@ -12,8 +12,8 @@ import numpy as np
 
 from dasksparc.many.dispatch import Calculation, side_by_side
 from dasksparc.many.geometries import Seed, seed_has_orbitals, solve_in_turn
-from dasksparc.model.problem import Problem
 from dasksparc.motion.record import Halt, unconverged
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.solver import Solver
 
 AHEAD = "ahead_"  # before the names of the arrays of waiting rows

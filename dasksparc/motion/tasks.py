@@ -14,18 +14,18 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 from ase.units import Bohr, fs
 
-from dasksparc.analysis.thermochemistry import Conditions
 from dasksparc.checkpoint.defaults import stored_attributes, with_stored_defaults
 from dasksparc.errors import InputError
 from dasksparc.events import Finding
-from dasksparc.model.prepare import prepare
-from dasksparc.model.problem import Problem
 from dasksparc.motion import dynamics, normal_modes, polarizability, relaxation, trajectory
 from dasksparc.motion.options import BandOptions, DynamicsOptions, given, options_of
 from dasksparc.motion.record import Halt
 from dasksparc.motion.results import Dynamics, Motion, Polarizability, ReactionPath, Relaxation
 from dasksparc.motion.spectrum import Vibrations
 from dasksparc.motion.surface import Surface, degrees_of_freedom
+from dasksparc.physics.analysis.thermochemistry import Conditions
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.outcome import result_of
 from dasksparc.scf.solver import Progress, Solver
 from dasksparc.settings import Options, Settings

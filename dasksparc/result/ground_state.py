@@ -8,11 +8,11 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
-from dasksparc.analysis.hirshfeld import hirshfeld
-from dasksparc.analysis.states import WIDTH, DensityOfStates, density_of_states
-from dasksparc.grid.mesh import Grid
-from dasksparc.model.problem import Problem, formula
-from dasksparc.orbitals.occupations import gap
+from dasksparc.physics.analysis.hirshfeld import hirshfeld
+from dasksparc.physics.analysis.states import WIDTH, DensityOfStates, density_of_states
+from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.model.problem import Problem, formula
+from dasksparc.physics.orbitals.occupations import gap
 from dasksparc.version import __version__
 
 if TYPE_CHECKING:

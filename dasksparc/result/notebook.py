@@ -14,7 +14,7 @@ from ase.units import Bohr, Debye, Hartree
 
 from dasksparc.errors import CheckpointError, ClusterError, InputError, suggestion
 from dasksparc.events import Finding, Finished, Iteration, ListStarted, Notice, RowFinished, Started
-from dasksparc.model.problem import formula
+from dasksparc.physics.model.problem import formula
 from dasksparc.result.orbitals import labelled
 from dasksparc.views.field import Field
 from dasksparc.views.history import History, ListHistory

@@ -8,10 +8,10 @@ import dask.array as da
 import numpy as np
 from distributed import Client
 
-from dasksparc.analysis.states import atomic_labels, atomic_overlaps, state_weights
 from dasksparc.errors import InputError
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.held import HeldArray
+from dasksparc.graphs.held import HeldArray
+from dasksparc.physics.analysis.states import atomic_labels, atomic_overlaps, state_weights
+from dasksparc.physics.model.problem import Problem
 
 STATE = r"\d{1,9}|(?:homo|lumo)(?:[+-]\d{1,9})?"
 BLOCK_BYTES = 2**28

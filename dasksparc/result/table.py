@@ -13,7 +13,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from dasksparc.errors import NotConvergedError
-from dasksparc.model.problem import formula
+from dasksparc.physics.model.problem import formula
 from dasksparc.result.ground_state import largest_force
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dasksparc.functionals.names import BUILT_IN, functional
-from dasksparc.grid.domain import Domain
-from dasksparc.model.accuracy import LEVELS
-from dasksparc.model.defaults import multipole_reach
-from dasksparc.model.problem import Problem
+from dasksparc.physics.grid.domain import Domain
+from dasksparc.physics.model.accuracy import LEVELS
+from dasksparc.physics.model.defaults import multipole_reach
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.loop import State
 
 EDGE_LAYER = 1.0  # Bohr

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dasksparc.errors import DaskSparcError
-from dasksparc.model.problem import Problem
-from dasksparc.orbitals.chebyshev import Filter, design_filter, no_filter
-from dasksparc.orbitals.occupations import Filling
-from dasksparc.parallel.engine import Engine, RemotePotential
-from dasksparc.parallel.orbitals import Orbitals
-from dasksparc.parallel.sweep import Plan
+from dasksparc.graphs.engine import Engine, RemotePotential
+from dasksparc.graphs.orbitals import Orbitals
+from dasksparc.graphs.sweep import Plan
+from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.orbitals.chebyshev import Filter, design_filter, no_filter
+from dasksparc.physics.orbitals.occupations import Filling
 
 GAIN = 10.0  # by which a pass lifts each occupied orbital over the damped interval
 MARGIN = 0.15  # Ha: the least distance from the highest occupied level to the filter's cutoff

@@ -15,8 +15,8 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from dasksparc.errors import DaskSparcError
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.engine import Engine, RemotePotential
+from dasksparc.graphs.engine import Engine, RemotePotential
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf import start, strategy
 from dasksparc.scf.eigensolver import GAIN, Subspace, arrived, improve
 from dasksparc.scf.mixing import History

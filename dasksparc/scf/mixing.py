@@ -13,7 +13,7 @@ from functools import reduce
 
 import numpy as np
 
-from dasksparc.grid.mesh import Grid
+from dasksparc.physics.grid.mesh import Grid
 from dasksparc.scf.preconditioner import screened
 from dasksparc.threads import in_stretches
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dasksparc.grid.mesh import Grid, transform
-from dasksparc.orbitals.occupations import Filling, Smearing
+from dasksparc.physics.grid.mesh import Grid, transform
+from dasksparc.physics.orbitals.occupations import Filling, Smearing
 
 MOST_LEVELS = 10  # of each spin
 WINDOW = 0.2  # Ha, around the Fermi level

@@ -3,8 +3,8 @@
 import dask.array as da
 import numpy as np
 
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.held import HeldArray
+from dasksparc.graphs.held import HeldArray
+from dasksparc.physics.model.problem import Problem
 from dasksparc.result import Result
 from dasksparc.scf.loop import State
 from dasksparc.scf.solver import Solver

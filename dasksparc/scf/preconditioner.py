@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from dasksparc.grid.mesh import Grid, transform
+from dasksparc.physics.grid.mesh import Grid, transform
 from dasksparc.threads import LEAST_NODES, in_stretches, together
 
 COARSE_SPACING = 1.0  # Bohr

@@ -16,15 +16,15 @@ import numpy as np
 from distributed import Client
 
 from dasksparc import events
+from dasksparc.cluster.internals import one_span
+from dasksparc.cluster.pool import WorkerPool, WorkersLostError
+from dasksparc.cluster.timing import one_blas_thread
 from dasksparc.errors import ClusterError
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.engine import Engine
-from dasksparc.parallel.internals import one_span
-from dasksparc.parallel.layout import Layout
-from dasksparc.parallel.memory import check_fits
-from dasksparc.parallel.orbitals import Orbitals
-from dasksparc.parallel.pool import WorkerPool, WorkersLostError
-from dasksparc.parallel.tasks import one_blas_thread
+from dasksparc.graphs.engine import Engine
+from dasksparc.graphs.layout import Layout
+from dasksparc.graphs.memory import check_fits
+from dasksparc.graphs.orbitals import Orbitals
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf import diagnosis, loop
 from dasksparc.scf.eigensolver import first_subspace
 from dasksparc.scf.extrapolation import MEMORY, PastGeometry, extrapolated_bonding

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dasksparc.parallel.engine import Engine
+from dasksparc.graphs.engine import Engine
 from dasksparc.scf.eigensolver import OCCUPIED, Subspace, arrived, improve
 
 ROUGH = 1e-2  # about the relative difference between PBE's density and another functional's

@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from dasksparc.model.problem import Problem
-from dasksparc.parallel.engine import Engine
+from dasksparc.graphs.engine import Engine
+from dasksparc.physics.model.problem import Problem
 from dasksparc.scf import open_shells
 from dasksparc.scf.eigensolver import Subspace
 from dasksparc.scf.mixing import Anderson, History, best_point, long_step, within_trust_radius

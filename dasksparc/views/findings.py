@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree, kcal, mol
 
-from dasksparc.analysis.states import density_of_states
 from dasksparc.events import Iteration
+from dasksparc.physics.analysis.states import density_of_states
 from dasksparc.views.history import History
 from dasksparc.views.panels import BLUE, ORANGE, TASKS, Json, data_of, empty
 from dasksparc.views.table import headings, texts

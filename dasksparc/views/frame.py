@@ -8,8 +8,8 @@ from ase.units import Hartree
 from dask.utils import format_bytes
 
 from dasksparc.events import Iteration
-from dasksparc.model.problem import formula
-from dasksparc.orbitals.occupations import gap
+from dasksparc.physics.model.problem import formula
+from dasksparc.physics.orbitals.occupations import gap
 from dasksparc.views import findings
 from dasksparc.views.field import richest_plane
 from dasksparc.views.forecast import Forecast, forecast, present_scf

@@ -6,8 +6,8 @@ from ase.build import molecule
 from ase.io.cube import read_cube_data
 
 import dasksparc
-from dasksparc.analysis.hirshfeld import hirshfeld
 from dasksparc.cli import execute
+from dasksparc.physics.analysis.hirshfeld import hirshfeld
 from dasksparc.pseudo.pseudo_atom import pseudo_atom
 
 

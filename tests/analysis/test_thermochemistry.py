@@ -4,8 +4,8 @@ from ase import Atoms
 from ase.build import molecule
 from ase.units import Bohr
 
-from dasksparc.analysis.symmetry import symmetry_number
-from dasksparc.analysis.thermochemistry import Conditions, thermochemistry
+from dasksparc.physics.analysis.symmetry import symmetry_number
+from dasksparc.physics.analysis.thermochemistry import Conditions, thermochemistry
 
 R = 8.314462
 

@@ -9,9 +9,9 @@ import sys
 import pytest
 
 import dasksparc
-from dasksparc.batch import nodes, steps
-from dasksparc.batch.nodes import Node
 from dasksparc.cli import execute
+from dasksparc.cluster.batch import nodes, steps
+from dasksparc.cluster.batch.nodes import Node
 
 GIB = 2**30
 

@@ -5,8 +5,8 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dasksparc.batch import job_script, read_config, worker_shape
-from dasksparc.batch.config import ClusterConfig, parse_duration
+from dasksparc.cluster.batch import job_script, read_config, worker_shape
+from dasksparc.cluster.batch.config import ClusterConfig, parse_duration
 from dasksparc.errors import InputError
 
 BASE = "system: slurm\ncores: 8\nmemory: 16 GiB\nwalltime: 12:00:00\n"

@@ -5,7 +5,7 @@ import subprocess
 import dask
 import pytest
 
-from dasksparc.batch import job_script
+from dasksparc.cluster.batch import job_script
 from dasksparc.errors import InputError
 
 SLURM = {"system": "slurm", "cores": 8, "memory": "16GiB", "walltime": "1-06:00:30"}

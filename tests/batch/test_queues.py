@@ -5,8 +5,8 @@ import os
 import psutil
 import pytest
 
-from dasksparc.batch import read_config
-from dasksparc.batch.queues import open_queue
+from dasksparc.cluster.batch import read_config
+from dasksparc.cluster.batch.queues import open_queue
 from dasksparc.errors import ClusterError, InputError
 
 PBS = """

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from distributed import wait
 
-from dasksparc.batch import start_cluster
+from dasksparc.cluster.batch import start_cluster
 
 pytestmark = pytest.mark.system
 

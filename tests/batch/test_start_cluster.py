@@ -12,7 +12,7 @@ import pytest
 from distributed import Client
 
 from dasksparc import ground_state
-from dasksparc.batch import start_cluster
+from dasksparc.cluster.batch import start_cluster
 from dasksparc.errors import ClusterError, DaskSparcWarning, InputError
 
 
@@ -56,7 +56,7 @@ def test_a_local_cluster_is_private_and_leaves_nothing_behind(config, tmp_path, 
 
 
 def test_a_refused_submission_becomes_the_clusters_failure(waiting, commands, until, monkeypatch):
-    monkeypatch.setattr("dasksparc.batch.supervisor.ROUNDS", 1)
+    monkeypatch.setattr("dasksparc.cluster.batch.supervisor.ROUNDS", 1)
     commands(sbatch="echo 'invalid partition specified' >&2; exit 1")
     with start_cluster(waiting) as client:
         assert "invalid partition specified" in until(lambda: client.cluster.failure)
@@ -80,7 +80,7 @@ def test_an_exception_cancels_the_jobs(waiting, tmp_path, until):
 @pytest.mark.parametrize(("ending", "codes"), [(signal.SIGTERM, {143}), (signal.SIGINT, {-2, 1})])
 def test_a_script_without_a_with_block_cancels_its_jobs_on_a_signal(waiting, tmp_path, until, ending, codes):
     code = (
-        "import signal, time; from dasksparc.batch import start_cluster;"
+        "import signal, time; from dasksparc.cluster.batch import start_cluster;"
         "signal.signal(signal.SIGINT, signal.default_int_handler);"  # a background shell passes it on as ignored
         f"start_cluster({waiting}); print(flush=True); time.sleep(60)"
     )

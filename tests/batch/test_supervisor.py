@@ -4,8 +4,8 @@ from concurrent.futures import Future
 
 import pytest
 
-from dasksparc.batch import read_config
-from dasksparc.batch.supervisor import Load, Supervisor
+from dasksparc.cluster.batch import read_config
+from dasksparc.cluster.batch.supervisor import Load, Supervisor
 from dasksparc.errors import ClusterError
 
 

@@ -13,10 +13,10 @@ import dasksparc
 from dasksparc.api.session import RunOptions, running
 from dasksparc.checkpoint import read_journal, read_store
 from dasksparc.cli import execute
+from dasksparc.cluster.connection import local_client
 from dasksparc.errors import CheckpointError, InputError
 from dasksparc.events import Finished, Iteration, Started
-from dasksparc.model.prepare import prepare
-from dasksparc.parallel.connection import local_client
+from dasksparc.physics.model.prepare import prepare
 from dasksparc.scf.solver import Progress
 
 

@@ -13,8 +13,8 @@ import dasksparc
 from dasksparc.checkpoint import arrays, read_store
 from dasksparc.checkpoint import checkpointer as checkpointing
 from dasksparc.checkpoint.store import Store
+from dasksparc.cluster.connection import local_client
 from dasksparc.events import Iteration, Notice
-from dasksparc.parallel.connection import local_client
 
 ROOT = Path(__file__).parents[2]
 

@@ -31,4 +31,4 @@ def no_work(monkeypatch):
         pytest.fail("A cluster was started.")
 
     monkeypatch.setattr("dasksparc.cli.session.local_client", refuse)
-    monkeypatch.setattr("dasksparc.batch.start_cluster", refuse)
+    monkeypatch.setattr("dasksparc.cluster.batch.start_cluster", refuse)

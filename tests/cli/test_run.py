@@ -120,7 +120,7 @@ def test_a_scheduler_with_no_workers_exits_with_4_and_the_way_to_resume(command)
 
 
 def test_a_scheduler_that_does_not_answer_exits_with_4(command, monkeypatch):
-    monkeypatch.setattr("dasksparc.parallel.connection.CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("dasksparc.cluster.connection.CONNECT_SECONDS", 0.2)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         done = command(f"{RUN} --scheduler tcp://127.0.0.1:{closed.getsockname()[1]}")
@@ -129,7 +129,7 @@ def test_a_scheduler_that_does_not_answer_exits_with_4(command, monkeypatch):
 
 @pytest.mark.system
 def test_a_scheduler_that_goes_in_mid_run_exits_with_4_and_the_run_resumes(command, monkeypatch):
-    monkeypatch.setattr("dasksparc.parallel.connection.CONNECT_SECONDS", 3)
+    monkeypatch.setattr("dasksparc.cluster.connection.CONNECT_SECONDS", 3)
     with own_scheduler(1) as cluster, monkeypatch.context() as patch:
         patch.setattr(Terminal, "_iteration", lambda self, event: event.number == 2 and cluster.close())
         done = command(f"{RUN} --scheduler {cluster.scheduler_address} --checkpoint run.zarr")

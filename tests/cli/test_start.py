@@ -34,8 +34,8 @@ finally:
 def test_the_workers_template_has_loaded_a_kernel_and_started_no_thread():
     code = """
 import threading
-import dasksparc.parallel.template
-from dasksparc.kernels.radial import fill_radial
+import dasksparc.cluster.template
+from dasksparc.physics.kernels.radial import fill_radial
 print(len(fill_radial.signatures), threading.active_count())
 """
     assert last_line(code) == "1 1"

@@ -5,7 +5,7 @@ import pytest
 from ase.build import molecule
 
 from dasksparc.export.cube_layout import cube_lines
-from dasksparc.model.prepare import prepare
+from dasksparc.physics.model.prepare import prepare
 
 
 def fields(line, start, width):

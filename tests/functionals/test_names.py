@@ -7,8 +7,8 @@ from pyscf import dft, lib
 
 from dasksparc.errors import InputError
 from dasksparc.functionals.names import functional
+from dasksparc.physics.terms.functionals import FAINT_TAU, integrand
 from dasksparc.settings import Settings
-from dasksparc.terms.functionals import FAINT_TAU, integrand
 
 IN_PYSCF = {
     "rpbe": "RPBE,PBE", "revpbe": "REVPBE", "pbesol": "PBESOL", "blyp": "BLYP", "bp86": "BP86", "B88+pbe": "B88,PBE",

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dasksparc.grid.covering import covering
-from dasksparc.grid.mesh import within
+from dasksparc.physics.grid.covering import covering
+from dasksparc.physics.grid.mesh import within
 
 BOX = range(5, 125), range(120), range(120)
 

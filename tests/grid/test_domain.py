@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dasksparc.grid.domain import Domain
-from dasksparc.grid.mesh import Grid
+from dasksparc.physics.grid.domain import Domain
+from dasksparc.physics.grid.mesh import Grid
 
 GRID = Grid((-1.0, 0.5, 2.0), (0.31, 0.27, 0.36), (21, 18, 40))
 CENTRES, RADII = np.array([(1.0, 2.0, 4.0), (1.4, 2.3, 12.0), (5.0, 0.7, 15.9)]), np.array([1.7, 2.1, 1.3])

@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pytest
 
-from dasksparc.grid.harmonics import polynomial_on, solid_harmonics
-from dasksparc.grid.mesh import Grid, grown
-from dasksparc.grid.radial import Multiplet
-from dasksparc.grid.stencils import stencil
+from dasksparc.physics.grid.harmonics import polynomial_on, solid_harmonics
+from dasksparc.physics.grid.mesh import Grid, grown
+from dasksparc.physics.grid.radial import Multiplet
+from dasksparc.physics.grid.stencils import stencil
 
 
 @pytest.mark.parametrize("times", [1, 2])

@@ -3,8 +3,8 @@ import pytest
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import erf, eval_legendre
 
-from dasksparc.grid.mesh import Grid
-from dasksparc.grid.poisson import electrostatic_potential
+from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.grid.poisson import electrostatic_potential
 
 BOUNDARIES = pytest.mark.parametrize("boundary", ["multipole", "direct"])
 WIDTH = 0.9

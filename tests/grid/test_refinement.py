@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from dasksparc.grid.mesh import Grid, within
-from dasksparc.grid.refinement import Nodes, fine_points
-from dasksparc.grid.stencils import fitted_stencil, stencil
+from dasksparc.physics.grid.mesh import Grid, within
+from dasksparc.physics.grid.refinement import Nodes, fine_points
+from dasksparc.physics.grid.stencils import fitted_stencil, stencil
 
 GRID = Grid((-6.0, -6.3, -5.9), (0.3, 0.28, 0.29), (41, 46, 42))  # the fine points lie otherwise among an even count
 CENTRES, RADII = np.array([(0.1, -0.2, 0.3), (-0.9, 0.8, 0.1)]), np.array([1.5, 1.2])

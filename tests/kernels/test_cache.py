@@ -5,11 +5,11 @@ import sys
 import pytest
 
 from dasksparc.errors import DaskSparcError
-from dasksparc.kernels import compiler
+from dasksparc.physics.kernels import compiler
 
 CHILD = """
 import sys, numpy as np
-from dasksparc.kernels.density import add_density
+from dasksparc.physics.kernels.density import add_density
 density = np.zeros(2)
 add_density(density, np.array([[1.0, 3.0]]), np.array([2.0]))
 print(*density, "numba.np.linalg" in sys.modules)

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from dasksparc.grid.domain import Domain
-from dasksparc.grid.mesh import Grid
-from dasksparc.orbitals.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
-from dasksparc.orbitals.kinetic import kinetic_density, slope_weights
-from dasksparc.orbitals.projectors import Projectors
+from dasksparc.physics.grid.domain import Domain
+from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.orbitals.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
+from dasksparc.physics.orbitals.kinetic import kinetic_density, slope_weights
+from dasksparc.physics.orbitals.projectors import Projectors
 
 
 def no_projectors(grid):

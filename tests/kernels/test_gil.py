@@ -14,7 +14,7 @@ from numba.core.dispatcher import Dispatcher
 
 import dasksparc
 import dasksparc.api.ground_state
-import dasksparc.kernels
+import dasksparc.physics.kernels
 
 
 def lets_another_thread_run(call, patience):
@@ -38,7 +38,7 @@ def lets_another_thread_run(call, patience):
 
 
 def entry_points():
-    modules = (import_module(m.name) for m in pkgutil.iter_modules(dasksparc.kernels.__path__, "dasksparc.kernels."))
+    modules = (import_module(m.name) for m in pkgutil.iter_modules(dasksparc.physics.kernels.__path__, "dasksparc.physics.kernels."))
     compiled = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
     return {kernel for kernel in compiled if not kernel.targetoptions.get("no_cpython_wrapper")}
 

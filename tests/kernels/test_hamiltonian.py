@@ -7,15 +7,15 @@ import pytest
 from numpy.polynomial.chebyshev import Chebyshev
 from scipy.sparse import diags_array
 
-from dasksparc.grid.mesh import Grid
-from dasksparc.grid.radial import Multiplet
-from dasksparc.ions.placement import Ions
-from dasksparc.kernels.half import has_half
-from dasksparc.model.defaults import resolve
-from dasksparc.orbitals.chebyshev import design_filter
-from dasksparc.orbitals.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
+from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.grid.radial import Multiplet
+from dasksparc.physics.ions.placement import Ions
+from dasksparc.physics.kernels.half import has_half
+from dasksparc.physics.model.defaults import resolve
+from dasksparc.physics.orbitals.chebyshev import design_filter
+from dasksparc.physics.orbitals.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
+from dasksparc.physics.terms.non_local import place_projectors
 from dasksparc.settings import Settings
-from dasksparc.terms.non_local import place_projectors
 
 SPACING = 0.31, 0.27, 0.36
 RADIUS = 1.4
@@ -147,7 +147,7 @@ def test_on_spheres_the_hamiltonian_is_the_boxs_with_the_other_nodes_struck_out(
 @pytest.mark.parametrize("distance", [1e-2, 1e-9])
 def test_the_rough_filter_shrinks_an_error_of_any_size(system, distance, half, monkeypatch):
     """Its Hamiltonian is not the true one, but its fixed point is."""
-    monkeypatch.setattr("dasksparc.orbitals.hamiltonian.has_half", lambda: half and has_half())
+    monkeypatch.setattr("dasksparc.physics.orbitals.hamiltonian.has_half", lambda: half and has_half())
     potential, projectors, apply = system((8, 9, 11))
     values, vectors = np.linalg.eigh(apply(np.eye(potential.size)))
     chebyshev = design_filter(values[None, :1], values[:1], values[1:2], values[-1] + 1, 20.0, 1e6, rough=True)

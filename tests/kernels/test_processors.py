@@ -15,7 +15,7 @@ AVX2 = "+sse2,+sse3,+ssse3,+sse4.1,+sse4.2,+avx,+avx2,+fma"
 CHILD = """
 import sys, numba, pytest
 from numba.core.registry import cpu_target
-from dasksparc.kernels.simd import Vectors
+from dasksparc.physics.kernels.simd import Vectors
 print(Vectors(cpu_target.target_context, None, numba.float32).lanes, "lanes")
 sys.exit(pytest.main(sys.argv[1:]))
 """

@@ -1,9 +1,9 @@
 import pytest
 from ase.build import molecule
 
+from dasksparc.graphs.memory import estimate
 from dasksparc.many.seating import Seat, choose_seat
-from dasksparc.model.prepare import prepare
-from dasksparc.parallel.memory import estimate
+from dasksparc.physics.model.prepare import prepare
 
 GB = 2**30
 WORKERS = {f"w{number}": 2 for number in range(16)}

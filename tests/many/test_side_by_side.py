@@ -13,9 +13,9 @@ from ase import Atoms
 
 import dasksparc
 from dasksparc.cli import execute
+from dasksparc.cluster.connection import local_client
 from dasksparc.events import Notice, RowFinished, Step
 from dasksparc.many import geometries, seating
-from dasksparc.parallel.connection import local_client
 
 SOFT = {"xc": "lda", "spacing": 0.5, "vacuum": 4.0}
 FLAGS = [word for name, value in SOFT.items() for word in (f"--{name}", str(value))]

@@ -7,8 +7,8 @@ from ase import Atoms
 from ase.build import molecule
 
 from dasksparc.errors import InputError
-from dasksparc.model.accuracy import CALIBRATION, estimated_spacing, normal_spacing
-from dasksparc.model.prepare import prepare
+from dasksparc.physics.model.accuracy import CALIBRATION, estimated_spacing, normal_spacing
+from dasksparc.physics.model.prepare import prepare
 from dasksparc.pseudo.library import find_potentials
 
 

@@ -2,7 +2,7 @@ import numpy as np
 from ase import Atoms
 from ase.collections import g2
 
-from dasksparc.model.prepare import prepare
+from dasksparc.physics.model.prepare import prepare
 
 
 def radii(atoms, **settings):

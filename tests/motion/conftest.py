@@ -8,13 +8,13 @@ from ase.calculators.morse import MorsePotential
 from ase.units import Bohr, Hartree
 
 from dasksparc.many import geometries
-from dasksparc.model.prepare import prepare
 from dasksparc.motion import survey
 from dasksparc.motion.options import options_of
 from dasksparc.motion.record import Halt
 from dasksparc.motion.surface import Surface
 from dasksparc.motion.tasks import DRIVERS, plan_task
 from dasksparc.motion.trajectory import Trajectory
+from dasksparc.physics.model.prepare import prepare
 
 CHARGES = np.array([0.5, -0.5, 0.2, -0.2, 0, 0, 0])  # on the atoms of the Morse surface, for its dipole
 

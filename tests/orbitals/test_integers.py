@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import dasksparc
-from dasksparc.orbitals import integers
-from dasksparc.orbitals.occupations import Filling
-from dasksparc.orbitals.subspace import Ritz, partial_products, rotate
-from dasksparc.parallel import layout, sweep
+from dasksparc.graphs import layout, sweep
+from dasksparc.physics.orbitals import integers
+from dasksparc.physics.orbitals.occupations import Filling
+from dasksparc.physics.orbitals.subspace import Ritz, partial_products, rotate
 
 POINTS = 2048 + 768
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.special import erf
 
-from dasksparc.grid.domain import Domain
-from dasksparc.grid.mesh import Grid, transform
-from dasksparc.orbitals.interaction import Interaction
-from dasksparc.orbitals.pair_solver import PairSolver
+from dasksparc.physics.grid.domain import Domain
+from dasksparc.physics.grid.mesh import Grid, transform
+from dasksparc.physics.orbitals.interaction import Interaction
+from dasksparc.physics.orbitals.pair_solver import PairSolver
 
 GRID = Grid((0.0, 0.0, 0.0), (0.35, 0.33, 0.3), (37, 42, 90), 24)
 KINDS = pytest.mark.parametrize("kind", [(1, 0, 0), (0, 0.25, 0.11), (0.65, -0.46, 0.33), (1, -1, 0.7)], ids=str)

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import entr, erfc, expit
 
-from dasksparc.orbitals.occupations import Smearing
+from dasksparc.physics.orbitals.occupations import Smearing
 
 SHARES = {"fermi-dirac": lambda x: expit(-x), "gaussian": lambda x: erfc(x) / 2}
 KINDS = pytest.mark.parametrize("kind", SHARES)

@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 
-from dasksparc.orbitals import recycling
+from dasksparc.physics.kernels import recycling
 
 SINGLE = np.dtype(np.float32)
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux resizes pages")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import eigh
 
-from dasksparc.orbitals import dense, ritz
-from dasksparc.orbitals.occupations import Smearing
+from dasksparc.physics.orbitals import dense, ritz
+from dasksparc.physics.orbitals.occupations import Smearing
 from dasksparc.threads import using_threads
 
 COUNT, STATES = 90, 80

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dasksparc.orbitals.rounding import Rounded
-from dasksparc.orbitals.subspace import partial_products
+from dasksparc.physics.orbitals.rounding import Rounded
+from dasksparc.physics.orbitals.subspace import partial_products
 
 
 @pytest.mark.parametrize(("bits", "accuracy"), [(8, 1e-3), (16, 5e-6)])

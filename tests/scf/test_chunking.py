@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dasksparc.model.prepare import prepare
-from dasksparc.parallel.connection import local_client
+from dasksparc.cluster.connection import local_client
+from dasksparc.physics.model.prepare import prepare
 from dasksparc.scf.outcome import result_of
 from dasksparc.scf.solver import Solver
 
@@ -83,8 +83,8 @@ def test_two_processes_share_the_orbitals_and_give_the_same_result(unchunked, wa
 
 
 def test_tapered_blocks_and_stripes_do_not_change_the_result(unchunked, water, client, monkeypatch):
-    monkeypatch.setattr("dasksparc.parallel.layout.WORTH_TAPERING", 0)
-    monkeypatch.setattr("dasksparc.parallel.layout.STRIPES_WORTH_TAPERING", 0)
+    monkeypatch.setattr("dasksparc.graphs.layout.WORTH_TAPERING", 0)
+    monkeypatch.setattr("dasksparc.graphs.layout.STRIPES_WORTH_TAPERING", 0)
     solver = Chunked(water, client)
     result = solver.result()
     orbitals = solver.state.subspace.orbitals

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from ase import Atoms
 
-from dasksparc.model.prepare import prepare
-from dasksparc.parallel.memory import estimate
+from dasksparc.graphs.memory import estimate
+from dasksparc.physics.model.prepare import prepare
 from dasksparc.scf.outcome import result_of
 from dasksparc.scf.solver import Solver
 
@@ -121,7 +121,7 @@ def test_an_unconverged_result_says_so(solve, water, tiny):
 @pytest.mark.parametrize(("room", "dtype"), [(2, np.float64), (1, np.float32)])
 def test_an_ill_conditioned_scf_turns_double_only_where_that_fits(room, dtype, solve, water, tiny, monkeypatch):
     limit = room * estimate(prepare(water, tiny)[0], 1, 2).per_worker
-    monkeypatch.setattr("dasksparc.parallel.pool.MEMORY_LIMIT", limit)
+    monkeypatch.setattr("dasksparc.cluster.pool.MEMORY_LIMIT", limit)
     monkeypatch.setattr("dasksparc.scf.strategy.ill_conditioned", lambda records, subspace: True)
     result = solve(water, **tiny)
     assert result.converged and result.orbitals.dtype == dtype

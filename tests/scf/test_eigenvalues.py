@@ -4,7 +4,7 @@ from pyscf.dft import libxc
 from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh
 
-from dasksparc.grid.poisson import electrostatic_potential
+from dasksparc.physics.grid.poisson import electrostatic_potential
 from dasksparc.pseudo.library import find_potentials
 
 

@@ -9,15 +9,15 @@ from ase.units import Bohr
 
 import dasksparc
 from dasksparc.checkpoint import read_store
+from dasksparc.cluster.connection import local_client
 from dasksparc.errors import InputError
 from dasksparc.events import Iteration, Notice
-from dasksparc.grid.poisson import electrostatic_potential
-from dasksparc.model.prepare import prepare
-from dasksparc.parallel import pairs, sweep
-from dasksparc.parallel.connection import local_client
+from dasksparc.graphs import pairs, sweep
+from dasksparc.physics.grid.poisson import electrostatic_potential
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.terms.catalogue import local_potential
 from dasksparc.scf.outcome import result_of
 from dasksparc.scf.solver import Solver
-from dasksparc.terms.catalogue import local_potential
 
 pytestmark = pytest.mark.filterwarnings("ignore:The density reaches", "ignore:Atom . .* is within")
 SMALL = {"spacing": 0.42, "vacuum": 4.0}
@@ -93,7 +93,7 @@ def test_every_pair_counts_once_however_many_blocks_there_are(blocks, client, un
 
 def test_a_hybrid_loses_nothing_by_saving_memory(client, undisturbed, monkeypatch):
     expected = undisturbed("pbe0-d3bj")
-    monkeypatch.setattr("dasksparc.parallel.layout.LARGE", 0)
+    monkeypatch.setattr("dasksparc.graphs.layout.LARGE", 0)
     result = result_of(solved(hydride(), client, xc="pbe0-d3bj"))
     assert_same(result, expected)
     assert result.scf_iterations <= expected.scf_iterations + 1

@@ -6,8 +6,8 @@ from ase.collections import g2
 from ase.units import Bohr
 
 import dasksparc
-from dasksparc.orbitals import recycling
-from dasksparc.parallel.connection import local_client
+from dasksparc.cluster.connection import local_client
+from dasksparc.physics.kernels import recycling
 
 pytestmark = pytest.mark.filterwarnings("ignore::dasksparc.DaskSparcWarning")
 SETTINGS = {"spacing": 0.55, "vacuum": 4.5, "xc": "lda", "pseudo": "spms"}
@@ -29,15 +29,15 @@ def plain(known, client):
     """On the whole box, from guesses on the grid, with a filter of the true Hamiltonian."""
     if not known:
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("dasksparc.model.problem.FEWEST_FOR_BASIS", 100)
+            patch.setattr("dasksparc.physics.model.problem.FEWEST_FOR_BASIS", 100)
             known["result"] = dasksparc.ground_state(propane(), client=client, domain="box", degree=16, **SETTINGS)
     return known["result"]
 
 
 @pytest.fixture
 def frugal(monkeypatch):
-    monkeypatch.setattr("dasksparc.parallel.layout.LARGE", 0)
-    monkeypatch.setattr("dasksparc.parallel.layout.PARCEL", 2**17)
+    monkeypatch.setattr("dasksparc.graphs.layout.LARGE", 0)
+    monkeypatch.setattr("dasksparc.graphs.layout.PARCEL", 2**17)
 
 
 def assert_same(result, expected, energy=1e-6):
@@ -70,7 +70,7 @@ def test_orbitals_near_atoms_give_the_boxs_answer_and_fill_the_box_with_zeros(pl
 def test_a_radical_on_two_processes_that_give_up_their_old_orbitals_resumes(frugal, client, monkeypatch, tmp_path):
     radical, settings = g2["C3H7"], SETTINGS | {"domain": "spheres"}
     whole = dasksparc.ground_state(radical, client=client, **settings)
-    monkeypatch.setattr("dasksparc.parallel.engine.keeps_old_orbitals", lambda *_: False)
+    monkeypatch.setattr("dasksparc.graphs.engine.keeps_old_orbitals", lambda *_: False)
     with local_client(workers=2, threads=1) as cluster:
         store = tmp_path / "store.zarr"
         begun = dasksparc.ground_state(radical, client=cluster, checkpoint=store, max_iterations=4, **settings)
@@ -80,7 +80,7 @@ def test_a_radical_on_two_processes_that_give_up_their_old_orbitals_resumes(frug
 
 
 def test_spheres_that_squeeze_the_density_draw_a_warning(client, monkeypatch):
-    monkeypatch.setattr("dasksparc.model.problem.sphere_radii", lambda *_: np.full(2, 4.5))
+    monkeypatch.setattr("dasksparc.physics.model.problem.sphere_radii", lambda *_: np.full(2, 4.5))
     box, spheres = (dasksparc.ground_state(g2["H2"], client=client, domain=domain, spacing=0.6, vacuum=8)
                     for domain in ("box", "spheres"))
     assert spheres.free_energy > box.free_energy + 1e-3

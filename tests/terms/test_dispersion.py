@@ -4,8 +4,8 @@ from ase.units import Bohr, Hartree
 from dftd3.ase import DFTD3
 from dftd4.ase import DFTD4
 
-from dasksparc.model.prepare import prepare
-from dasksparc.terms.dispersion import DispersionCorrection
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.terms.dispersion import DispersionCorrection
 
 CALCULATORS = {
     "pbe-d3": lambda: DFTD3(method="pbe", damping="d3zero", params_tweaks={"method": "pbe", "atm": False}),

@@ -3,11 +3,11 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from dasksparc.grid.poisson import electrostatic_potential
-from dasksparc.model.defaults import resolve
+from dasksparc.physics.grid.poisson import electrostatic_potential
+from dasksparc.physics.model.defaults import resolve
+from dasksparc.physics.terms.electrostatic import PseudochargeElectrostatics
+from dasksparc.physics.terms.ions import PseudochargeRepulsion
 from dasksparc.settings import Settings
-from dasksparc.terms.electrostatic import PseudochargeElectrostatics
-from dasksparc.terms.ions import PseudochargeRepulsion
 
 PAPER = {"discretisation": "paper"}
 

@@ -9,10 +9,10 @@ from ase import Atoms
 from ase.units import Bohr
 
 import dasksparc
-from dasksparc.parallel.connection import local_client
-from dasksparc.terms import catalogue
-from dasksparc.terms.interface import Contribution, DensityTerm, PositionTerm
-from dasksparc.terms.non_local import BandLimitedNonLocal
+from dasksparc.cluster.connection import local_client
+from dasksparc.physics.terms import catalogue
+from dasksparc.physics.terms.interface import Contribution, DensityTerm, PositionTerm
+from dasksparc.physics.terms.non_local import BandLimitedNonLocal
 
 STIFFNESS, CENTRE = 0.05, np.array([4.3, 4.6, 4.4])
 POSITIONS = np.array([(3.9, 4.2, 4.4), (5.1, 4.9, 4.6)])

@@ -9,11 +9,11 @@ from ase.units import Bohr
 from scipy.integrate import simpson
 from scipy.special import erf, spherical_in
 
-from dasksparc.model.prepare import prepare
-from dasksparc.terms.electrostatic import GaussianElectrostatics
-from dasksparc.terms.interface import Slab
-from dasksparc.terms.ions import GaussianRepulsion
-from dasksparc.terms.short_range import ShortRange
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.terms.electrostatic import GaussianElectrostatics
+from dasksparc.physics.terms.interface import Slab
+from dasksparc.physics.terms.ions import GaussianRepulsion
+from dasksparc.physics.terms.short_range import ShortRange
 
 POSITIONS = np.array([(0.0, 0.1, -0.9), (0.3, -0.2, 1.0), (1.4, 0.9, 0.3)])
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from pyscf.dft import libxc
 
-from dasksparc.grid.mesh import Grid
-from dasksparc.grid.refinement import Nodes
-from dasksparc.terms.functionals import integrand, needs_gradient, pointwise
+from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.grid.refinement import Nodes
+from dasksparc.physics.terms.functionals import integrand, needs_gradient, pointwise
 
 LIBXC = {"lda": "LDA_X,LDA_C_PW", "lda_pz": "LDA_X,LDA_C_PZ", "pbe": "GGA_X_PBE,GGA_C_PBE"}
 FUNCTIONALS = pytest.mark.parametrize("xc", LIBXC)

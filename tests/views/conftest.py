@@ -65,7 +65,7 @@ def unconverged(client, tmp_path_factory):
     """The store and the result of a run with a hostile title that a callback stopped."""
     from dasksparc.api.ground_state import carry_out
     from dasksparc.api.session import RunOptions, running
-    from dasksparc.model.prepare import prepare
+    from dasksparc.physics.model.prepare import prepare
 
     store = tmp_path_factory.mktemp("views") / "early.zarr"
     problem, _ = prepare(Atoms("H2", [(0, 0, 0), (0, 0, 0.74)]), {"spacing": 0.5, "vacuum": 5.0}, HOSTILE + "\nmore")

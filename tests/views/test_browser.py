@@ -14,8 +14,8 @@ from ase import Atoms
 
 import dasksparc
 from dasksparc.cli import execute
+from dasksparc.cluster.connection import local_client
 from dasksparc.events import Finished, Iteration, Underway
-from dasksparc.parallel.connection import local_client
 from dasksparc.result.table import Row, Table
 from dasksparc.views.publisher import Publisher
 

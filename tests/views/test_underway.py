@@ -9,8 +9,8 @@ import dasksparc
 from dasksparc.checkpoint.store import Store
 from dasksparc.cli import terminal
 from dasksparc.cli.terminal import Terminal
+from dasksparc.cluster import progress
 from dasksparc.events import Event, Finished, Notice, Underway
-from dasksparc.parallel import progress
 from dasksparc.views.history import Board
 from dasksparc.views.publisher import Publisher
 from dasksparc.views.underway import describe

@@ -1,7 +1,0 @@
-"""Workers from a batch system, in jobs that a cluster file describes or in this very job; see docs/clusters.md."""
-
-from dasksparc.batch.cluster import start_cluster
-from dasksparc.batch.reader import read_config
-from dasksparc.batch.scripts import job_script, worker_shape
-
-__all__ = ["job_script", "read_config", "start_cluster", "worker_shape"]

@@ -1,0 +1,1 @@
+"""Starting clusters, and guarding a run against what befalls their workers."""

@@ -1,0 +1,198 @@
+"""The operations of an SCF, carried out by whichever workers there are. Any may raise WorkersLostError."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dask.task_spec import TaskRef
+from distributed import Future
+
+from dasksparc.cluster.pool import WorkerPool
+from dasksparc.graphs import atomic_basis, fields, terms
+from dasksparc.graphs.graph import Graph, add
+from dasksparc.graphs.layout import Layout, Share, Tiling
+from dasksparc.graphs.memory import estimate, fitted, keeps_old_orbitals, residual_bits
+from dasksparc.graphs.orbitals import Orbitals, block_tau, read_block, visit_block, with_states
+from dasksparc.graphs.pairs import Reference
+from dasksparc.graphs.sweep import Plan, sweep
+from dasksparc.graphs.terms import Potential
+from dasksparc.physics.grid.mesh import common
+from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.orbitals.guess import atomic_density
+from dasksparc.physics.orbitals.hamiltonian import analytic_upper_bound, lanczos_upper_bound
+from dasksparc.physics.orbitals.projectors import Projectors
+from dasksparc.physics.orbitals.subspace import Ritz
+from dasksparc.physics.terms.catalogue import terms_of
+
+
+@dataclass(frozen=True, eq=False)
+class RemotePotential:
+    """An effective potential on the workers, and its energies there."""
+
+    potential: TaskRef
+    energies: TaskRef
+
+
+class Engine:
+    """One geometry on one set of workers."""
+
+    def __init__(self, pool: WorkerPool, problem: Problem, layout: Layout) -> None:
+        self.pool, self.problem, self.layout = pool, problem, layout
+        self._first = layout.slabs[0].worker
+        self.reference: Reference | None = None  # without one, the next pass makes the operator of the pairs whole
+        graph = Graph(pool.run)
+        self.geometry = terms.place_terms(graph, layout, terms_of(problem)).submitted(graph, pool.client)
+
+    @property
+    def fits_double(self) -> bool:
+        """Whether the workers have the memory for orbitals in double precision."""
+        workers, threads, limit = self.pool.room
+        return estimate(self.problem, workers, threads, double=True).per_worker <= limit
+
+    def _compute(self, graph: Graph, references: Sequence[TaskRef]) -> list[Any]:
+        return self.pool.gather(*graph.submit(self.pool.client, references))
+
+    def atomic_density(self) -> np.ndarray:
+        """Overlapping atoms, with the right number of electrons."""
+        graph, problem = Graph(self.pool.run), self.problem
+        calls = [(slab.worker, (self.geometry.ions, slab.items, problem.moments)) for slab in self.layout.slabs]
+        total, spin = fields.joined(self._compute(graph, graph.stage("ions", atomic_density, calls)))
+        total *= problem.electrons / (total.sum() * problem.grid.node_volume)
+        spin = spin.clip(-total, total)
+        return total[None] if problem.spins == 1 else np.stack([total + spin, total - spin]) / 2
+
+    def effective_potential(self, density: np.ndarray) -> RemotePotential:
+        """Returns at once."""
+        graph = Graph(self.pool.run)
+        return self._hold(graph, terms.effective_potential(graph, self.geometry, density))
+
+    def given_potential(self, values: np.ndarray) -> RemotePotential:
+        graph = Graph(self.pool.run)
+        return self._hold(graph, *graph.data("potential", [(self._first, Potential(values, {}, self.problem.spins))]))
+
+    def shifted_potential(self, held: RemotePotential, change: np.ndarray) -> RemotePotential:
+        """With a change to each spin's local potential, and the same energies."""
+        graph = Graph(self.pool.run)
+        [sent] = graph.data("potential", [(self._first, change)])
+        return self._hold(graph, graph.single("potential", self._first, _shifted, held.potential, sent))
+
+    def _hold(self, graph: Graph, whole: TaskRef) -> RemotePotential:
+        energies = graph.single("potential", self._first, _energies, whole)
+        return RemotePotential(*graph.submit(self.pool.client, [whole, energies])[0])
+
+    def fetch(self, future: Any) -> Any:
+        return self.pool.gather([future])[0]
+
+    def upper_bound(self, held: RemotePotential, rigorous: bool = False) -> float:
+        graph = Graph(self.pool.run)
+        bound = analytic_upper_bound if rigorous else lanczos_upper_bound
+        calls = [(self._first, (bound, held.potential, spin, self.geometry.projectors))
+                 for spin in range(self.problem.spins)]
+        return max(self._compute(graph, graph.stage("filter", _upper_bound, calls)))
+
+    def tiling(self, orbitals: Orbitals, dtype: np.dtype) -> Tiling:
+        tiling = Tiling(self.layout, orbitals.spins, orbitals.count, self.problem.domain.size, dtype.itemsize)
+        return fitted(self.problem, tiling, self.pool.room[2])
+
+    def first_orbitals(self, held: RemotePotential, states: int) -> tuple[Orbitals, Ritz]:
+        """The best combinations of atomic orbitals, and their levels."""
+        graph, orbitals = Graph(self.pool.run), Orbitals(self.problem.spins, states, np.dtype(np.float32))
+        levels, shares, made = atomic_basis.start(graph, self.geometry, held.potential,
+                                                  self.tiling(orbitals, orbitals.dtype), self.problem.smearing)
+        wanted, blocks = graph.submit(self.pool.client, [levels], made)
+        [ritz] = self.pool.gather(wanted, also=blocks)
+        return self.arrived(_arriving(orbitals, shares, blocks)), ritz
+
+    def sweep(self, held: RemotePotential, orbitals: Orbitals, plan: Plan) -> tuple[Orbitals, Ritz, np.ndarray]:
+        """The new orbitals, which are still arriving, their levels and their density. Large old ones may be given up
+        for their memory."""
+        graph, problem, tiling = Graph(self.pool.run), self.problem, self.tiling(orbitals, plan.dtype)
+        plan = replace(plan, residual_bits=residual_bits(problem, tiling))
+        if self.reference and self.reference.tiling != tiling:
+            self.reference = None
+        tasks = sweep(graph, self.geometry, held.potential, orbitals, plan, tiling, self.reference)
+        wanted, blocks, kept = graph.submit(self.pool.client, [tasks.ritz, *tasks.density], tasks.blocks,
+                                            tasks.reference.parts if tasks.reference else ())
+        if not keeps_old_orbitals(problem, tiling, self.pool.room[2]):
+            orbitals.give_up()
+        ritz, *chunks = self.pool.gather(wanted, also=kept + (blocks if len(self.layout.threads) == 1 else []))
+        if kept:
+            self.reference = Reference(tiling, self.pool.detach(kept))
+        density = np.stack([problem.domain.unpack(row / problem.grid.node_volume) for row in np.hstack(chunks)])
+        return _arriving(Orbitals(orbitals.spins, plan.states, plan.dtype), tasks.shares, blocks), ritz, density
+
+    def arrived(self, orbitals: Orbitals) -> Orbitals:
+        """Once their blocks are whole, and rid of their ancestry. The handle that is given is of no more use."""
+        if not orbitals.arriving:
+            return orbitals
+        states, blocks = [run for run, _ in orbitals.blocks], [block for _, block in orbitals.blocks]
+        self.pool.gather([], also=blocks)
+        detached = tuple(zip(states, self.pool.detach(blocks), strict=True))
+        orbitals.give_up()
+        return replace(orbitals, blocks=detached, arriving=False)
+
+    def with_tau(self, density: np.ndarray, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
+        """The rows that the terms take: the density and, if any needs it, the orbitals' kinetic energy density."""
+        if not self.geometry.takes_tau:
+            return density
+        graph = Graph(self.pool.run)
+        calls = [(None, (self.problem.grid, occupations, *block)) for block in orbitals.blocks]
+        shares = graph.reduce("potential", graph.stage("potential", block_tau, calls))
+        return np.concatenate([density, add(self._compute(graph, shares))])
+
+    def forces(self, density: np.ndarray, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
+        graph = Graph(self.pool.run)
+        shares = terms.force_shares(graph, self.geometry, density, orbitals, occupations)
+        return add(self._compute(graph, graph.reduce("forces", shares)))
+
+    def on_states(self, orbitals: Orbitals, states: Sequence[range], function: Callable, *arguments: Any) -> Any:
+        """Calls function(rows of a few orbitals for each spin, *arguments) on a worker."""
+        graph = Graph(self.pool.run)
+        blocks = [block for held, block in orbitals.blocks if any(common(held, run) for run in states)]
+        call = None, (self.problem.grid, tuple(states), blocks, function, *arguments)
+        return self._compute(graph, graph.stage("eigenproblem", with_states, [call]))[0]
+
+    def visit_orbitals(self, orbitals: Orbitals, visit: Callable[[int, np.ndarray], Any]) -> list[Any]:
+        """The results of visit(state, ψ of shape (spins, nx, ny, nz)), called on the workers for each state."""
+        graph = Graph(self.pool.run)
+        calls = [(None, (visit, self.problem.grid, *block)) for block in orbitals.blocks]  # each where its block is
+        visits = graph.stage("checkpoint", visit_block, calls)
+        return [result for results in self._compute(graph, visits) for result in results]
+
+    def load_orbitals(self, orbitals: Orbitals, read: Callable[[int], np.ndarray], stored: int) -> Orbitals:
+        """Fills in those missing among the first `stored` states, by calls of read(state) on the workers."""
+        domain, missing = self.problem.domain, {state for state in orbitals.missing if state < stored}
+        shares = self.tiling(orbitals, orbitals.dtype).blocks()
+        runs = [(share.worker, run) for share in shares for run in _runs(sorted(missing.intersection(share.items)))]
+        if not runs:
+            return orbitals
+        graph = Graph(self.pool.run)
+        calls = [(worker, (read, domain, orbitals.spins, run, orbitals.dtype)) for worker, run in runs]
+        [blocks] = graph.submit(self.pool.client, graph.stage("checkpoint", read_block, calls))
+        self.pool.gather([], also=blocks)
+        loaded = zip((run for _, run in runs), self.pool.detach(blocks), strict=True)
+        return replace(orbitals, blocks=tuple(sorted([*orbitals.blocks, *loaded], key=lambda block: block[0].start)))
+
+
+def _arriving(orbitals: Orbitals, shares: Sequence[Share], blocks: Sequence[Future]) -> Orbitals:
+    return replace(orbitals, blocks=tuple(zip((share.items for share in shares), blocks, strict=True)), arriving=True)
+
+
+def _runs(states: list[int]) -> list[range]:
+    pieces = np.split(states, np.flatnonzero(np.diff(states) > 1) + 1)
+    return [range(piece[0], piece[-1] + 1) for piece in pieces if len(piece)]
+
+
+def _shifted(whole: Potential, change: np.ndarray) -> Potential:
+    values = whole.values.copy()
+    values[: whole.spins] += change
+    return replace(whole, values=values)
+
+
+def _energies(whole: Potential) -> dict[str, float]:
+    return whole.energies
+
+
+def _upper_bound(bound: Callable, whole: Potential, spin: int, projectors: Projectors) -> float:
+    return bound(whole.values[spin], projectors, whole.by_tau(spin))

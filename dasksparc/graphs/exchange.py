@@ -1,0 +1,73 @@
+"""Moves a tile from every task of one stage to every target of the next.
+
+Tiles cross between two workers in one parcel for each target. Within a worker they are handed over as they are. Among
+p workers that takes p² tasks, so more than a few use `depots`. A last task on the target's worker takes the tiles out
+of their parcels, so that Dask frees the senders'.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from dask.task_spec import TaskRef
+
+from dasksparc.graphs.graph import Graph
+from dasksparc.graphs.layout import Share
+from dasksparc.graphs.shuffle import deliver
+
+MOST_DIRECT = 3  # workers whose parcels are tasks
+
+Parcel = list[tuple]  # from each task, in their order, its tile of each item for one target
+
+
+def exchange(
+    graph: Graph, outputs: list[TaskRef], sources: Sequence[Share], targets: Sequence[Share], items: int = 1
+) -> list[list[TaskRef]]:
+    """For each item and each target, the list of its tiles. Each output is a tuple that begins with the items, and
+    each of those has a tile for each target."""
+    held: dict[str, list[TaskRef]] = {}
+    for source, output in zip(sources, outputs, strict=True):
+        held.setdefault(source.worker, []).append(output)
+    if len({*held, *(target.worker for target in targets)}) == 1:
+        return [_urgent(graph, _own, [(t.worker, (outputs, item, index)) for index, t in enumerate(targets)])
+                for item in range(items)]
+    places = [target.worker for target in targets]
+    parcels: Sequence[Any]
+    if len(held) <= MOST_DIRECT:
+        made = _urgent(graph, _parcel, [(source, (own, items, index))
+                                        for index in range(len(targets)) for source, own in held.items()])
+        parcels = [made[first : first + len(held)] for first in range(0, len(made), len(held))]
+    else:
+        senders = [(source, (own, items, len(targets))) for source, own in held.items()]
+        if items == 1:
+            return [deliver(graph, senders, _parcels, places, partial(_unpack, item=0))]
+        parcels = deliver(graph, senders, _parcels, places, list)
+    return [_urgent(graph, _unpack, [(place, (own, item)) for place, own in zip(places, parcels, strict=True)])
+            for item in range(items)]
+
+
+def cut(tiles: Sequence[Any], points: slice) -> list[Any]:
+    return [tile[..., points] for tile in tiles]
+
+
+def _urgent(graph: Graph, function: Any, calls: list[tuple[str, tuple]]) -> list[TaskRef]:
+    """They take no time, and others wait for them or for the memory that they free."""
+    tasks = graph.stage("exchange", function, calls)
+    graph.urgent.update(task.key for task in tasks)
+    return tasks
+
+
+def _own(outputs: list[Sequence[Any]], item: int, target: int) -> list[Any]:
+    return [output[item][target] for output in outputs]
+
+
+def _parcel(outputs: list[Sequence[Any]], items: int, target: int) -> Parcel:
+    return [tuple(tiles[target] for tiles in output[:items]) for output in outputs]
+
+
+def _parcels(outputs: list[Sequence[Any]], items: int, targets: int) -> list[Parcel]:
+    return [_parcel(outputs, items, target) for target in range(targets)]
+
+
+def _unpack(parcels: list[Parcel], item: int) -> list[Any]:
+    return [tiles[item] for parcel in parcels for tiles in parcel]

@@ -1,0 +1,98 @@
+"""How much memory a calculation needs, before it starts."""
+
+from dataclasses import dataclass, replace
+
+from dask.utils import format_bytes
+
+from dasksparc.errors import InputError
+from dasksparc.functionals.names import functional
+from dasksparc.graphs.graph import FAN_IN
+from dasksparc.graphs.layout import Layout, Tiling
+from dasksparc.graphs.pairs import MANY
+from dasksparc.physics.kernels.packing import CHUNK
+from dasksparc.physics.model.problem import Problem
+from dasksparc.pseudo.pseudo_atom import pseudo_atom
+
+PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
+PAIR_COPIES = 7  # with exact exchange: the orbitals, and X, W and R by block beside the sums and guests of the ring
+REFERENCE_COPIES = 4  # more with a coarse grid, as measured: X₀ and D X₀, and what is made while they are renewed
+SHALLOW = -1.2  # Ha: with no atomic level below it, filtered orbitals stay nearly orthogonal
+COMFORTABLE = 0.8  # of a worker's memory
+LARGEST_COUNTED = 2**26  # nodes, above which those near atoms are counted on a coarser grid
+
+
+@dataclass(frozen=True)
+class Estimate:
+    slabs: int
+    blocks: int
+    per_worker: int  # bytes at the peak
+    client: int
+
+
+def residual_bits(problem: Problem, tiling: Tiling) -> int | None:
+    """Deep levels make the Rayleigh-Ritz step cancel digits, and so need more of them. So does a hybrid, whose
+    residuals lack the exact exchange, and do not shrink as it converges."""
+    if not tiling.large or tiling.itemsize > 4:
+        return None
+    deepest = min(shell.level for potential in set(problem.potentials) for shell in pseudo_atom(potential).shells)
+    return 8 if deepest > SHALLOW and not functional(problem.settings.xc).hybrid else 16
+
+
+def fitted(problem: Problem, tiling: Tiling, limit: int) -> Tiling:
+    """Frugal, if the workers' bytes are scarce."""
+    scarce = tiling.large and _estimate(problem, tiling, keeps_old=False).per_worker > COMFORTABLE * limit
+    return replace(tiling, frugal=True) if scarce else tiling
+
+
+def keeps_old_orbitals(problem: Problem, tiling: Tiling, limit: int) -> bool:
+    """Through a pass, so that a lost worker costs only its own. One worker gains nothing by that."""
+    several = len(tiling.layout.threads) > 1
+    if not tiling.large or functional(problem.settings.xc).hybrid:  # a pass that is repeated needs their operator
+        return True
+    return several and not tiling.frugal and _estimate(problem, tiling, keeps_old=True).per_worker < COMFORTABLE * limit
+
+
+def estimate(problem: Problem, workers: int, threads: int, double: bool = False, limit: int = 0) -> Estimate:
+    """The least that will do; or, given each worker's limit, what the run would take of that."""
+    layout = Layout(problem.grid, tuple((str(worker), threads) for worker in range(workers)))
+    itemsize = 8 if double or problem.settings.needs_double else 4
+    tiling = fitted(problem, Tiling(layout, problem.spins, problem.guesses, _points(problem), itemsize), limit)
+    return _estimate(problem, tiling, keeps_old_orbitals(problem, tiling, limit))
+
+
+def _points(problem: Problem) -> int:
+    if problem.grid.size <= LARGEST_COUNTED:
+        return problem.domain.size
+    return round(problem.domain.share() * problem.grid.size / CHUNK + 1) * CHUNK
+
+
+def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
+    """The peak has the filtered orbitals and their residuals, and what is on its way to replace them."""
+    grid, settings, layout = problem.grid, problem.settings, tiling.layout
+    workers, threads, blocks = len(layout.threads), layout.threads[0][1], tiling.blocks()
+    sharing = len({block.worker for block in blocks})
+    moving = 1 - 1 / sharing
+    made = 1 + (residual_bits(problem, tiling) or 8 * tiling.itemsize) / (8 * tiling.itemsize)
+    copies = made * (1 + moving / tiling.rounds**0.5) + (1 + moving if keeps_old else 1 / tiling.rounds)
+    chosen = functional(settings.xc)
+    if chosen.hybrid:
+        copies = max(copies, PAIR_COPIES + REFERENCE_COPIES * (tiling.states >= MANY) + 4 * moving)
+    field, rows = 8 * grid.size, problem.spins * (1 + chosen.meta)
+    fields = field * (10 + (4 + 22 * rows) / workers + 3 * threads)
+    fields += field * (chosen.hybrid * (2 + rows + 2 * threads) + chosen.meta * (rows + 4 * threads))
+    products = min(max(threads, len(tiling.stripes) // workers), FAN_IN + threads)
+    matrices = 8 * problem.spins * tiling.states**2 * (2 * products + 8) * (1 + chosen.hybrid)
+    client = field * rows * (8 + (settings.mixing_history or 0) * (2 + chosen.hybrid) // 2)
+    per_worker = int(PROCESS + copies * tiling.bytes / sharing + fields + matrices)
+    return Estimate(len(layout.slabs), len(blocks), per_worker, client)
+
+
+def check_fits(problem: Problem, workers: int, threads: int, limit: int, with_client: bool = False) -> None:
+    needs = estimate(problem, workers, threads)
+    needed = needs.per_worker + needs.client * with_client
+    if limit and needed > limit:
+        raise InputError(
+            f"{problem.states} states on {' × '.join(map(str, problem.grid.shape))} nodes need about "
+            f"{format_bytes(needed)} on each of {workers} worker(s), which have {format_bytes(limit)}. "
+            "Use more workers or more memory (--cluster), a larger spacing, or less vacuum."
+        )

@@ -1,1 +1,0 @@
-"""Who holds which chunk: clusters, layouts, halos, reductions and recovery."""

@@ -1,0 +1,146 @@
+"""Kleinman-Bylander projectors on a padded orbital, atom by atom on each atom's own points.
+
+`tables` is (atoms, points, values, energies). Row J of `atoms` gives where atom J begins in each of the other three;
+its values are a (projectors, points) matrix, and a fourth column has its highest point. Point counts are multiples of
+GROUP, filled up with zero values.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from dasksparc.physics.kernels.compiler import instructions, kernel, part
+from dasksparc.physics.kernels.half import element_of, widened
+from dasksparc.physics.kernels.simd import Vectors
+
+GROUP = 32
+
+
+def _dots(rows: int) -> Any:
+    """An intrinsic for that many adjacent rows of `count` numbers, each times one vector."""
+
+    def typed(_: Any, a: Any, a_start: Any, b: Any, b_start: Any, count: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            rows_of, simd = (Vectors(context, builder, side.dtype) for side in (a, b))
+            left, right = (simd.shifted(simd.data(signature.args[i], args[i]), args[i + 1]) for i in (0, 2))
+            sums = [simd.accumulators(2) for _ in range(rows)]
+            with simd.loop(args[4], 2 * simd.lanes) as (k, _):
+                for i in range(2):
+                    factor = simd.load(simd.shifted(simd.shifted(right, k), simd.lanes, i))
+                    for row, slots in enumerate(sums):
+                        at = simd.shifted(simd.shifted(simd.shifted(left, args[4], row), k), simd.lanes, i)
+                        simd.accumulate(slots[i], rows_of.load(at), factor)
+            totals = [simd.total(simd.add(*map(builder.load, slots))) for slots in sums]
+            return context.make_tuple(builder, signature.return_type, totals)
+
+        return numba.types.UniTuple(b.dtype, rows)(a, a_start, b, b_start, count), generate
+
+    return instructions(typed)
+
+
+_dot, _four_dots = _dots(1), _dots(4)
+
+
+@instructions
+def _combine(_: Any, out: Any, factors: Any, matrix: Any, start: Any, rows: Any, count: Any) -> Any:
+    """out[:count] = factors[:rows] @ matrix[start:].reshape(rows, count)"""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows_of, simd = (Vectors(context, builder, side.dtype) for side in (matrix, out))
+        target, scalars, values = (simd.data(signature.args[i], args[i]) for i in range(3))
+        with simd.loop(args[5], 2 * simd.lanes) as (k, _):
+            sums = simd.accumulators(2)
+            with simd.loop(args[4], 1) as (p, _):
+                factor = simd.splat(builder.load(simd.shifted(scalars, p)))
+                row = simd.shifted(values, builder.add(builder.add(args[3], k), builder.mul(p, args[5])))
+                for i, slot in enumerate(sums):
+                    simd.accumulate(slot, factor, rows_of.load(simd.shifted(row, simd.lanes, i)))
+            for i, slot in enumerate(sums):
+                simd.store(builder.load(slot), simd.shifted(simd.shifted(target, k), simd.lanes, i))
+        return context.get_dummy_value()
+
+    return numba.void(out, factors, matrix, start, rows, count), generate
+
+
+@part
+def take_overlaps(x: np.ndarray, tables: tuple, atom: int, near: np.ndarray, dots: np.ndarray) -> None:
+    """dots = ⟨χ|x⟩ for one atom, whose points of x are left in `near`."""
+    atoms, points, values, _ = tables
+    first, start, count = atoms[atom, 0], atoms[atom, 1], atoms[atom + 1, 0] - atoms[atom, 0]
+    rows = atoms[atom + 1, 2] - atoms[atom, 2]
+    for k in range(np.uint64(count)):
+        near[k] = widened(x[points[np.uint64(first) + k]])
+    for p in range(0, rows - rows % 4, 4):
+        dots[p], dots[p + 1], dots[p + 2], dots[p + 3] = _four_dots(values, start + p * count, near, 0, count)
+    for p in range(rows - rows % 4, rows):
+        dots[p] = _dot(values, start + p * count, near, 0, count)[0]
+
+
+@part
+def add_combination(out: np.ndarray, tables: tuple, atom: int, factors: np.ndarray, near: np.ndarray) -> None:
+    """out += Σ factor χ for one atom."""
+    atoms, points, values, _ = tables
+    first, count = atoms[atom, 0], atoms[atom + 1, 0] - atoms[atom, 0]
+    _combine(near, factors, values, atoms[atom, 1], atoms[atom + 1, 2] - atoms[atom, 2], count)
+    for k in range(np.uint64(count)):
+        point = points[np.uint64(first) + k]
+        out[point] = element_of(out, widened(out[point]) + near[k])
+
+
+@part
+def nonlocal_step(
+    x: np.ndarray, out: np.ndarray, tables: tuple, atom: int, below: int, a: float, near: np.ndarray, dots: np.ndarray
+) -> int:
+    """out += a Σ γ |χ⟩⟨χ|x⟩, from that atom on, up to the first whose points are not all below a place. Returns it.
+
+    `near` and `dots` are scratch space for one atom's points and projectors.
+    """
+    atoms, _, _, energies = tables
+    while atom < len(atoms) - 1 and atoms[atom, 3] < below:
+        take_overlaps(x, tables, atom, near, dots)
+        for p in range(atoms[atom + 1, 2] - atoms[atom, 2]):
+            dots[p] *= a * energies[atoms[atom, 2] + p]
+        add_combination(out, tables, atom, dots, near)
+        atom += 1
+    return atom
+
+
+@kernel
+def add_nonlocal_forces(
+    x: np.ndarray, tables: tuple, strides: tuple, weights: np.ndarray, factor: float, near: np.ndarray,
+    forces: np.ndarray,
+) -> None:
+    """forces[J] += factor Σ γ ⟨χ|x⟩⟨χ|∇x⟩. `weights[axis, q - 1]` is the gradient's weight q nodes ahead."""
+    atoms, points, values, energies = tables
+    for atom in range(len(atoms) - 1):
+        first, start, projector = atoms[atom, 0], atoms[atom, 1], atoms[atom, 2]
+        count, rows = atoms[atom + 1, 0] - first, atoms[atom + 1, 2] - projector
+        for k in range(count):
+            point = np.int64(points[first + k])
+            near[k] = x[point]
+            for axis in range(3):
+                slope = 0.0
+                for q in range(weights.shape[1]):
+                    reach = (q + 1) * strides[axis]
+                    slope += weights[axis, q] * (x[np.uint64(point + reach)] - x[np.uint64(point - reach)])
+                near[(axis + 1) * count + k] = slope
+        for p in range(rows):
+            overlap = factor * energies[projector + p] * _dot(values, start + p * count, near, 0, count)[0]
+            for axis in range(3):
+                forces[atom, axis] += overlap * _dot(values, start + p * count, near, (axis + 1) * count, count)[0]
+
+
+@kernel
+def add_weighted_orbital(
+    x: np.ndarray, tables: tuple, factor: float, near: np.ndarray, dots: np.ndarray, sums: np.ndarray
+) -> None:
+    """sums += factor γ ⟨χ|x⟩ x on each projector's points. `sums` is laid out as the values are."""
+    atoms, _, _, energies = tables
+    for atom in range(len(atoms) - 1):
+        start, projector, count = atoms[atom, 1], atoms[atom, 2], atoms[atom + 1, 0] - atoms[atom, 0]
+        take_overlaps(x, tables, atom, near, dots)
+        for p in range(atoms[atom + 1, 2] - projector):
+            weight = factor * energies[projector + p] * dots[p]
+            for k in range(np.uint64(count)):
+                sums[np.uint64(start + p * count) + k] += weight * near[k]

@@ -1,0 +1,81 @@
+"""The first orbitals of a large system: Rayleigh-Ritz among its atomic orbitals, each of which meets only a few others.
+
+The basis is a list of tables, each for a run of atoms. Their `energies` are the free atoms' levels.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from dasksparc.physics.grid.padding import Padding, aligned_zeros
+from dasksparc.physics.grid.radial import Multiplet, Radial
+from dasksparc.physics.ions.placement import Ions
+from dasksparc.physics.ions.species import Channels
+from dasksparc.physics.kernels.basis import expand, overlaps
+from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
+from dasksparc.physics.orbitals.projectors import Projectors
+
+RADIUS, TAPER = 6.5, 2.5  # Bohr. Among neighbours, an atom's orbitals are more compact than alone.
+NOISE = 0.01  # of each combination, so that no symmetry is missing from the subspace
+SINGLE = np.dtype(np.float32)
+
+
+def place_basis(ions: Ions, atoms: range) -> Projectors:
+    confined = {kind: _confined(kind.orbitals) for kind in set(ions.species[atoms.start : atoms.stop])}
+    patches = (ions.sampled(atom, confined[ions.species[atom]]) for atom in atoms)
+    return Projectors.of(ions.domain, [(points, values.astype(SINGLE), levels) for points, values, levels in patches])
+
+
+def _confined(orbitals: Channels) -> Channels:
+    def confine(multiplet: Multiplet) -> Multiplet:
+        values, step = multiplet.reduced.cubics[:, 0], multiplet.reduced.step
+        left = (RADIUS - step * np.arange(min(len(values), round(RADIUS / step) + 1))) / TAPER
+        return Multiplet(multiplet.l, Radial.through(values[: len(left)] * np.sin(np.pi / 2 * left.clip(0, 1)), step))
+
+    return tuple((level, confine(multiplet)) for level, multiplet in orbitals)
+
+
+def basis_products(
+    basis: Sequence[Projectors], own: int, positions: np.ndarray, hamiltonians: Sequence[Hamiltonian]
+) -> np.ndarray:
+    """The rows of one table's functions in the lower triangles of S and H: (2, spins, its functions, all functions)."""
+    atoms, functions = _ranges([len(part.atoms) - 1 for part in basis]), _ranges([len(part.energies) for part in basis])
+    products = np.zeros((2, len(hamiltonians), len(basis[own].energies), functions[-1].stop), SINGLE)
+    x, y = (hamiltonians[0].padding.zeros(SINGLE) for _ in range(2))
+    near, row = _scratch(basis), 0
+    for atom, (points, values, _) in enumerate(basis[own].patches(), atoms[own].start):
+        meets = (np.linalg.norm(positions - positions[atom], axis=1) < 2 * RADIUS) & (np.arange(len(positions)) <= atom)
+        partners = [(part.tables(SINGLE), np.flatnonzero(meets[its]), columns)
+                    for part, its, columns in zip(basis, atoms, functions, strict=True) if meets[its].any()]
+        for function in values:
+            x[points] = function
+            for spin, hamiltonian in enumerate(hamiltonians):
+                hamiltonian.recur(x, y, np.array([[1, 0, 0]]))
+                for tables, chosen, columns in partners:
+                    for matrix, padded in enumerate((x, y)):
+                        overlaps(padded, tables, chosen, near, products[matrix, spin, row, columns])
+            row += 1
+        x[points] = 0
+    return products
+
+
+def combinations(basis: Sequence[Projectors], coefficients: np.ndarray, states: range) -> Iterator[np.ndarray]:
+    """A packed orbital for each state's row of coefficients."""
+    domain, near = basis[0].domain, _scratch(basis)
+    padded, functions = Padding.of(domain.grid).zeros(SINGLE), _ranges([len(part.energies) for part in basis])
+    for state, row in zip(states, coefficients, strict=True):
+        noise = np.random.default_rng(state).standard_normal(len(row))
+        noisy = (row + NOISE / np.sqrt(len(row)) * noise).astype(SINGLE)
+        padded[:] = 0
+        for part, columns in zip(basis, functions, strict=True):
+            expand(padded, part.tables(SINGLE), noisy[columns], near)
+        yield domain.unpad(padded)
+
+
+def _ranges(counts: list[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+
+
+def _scratch(basis: Sequence[Projectors]) -> np.ndarray:
+    return aligned_zeros(max(part.largest()[0] for part in basis), SINGLE)

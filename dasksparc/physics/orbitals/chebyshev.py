@@ -1,0 +1,125 @@
+"""The Chebyshev filter (paper, §3.4), with a degree for each orbital.
+
+    σ' = 1 / (2/σ₁ - σ)        Y' = (2σ'/e) (H - c) Y - σ σ' X
+
+It damps the interval from the cutoff to the upper bound, and is scaled to be 1 at the orbital's own level.
+
+An orbital x is filtered through its residual r = (H - λ) x: p(H) x = p(λ) x + Z, where Z obeys the same recurrence with
+r as a source. Z is as small as r, so single precision suffices for it (arXiv 2503.22652). Nor need Z's recurrence have
+the true H, since Z vanishes with r: it takes the rough one, and exact exchange enters through r alone. But the rough
+H's deep orbitals are not quite the true ones, so a filter that lifts those far over x keeps to the true H.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dasksparc.physics.kernels.half import add_scaled
+from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
+
+LOWEST_DEGREE, HIGHEST_DEGREE = 4, 300
+RESIDUAL_NORM = 256.0  # to which it is scaled, so that Z lies within the range of half precision
+ROUGH_SPREAD = 100.0  # by which a filter with the rough H may lift the lowest level over an orbital's own
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    levels: np.ndarray  # (spins, states): estimates, in multiples of 2⁻¹⁰ Ha, which single precision subtracts exactly
+    degrees: np.ndarray  # (spins, states); 0 leaves an orbital as it is
+    cutoffs: np.ndarray  # (spins,)
+    upper_bound: float
+    rough: np.ndarray | None = None  # (spins, states): whether the rough H will do
+
+    def steps(self, spin: int, state: int) -> np.ndarray:
+        """The rows that `Hamiltonian.recur` takes: the filter, and then the residual (H - level) of its result."""
+        level, cutoff = float(self.levels[spin, state]), float(self.cutoffs[spin])
+        e, c = (self.upper_bound - cutoff) / 2, (self.upper_bound + cutoff) / 2
+        rows = []
+        if degree := self.degrees[spin, state]:
+            first = sigma = e / (min(level, cutoff) - c)
+            rows.append((sigma / e, 0.0, c))
+            for _ in range(degree - 1):
+                following = 1 / (2 / first - sigma)
+                rows.append((2 * following / e, sigma * following, c))
+                sigma = following
+        return np.array([*rows, (1.0, 0.0, level)])
+
+    def gain(self, energies: np.ndarray) -> float:
+        """By how much the orbital nearest each spin's energy is lifted, for the spin that gains least."""
+        nearest = abs(self.levels - energies[:, None]).argmin(axis=1, keepdims=True)
+        growth = _growth(energies[:, None], self.cutoffs, self.upper_bound)
+        return float(np.cosh(min((np.take_along_axis(self.degrees, nearest, 1) * growth).min(), 50)))
+
+    @property
+    def costs(self) -> np.ndarray:
+        """For each state, in applications of H."""
+        return (self.degrees if self.rough is None else np.where(self.rough, self.degrees / 2 + 2, self.degrees)).sum(0)
+
+    def apply(self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The filtered orbital and its residual. All three are packed, and x may be overwritten."""
+        steps, domain = self.steps(spin, state), hamiltonian.domain
+        if len(steps) > 1 and (hamiltonian.dtype == np.float64 or self._is_rough(spin, state)):
+            residual = hamiltonian.residual(x, steps[-1, 2])
+            shift = (x @ residual) / (x @ x)
+            residual -= shift * x
+            return self.correct(hamiltonian, spin, state, x, residual, shift)
+        residual, filtered = hamiltonian.recur(domain.pad(x, hamiltonian.scratch[0]), hamiltonian.scratch[1], steps)
+        return domain.unpad(filtered), domain.unpad(residual)
+
+    def correct(
+        self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray, residual: np.ndarray, shift: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `apply`, from the residual at the level + shift. That may be under more than this Hamiltonian."""
+        steps, domain = self.steps(spin, state), hamiltonian.domain
+        cheap = hamiltonian.rough if self._is_rough(spin, state) else hamiltonian.single
+        level, values = steps[-1, 2] + shift, [0.0, 1.0]  # of the polynomials at that level
+        for a, b, c in steps[:-1]:
+            values.append(a * (level - c) * values[-1] - b * values[-2])
+        # The source takes the first step's factor, and so is that step's result.
+        rows = np.c_[steps[:-1], steps[:-1, 0] / steps[0, 0] * values[1:-1]][1:]
+        rows[:1, 1] = 0
+        scale = RESIDUAL_NORM / (float(np.linalg.norm(residual)) + 1e-20)
+        scaled = cheap.stored(residual, scale * steps[0, 0])
+        source, first = (domain.pad(scaled, padded) for padded in cheap.scratch[:2])
+        correction, _ = cheap.recur(first, cheap.scratch[2], rows, source)
+        add_scaled(x, x.dtype.type(values[-1]), domain.unpad(correction), x.dtype.type(1 / scale))
+        return x, hamiltonian.residual(x, steps[-1, 2])
+
+    def _is_rough(self, spin: int, state: int) -> bool:
+        return self.rough is not None and bool(self.rough[spin, state])
+
+
+def no_filter(spins: int, states: int) -> Filter:
+    return Filter(np.zeros((spins, states)), np.zeros((spins, states), int), np.zeros(spins), 1.0)
+
+
+def design_filter(
+    levels: np.ndarray,
+    frontier: np.ndarray,
+    cutoffs: np.ndarray,
+    upper_bound: float,
+    gain: float,
+    spread: float,
+    degree: int | None = None,
+    rough: bool = False,
+) -> Filter:
+    """Each orbital gets the degree that lifts it by `gain` over the damped interval; deep levels need few steps.
+
+    Empty orbitals, above `frontier`, get the degree of that level. No orbital's filter lifts the lowest level by more
+    than `spread` over its own, since rounding would then drown the orbital in the lowest one. `degree` overrides both.
+    """
+    growth = partial(_growth, cutoffs=cutoffs, upper_bound=upper_bound)
+    wanted = np.arccosh(gain) / growth(np.minimum(levels, frontier[:, None])) if degree is None else degree
+    excess = np.maximum(growth(levels.min(axis=1, keepdims=True)) - growth(levels), 1e-9)
+    allowed = np.log(spread) / excess
+    degrees = np.minimum(wanted, np.maximum(allowed, LOWEST_DEGREE))
+    if degree is None:
+        degrees = degrees.clip(LOWEST_DEGREE, HIGHEST_DEGREE)
+    return Filter(np.round(levels * 1024) / 1024, np.ceil(degrees).astype(int), cutoffs, upper_bound,
+                  excess * degrees < np.log(ROUGH_SPREAD) if rough else None)
+
+
+def _growth(energies: np.ndarray, cutoffs: np.ndarray, upper_bound: float) -> np.ndarray:
+    """The logarithm of the polynomial's growth per degree."""
+    return np.arccosh(1 + 2 * np.maximum(cutoffs[:, None] - energies, 1e-9) / (upper_bound - cutoffs[:, None]))

@@ -1,0 +1,135 @@
+"""H = -½∇² + V + V_nl for one spin, applied to padded orbitals, and the top of its spectrum.
+
+A meta-GGA adds -½ ∇·(V_τ ∇), where V_τ is the energy's derivative by the kinetic energy density.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.grid.padding import Padding, aligned_zeros
+from dasksparc.physics.grid.stencils import narrowed
+from dasksparc.physics.kernels.half import HALF, has_half, store_scaled
+from dasksparc.physics.kernels.recurrence import recur
+from dasksparc.physics.kernels.stencil import OUTSIDE
+from dasksparc.physics.orbitals.kinetic import slope_weights
+from dasksparc.physics.orbitals.projectors import Projectors
+
+LANCZOS_STEPS = 16
+ROUGH_HALO = 2
+
+
+class Hamiltonian:
+    """It owns scratch space, so each thread makes its own."""
+
+    def __init__(
+        self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype, by_tau: np.ndarray | None = None,
+        stencil: np.ndarray | None = None,
+    ) -> None:
+        """`dtype` is that of the padded arrays, and may be HALF."""
+        grid, self._made_from, self._by_tau = projectors.grid, (potential, projectors), by_tau
+        self.dtype, self.domain, self.padding = np.dtype(dtype), projectors.domain, Padding.of(grid)
+        self._real = np.dtype(np.float32) if self.dtype == HALF else self.dtype
+        stencil = grid.kinetic_stencil if stencil is None else stencil
+        weights = (-0.5 * stencil[1:] / np.square(grid.spacing)[:, None]).astype(self._real)
+        # From the rounded weights, so that single precision gives a constant no kinetic energy.
+        centre, inside = -2 * weights.sum(dtype=float), self.domain.pack(potential)
+        self._diagonal, self._shift = self.padding.zeros(self.dtype), 0.0
+        if self.dtype == HALF:  # which has too few digits to hold the sum
+            self._diagonal[:], self._shift = np.float16(OUTSIDE).view(HALF), centre
+            self.domain.pad(self.stored(inside.astype(np.float32)), self._diagonal)
+        else:
+            self._diagonal[:] = OUTSIDE
+            self.domain.pad(inside + centre, self._diagonal)
+        scratch = [aligned_zeros(count, self._real) for count in projectors.largest()]
+        meta = None
+        if by_tau is not None:
+            u = self.padding.zeros(self.dtype)
+            self.padding.nodes(u)[:] = -0.5 * by_tau
+            meta = u, aligned_zeros(3 * len(u), self.dtype), tuple(slope_weights(grid).astype(dtype).ravel())
+        self._arguments = (self.padding.frame, self.domain.segments, tuple(weights.ravel()),
+                           projectors.tables(self.dtype), *scratch, meta)
+
+    @property
+    def single(self) -> "Hamiltonian":
+        """The same in single precision."""
+        return self if self.dtype == np.float32 else self._single
+
+    @cached_property
+    def _single(self) -> "Hamiltonian":
+        return Hamiltonian(*self._made_from, np.dtype(np.float32), self._by_tau)
+
+    @cached_property
+    def rough(self) -> "Hamiltonian":
+        """With a narrow stencil, trimmed projectors and half precision: twice as fast, and a few percent off."""
+        potential, projectors = self._made_from
+        dtype = HALF if has_half() and self._by_tau is None else np.dtype(np.float32)
+        return Hamiltonian(potential, projectors.rough or projectors, dtype, self._by_tau,
+                           narrowed(projectors.grid.kinetic_stencil, ROUGH_HALO))
+
+    @cached_property
+    def scratch(self) -> list[np.ndarray]:
+        """Three padded arrays, which must stay zero beyond the domain."""
+        return [self.padding.zeros(self.dtype) for _ in range(3)]
+
+    def stored(self, values: np.ndarray, factor: float = 1.0) -> np.ndarray:
+        """Times the factor, in this Hamiltonian's precision."""
+        out = np.empty(len(values), self.dtype)
+        store_scaled(values, np.float32(factor), out)
+        return out
+
+    def recur(
+        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each row (a, b, c): x, y = a (H - c) x - b y, x. Overwrites both, and returns the last such pair.
+
+        With a source, each row has a fourth number, and that much of the source is added.
+        """
+        rows = np.zeros((len(steps), 4), self._real)
+        rows[:, : steps.shape[1]] = steps
+        rows[:, 2] -= self._shift
+        recur(x, y, rows, source, self._diagonal, *self._arguments)
+        return (y, x) if len(steps) % 2 else (x, y)
+
+    def residual(self, x: np.ndarray, level: float) -> np.ndarray:
+        """(H - level) x, for a packed orbital."""
+        padded, _ = self.recur(self.domain.pad(x, self.scratch[0]), self.scratch[1], np.array([[1, 0, level]]))
+        return self.domain.unpad(padded)
+
+
+def kinetic_ceiling(grid: Grid) -> float:
+    """The kinetic energy of the wave that changes sign from node to node."""
+    weights = abs(grid.kinetic_stencil)
+    return float((weights.sum() - weights[0] / 2) * np.sum(np.power(grid.spacing, -2.0)))
+
+
+def analytic_upper_bound(potential: np.ndarray, projectors: Projectors, by_tau: np.ndarray | None = None) -> float:
+    """Rigorous, but loose when projectors repel strongly."""
+    grid, meta = projectors.grid, 0.0
+    if by_tau is not None:
+        meta = 2 * float(by_tau.max(initial=0) * np.square(abs(slope_weights(grid)).sum(axis=1)).sum())
+    return kinetic_ceiling(grid) + float(potential.max()) + projectors.ceiling() + meta
+
+
+def lanczos_upper_bound(potential: np.ndarray, projectors: Projectors, by_tau: np.ndarray | None = None) -> float:
+    """The top Ritz value and its residual, with a margin for the potential's change during the SCF."""
+    hamiltonian = Hamiltonian(potential, projectors, np.dtype(np.float32), by_tau)
+    padding, grid = hamiltonian.padding, projectors.grid
+    x, y = padding.zeros(hamiltonian.dtype), padding.zeros(hamiltonian.dtype)
+    # The top of the spectrum is that alternating wave, or a state that a projector pushes above it.
+    i, j, k = (np.where(np.arange(n) % 2, -1, 1).astype(np.float32) for n in grid.shape)
+    padding.nodes(x)[:] = i[:, None, None] * j[:, None] * k
+    x[projectors.points] += 30 * np.random.default_rng(0).standard_normal(len(projectors.points), np.float32)
+    padding.nodes(x)[~hamiltonian.domain.mask] = 0
+    x /= np.linalg.norm(x)
+    diagonal, beside = [], [0.0]
+    for _ in range(min(LANCZOS_STEPS, hamiltonian.domain.nodes)):
+        x, y = hamiltonian.recur(x, y, np.array([[1, beside[-1], 0]]))
+        diagonal.append(float(x @ y))
+        x -= np.float32(diagonal[-1]) * y
+        beside.append(float(np.linalg.norm(x)))
+        x /= np.float32(beside[-1])
+    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
+    top = max(values[-1] + abs(beside[-1] * vectors[-1, -1]), kinetic_ceiling(grid))
+    return float(1.005 * top + 0.5)

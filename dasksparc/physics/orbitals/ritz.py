@@ -1,0 +1,128 @@
+"""The subspace eigenproblem H y = λ S y, in steps of which threads share all but the factorisations.
+
+    B with B S Bᵀ = 1   →   A = B H Bᵀ (panels)   →   A's eigenvectors V   →   λ and the rotation V B (panels)
+
+A is always formed in double precision, since B may be large. If it is diagonalised in single, the levels keep their
+precision all the same: they are the Rayleigh quotients of V, whose error is the square of V's.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dasksparc.physics.orbitals import dense
+from dasksparc.physics.orbitals.occupations import Smearing
+from dasksparc.physics.orbitals.subspace import Ritz
+from dasksparc.threads import in_parts, together
+
+ROWS = 256  # of a triangle in one product
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Orthonormal combinations of the filtered orbitals, without the directions that rounding has swamped."""
+
+    rows: np.ndarray
+    squares: np.ndarray  # the orbitals' squared norms
+    triangular: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """A, less the mean of its diagonal."""
+
+    centre: float
+    diagonal: np.ndarray
+    beside: np.ndarray  # below the diagonal; zeros elsewhere
+    vectors: dense.Eigenvectors
+
+
+def rayleigh_ritz(
+    products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype, precision: float = 0.0
+) -> Ritz:
+    """The lowest `states` solutions, from the lower triangles of YᵀY and YᵀW, as (2, spins, orbitals, orbitals).
+    `precision` is that of YᵀY, where it is worse than the orbitals' own."""
+    (spins, count), precision = shifts.shape, max(precision, float(np.finfo(dtype).eps))
+    levels, cancellation = np.zeros((2, spins, states))
+    rotation = np.zeros((spins, states, count), dtype)
+    if not np.isfinite(products.sum()):
+        return Ritz(levels, rotation, smearing.fill(levels), 0, np.inf, np.inf)
+    independent, overshoot, panels = states, -np.inf, count // ROWS
+    for spin in range(spins):
+        steps: list[Callable] = [partial(_orthonormal_basis, products[0, spin], precision),
+                                 partial(_hamiltonian, products[0, spin], products[1, spin], shifts[spin])]
+        basis, hamiltonian = together(steps, panels > 1)
+        reduced = _diagonalised(in_parts(partial(_reduced_rows, basis, hamiltonian), panels), dtype)
+        kept = min(states, len(basis.rows))
+        found = in_parts(partial(_solved, basis, reduced, rotation[spin, :kept]), panels)
+        levels[spin, :kept], cancellation[spin, :kept] = np.concatenate(found, axis=1)
+        levels[spin, :kept].sort()  # ties may have crossed
+        levels[spin, kept:] = levels[spin, kept - 1] + 1
+        independent, overshoot = min(independent, kept), max(overshoot, (hamiltonian.diagonal() / basis.squares).max())
+    filling = smearing.fill(levels)
+    error = precision * np.vdot(cancellation, filling.occupations) / smearing.electrons
+    return Ritz(levels, rotation, filling, independent, float(error), float(overshoot))
+
+
+def _orthonormal_basis(overlap: np.ndarray, precision: float) -> Basis:
+    """By Cholesky when S is safely positive, else from its eigenvectors."""
+    squares, smallest = np.maximum(overlap.diagonal(), 1e-300), 30 * precision
+    rows = dense.inverse_cholesky(overlap)
+    if rows is not None and np.einsum("ij,ij->j", rows, rows) @ squares * smallest < 1:  # the trace of S⁻¹
+        return Basis(rows, squares, True)
+    norms = np.sqrt(squares)
+    values, vectors = np.linalg.eigh(overlap / norms / norms[:, None])
+    return Basis((vectors[:, values > smallest] / np.sqrt(values[values > smallest])).T / norms, squares, False)
+
+
+def _hamiltonian(overlap: np.ndarray, with_residuals: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    hamiltonian = overlap * shifts
+    hamiltonian += with_residuals
+    dense.mirror(hamiltonian)
+    return hamiltonian
+
+
+def _reduced_rows(basis: Basis, hamiltonian: np.ndarray, part: int, parts: int) -> list[np.ndarray]:
+    """One of several equally costly shares of A, in runs of rows that end at the diagonal."""
+    b, found = basis.rows, []
+    first, last = (round(len(b) * (i / parts) ** (1 / 3)) for i in (part, part + 1))
+    for low in range(first, last, ROWS):
+        high = min(low + ROWS, last)
+        reach = slice(high if basis.triangular else None)
+        found.append(b[low:high, reach] @ hamiltonian[reach, reach] @ b[:high, reach].T)
+    return found
+
+
+def _diagonalised(shares: Sequence[list[np.ndarray]], dtype: np.dtype) -> Reduced:
+    runs = [(run.shape[1] - len(run), run) for share in shares for run in share]
+    diagonal = np.concatenate([run.diagonal(low) for low, run in runs])
+    centre, count = diagonal.mean(), len(diagonal)
+    matrix = np.zeros((count, count), dtype if count >= dense.LARGE else float)
+    for low, run in runs:
+        rows = slice(low, low + len(run))
+        matrix[rows, :low], matrix[rows, rows] = run[:, :low], np.tril(run[:, low:])
+    np.fill_diagonal(matrix, diagonal - centre)
+    vectors = dense.eigenvectors(matrix, dtype)
+    np.fill_diagonal(matrix, 0)
+    return Reduced(centre, diagonal - centre, matrix, vectors)
+
+
+def _solved(basis: Basis, reduced: Reduced, rotation: np.ndarray, part: int, parts: int) -> np.ndarray:
+    """Fills in one of several shares of the rotation. Returns their levels, and the squared norms of their terms."""
+    rows = slice(len(rotation) * part // parts, len(rotation) * (part + 1) // parts)
+    v = _flushed(reduced.vectors.rows(rows))
+    weights = np.square(v, dtype=float)
+    sizes, quotients = weights.sum(axis=1), weights @ reduced.diagonal
+    for low in range(0, rotation.shape[1], ROWS):
+        columns, reach = slice(low, low + ROWS), slice(low if basis.triangular else 0, None)
+        quotients += 2 * np.einsum("ij,ij->i", v[:, low:] @ reduced.beside[low:, columns], v[:, columns], dtype=float)
+        rotation[rows, columns] = v[:, reach] @ basis.rows[reach, columns].astype(v.dtype) / np.sqrt(sizes)[:, None]
+    cancellation = np.square(_flushed(rotation[rows]), dtype=float) @ basis.squares
+    return np.stack([reduced.centre + quotients / sizes, cancellation])
+
+
+def _flushed(matrix: np.ndarray) -> np.ndarray:
+    matrix[abs(matrix) < np.finfo(matrix.dtype).eps ** 2] = 0  # their products would be slow denormal numbers
+    return matrix

@@ -1,0 +1,151 @@
+"""Rayleigh-Ritz in the span of the filtered orbitals Y, and the density that results (paper, §3.4).
+
+With the residuals W = (H - Λ) Y for estimated levels Λ, the projected Hamiltonian is YᵀW + YᵀY Λ. W vanishes as the
+orbitals converge, and its rounding errors with it, so single precision suffices for the products.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dasksparc.physics.kernels import recycling
+from dasksparc.physics.kernels.density import add_density
+from dasksparc.physics.orbitals.integers import Panels, Split
+from dasksparc.physics.orbitals.occupations import Filling
+from dasksparc.physics.orbitals.rounding import Rounded, Tile
+
+POINTS = 2048  # summed in the orbitals' precision, and within the cache; these sums are then added in double
+ROUNDED_POINTS = 1024  # the same, where they are multiplied as integers
+PANEL = 96  # the widest square on the diagonal that is computed whole
+
+
+@dataclass(frozen=True, eq=False)
+class Ritz:
+    levels: np.ndarray  # (spins, states)
+    rotation: np.ndarray  # (spins, states, filtered orbitals), in their precision
+    filling: Filling
+    independent: int  # the orbitals from here on were linearly dependent, and come out as zeros
+    error: float  # an estimate of the relative error that rounding leaves in the density
+    overshoot: float  # the highest Rayleigh quotient of a filtered orbital: it soars if the upper bound is too low
+    pair_energy: float = 0.0  # of the orbitals that came in, if they made an operator
+    pair_drift: float = 0.0  # of their density, since that operator was last made whole
+    split: tuple[Split, ...] = ()  # for each spin, in the rotation's place
+
+    def without_rotation(self) -> "Ritz":
+        return replace(self, rotation=self.rotation[..., :0].copy(), split=())
+
+    def in_integers(self, squares: np.ndarray, slack: float) -> "Ritz":
+        """With its rotation split, unless that would change the occupied orbitals by more than `slack`. `squares` are
+        the squared norms of the filtered orbitals."""
+        split, occupations = tuple(Split.of(rotation) for rotation in self.rotation), self.filling.occupations
+        variances = [own.variances(row) for own, row in zip(split, squares, strict=True)]
+        within = np.vdot(variances, occupations) <= slack**2 * occupations.sum()
+        return replace(self.without_rotation(), split=split) if within else self
+
+
+def _stretches(tiles: Sequence[Tile], spin: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """All orbitals on a few points at a time, from tiles of shape (spins, orbitals, points)."""
+    for stretch, room in _rooms(tiles, spin):
+        yield stretch, room[:, : stretch.stop - stretch.start]
+
+
+def _rooms(tiles: Sequence[Tile], spin: int, length: int = POINTS) -> Iterator[tuple[slice, np.ndarray]]:
+    """The same in whole rows, as kernels take them. The rows go on beyond the points."""
+    points = tiles[0].shape[-1]
+    room = np.empty((sum(tile.shape[1] for tile in tiles), length + 16), tiles[0].dtype)  # no power of two: cache sets
+    for start in range(0, points, length):
+        stretch, row = slice(start, min(start + length, points)), 0
+        for tile in tiles:
+            if isinstance(tile, Rounded):
+                tile.restore(spin, stretch, room, row)
+            else:
+                room[row : row + tile.shape[1], : stretch.stop - start] = tile[spin, :, stretch]
+            row += tile.shape[1]
+        yield stretch, room
+
+
+def partial_products(filtered: Sequence[np.ndarray], residuals: Sequence[Tile], in_integers: int = 0) -> np.ndarray:
+    """The lower triangles of YᵀY and YᵀW over some points, as an array (2, spins, orbitals, orbitals). The last
+    `in_integers` of the two are taken in integers."""
+    spins, count = len(filtered[0]), sum(tile.shape[1] for tile in filtered)
+    products, rectangles = np.zeros((2, spins, count, count)), list(_triangle(0, count))
+    rounded = [Panels.empty(count, POINTS) for _ in range(2)] if in_integers else []
+    for spin in range(spins):
+        for (stretch, y), (_, w) in zip(_rooms(filtered, spin), _rooms(residuals, spin), strict=True):
+            points = stretch.stop - stretch.start
+            for panels, values in zip(rounded, (y, w), strict=False):
+                panels.take_rows(values, points)
+            for which, right in enumerate((y, w)):
+                if which + in_integers >= 2:
+                    rounded[0].add_lower_product(rounded[which], points, products[which, spin])
+                else:
+                    for rows, columns in rectangles:
+                        products[which, spin, rows, columns] += y[rows, :points] @ right[columns, :points].T
+    return products
+
+
+def _triangle(low: int, high: int) -> Iterator[tuple[slice, slice]]:
+    """Rectangles that cover a lower triangle, each as large as it can be."""
+    if high - low <= PANEL:
+        yield slice(low, high), slice(low, high)
+    else:
+        middle = low + (high - low + 16) // 32 * 16
+        yield from (*_triangle(low, middle), (slice(middle, high), slice(low, middle)), *_triangle(middle, high))
+
+
+def cross_products(left: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> np.ndarray:
+    """AᵀB over one stripe, for each spin."""
+    return np.array([sum((a @ b.T).astype(float) for (_, a), (_, b) in
+                         zip(_stretches(left, spin), _stretches(right, spin), strict=True))
+                     for spin in range(len(left[0]))])
+
+
+def density_of(tiles: Sequence[np.ndarray], occupations: np.ndarray) -> np.ndarray:
+    """Σ g ψ² on one stripe, for each spin."""
+    density = np.zeros((len(occupations), tiles[0].shape[-1]))
+    for spin, row in enumerate(occupations):
+        for stretch, room in _rooms(tiles, spin):
+            add_density(density[spin, stretch], room, row)
+    return density
+
+
+def remainders(
+    whole: Sequence[np.ndarray], basis: Sequence[np.ndarray], parts: np.ndarray, groups: Sequence[range]
+) -> list[np.ndarray]:
+    """whole - basis · parts on one stripe, in single precision and in a tile for each group of states."""
+    (spins, _, points), parts = whole[0].shape, parts.astype(whole[0].dtype)
+    tiles = [np.empty((spins, len(group), points), np.float32) for group in groups]
+    for spin in range(spins):
+        for (stretch, rest), (_, x) in zip(_stretches(whole, spin), _stretches(basis, spin), strict=True):
+            rest -= parts[spin].T @ x
+            for tile, group in zip(tiles, groups, strict=True):
+                tile[spin, :, stretch] = rest[group.start : group.stop]
+    return tiles
+
+
+def rotate(filtered: Sequence[np.ndarray], ritz: Ritz, groups: Sequence[range]) -> tuple[list[np.ndarray], np.ndarray]:
+    """The new orbitals on one stripe, in a tile for each group of states, and Σ g ψ² for each spin."""
+    (spins, _, points), dtype = filtered[0].shape, filtered[0].dtype
+    tiles = [recycling.empty((spins, len(group), points), dtype) for group in groups]
+    density = np.zeros((spins, points))
+    for spin in range(spins):
+        for stretch, rotated in _rotated(filtered, ritz, spin):
+            add_density(density[spin, stretch], rotated, ritz.filling.occupations[spin])
+            for tile, group in zip(tiles, groups, strict=True):
+                tile[spin, :, stretch] = rotated[group.start : group.stop, : stretch.stop - stretch.start]
+    return tiles, density
+
+
+def _rotated(filtered: Sequence[np.ndarray], ritz: Ritz, spin: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """As `_rooms`, for the new orbitals."""
+    length = ROUNDED_POINTS if ritz.split else POINTS
+    room = np.empty((ritz.levels.shape[1], length + 16), filtered[0].dtype)
+    panels = Panels.empty(length, sum(tile.shape[1] for tile in filtered)) if ritz.split else None
+    for stretch, y in _rooms(filtered, spin, length):
+        points = stretch.stop - stretch.start
+        if panels:
+            ritz.split[spin].apply(y, points, panels, room)
+        else:
+            np.matmul(ritz.rotation[spin], y[:, :points], out=room[:, :points])
+        yield stretch, room

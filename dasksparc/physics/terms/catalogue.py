@@ -1,0 +1,36 @@
+"""The list of terms. Nothing else in the package names one."""
+
+import numpy as np
+
+from dasksparc.errors import InputError
+from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.terms.dispersion import DispersionCorrection
+from dasksparc.physics.terms.electric_field import ElectricField
+from dasksparc.physics.terms.electrostatic import GaussianElectrostatics, PseudochargeElectrostatics
+from dasksparc.physics.terms.exact_exchange import ExactExchange
+from dasksparc.physics.terms.interface import DensityTerm, Slab, Term, total_potential
+from dasksparc.physics.terms.ions import GaussianRepulsion, PseudochargeRepulsion
+from dasksparc.physics.terms.non_local import BandLimitedNonLocal, NonLocal
+from dasksparc.physics.terms.short_range import ShortRange
+from dasksparc.physics.terms.xc import ExchangeCorrelation, RefinedExchangeCorrelation
+
+TERMS: list[type[Term]] = [
+    GaussianElectrostatics, RefinedExchangeCorrelation, ShortRange, GaussianRepulsion, BandLimitedNonLocal,  # smooth
+    PseudochargeElectrostatics, ExchangeCorrelation, PseudochargeRepulsion, NonLocal,  # the paper's
+    ElectricField, DispersionCorrection, ExactExchange,
+]
+
+
+def terms_of(problem: Problem) -> tuple[Term, ...]:
+    return tuple(term for kind in TERMS if (term := kind.of(problem)))
+
+
+def local_potential(problem: Problem, density: np.ndarray) -> np.ndarray:
+    """For each spin, in this process and in one piece."""
+    planes = problem.grid.box[0]
+    terms = [term for term in terms_of(problem) if isinstance(term, DensityTerm)]
+    if any(term.takes_tau for term in terms):
+        raise InputError(f"{problem.settings.xc} is a meta-GGA, whose potential is an operator and no field. Ask for "
+                         "the electrostatic potential instead.")
+    made = (term.potential(Slab(planes, planes, density, term.place(planes))) for term in terms)
+    return total_potential(density.shape, len(density), made)

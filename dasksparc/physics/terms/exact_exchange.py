@@ -1,0 +1,46 @@
+"""Exact exchange between the valence orbitals of each spin.
+
+    E = -½ Σ g_i f_j ∫∫ ψ_i(x) ψ_j(x) (α + β erfc ωr) / r ψ_i(x') ψ_j(x'),   r = |x - x'|
+
+The nodes do not move with the atoms, so it adds no force.
+"""
+
+import math
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from dasksparc.functionals.names import functional
+from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.orbitals.interaction import Interaction
+from dasksparc.physics.terms.electrostatic import POISSON_ORDER
+from dasksparc.physics.terms.interface import PairTerm
+
+STIFFNESS = 1.3  # of exact exchange's response, over the LDA's
+HOLE = 1.5  # Bohr: a typical distance between an electron and its exchange hole
+LAG = 0.05  # of a drift, by which an old correction to the coarse grid moves the density in Hartree-Fock
+THIN = 1e-3  # electrons/Bohr³, below which the LDA would respond far too much
+
+
+class ExactExchange(PairTerm):
+    name = "exact_exchange"
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self | None:
+        return super().of(problem) if functional(problem.settings.xc).hybrid else None
+
+    def interaction(self) -> Interaction:
+        """With the Laplacian of the electrostatic term, whose self-interaction it must cancel."""
+        order = max(self.grid.order, POISSON_ORDER) if self.settings.smooth else self.grid.order
+        return Interaction.of(replace(self.grid, order=order), *functional(self.settings.xc).exact_exchange)
+
+    def lag(self, drift: float) -> float:
+        alpha, beta, _ = functional(self.settings.xc).exact_exchange
+        return LAG * max(alpha, alpha + beta) * drift
+
+    def local_model(self, density: np.ndarray) -> np.ndarray:
+        """The LDA's exchange potential."""
+        alpha, beta, omega = functional(self.settings.xc).exact_exchange
+        share = alpha + beta * math.erfc(omega * HOLE)
+        return -STIFFNESS * share * np.cbrt(3 / np.pi * (len(density) * density.clip(0) + THIN))
