@@ -60,7 +60,8 @@ def test_an_installed_copy_runs_water(source, tmp_path, expected):
     assert tracked and [name for name in tracked if not (packages / name).exists()] == []
 
     if source is git_url:  # the wheel's copy shows that kernels compile; their cache is named for their source
-        shutil.copytree(ROOT / "dasksparc/physics/kernels/__pycache__", packages / "dasksparc/physics/kernels/__pycache__",
+        cache = "dasksparc/physics/kernels/__pycache__"
+        shutil.copytree(ROOT / cache, packages / cache,
                         ignore=shutil.ignore_patterns("*.pyc", "*.tmp"), dirs_exist_ok=True)
     output(home / "bin" / "dasksparc", "run", WATER, "--spacing", "0.35", "--json", "water.json", cwd=tmp_path)
 

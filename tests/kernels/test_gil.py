@@ -38,7 +38,8 @@ def lets_another_thread_run(call, patience):
 
 
 def entry_points():
-    modules = (import_module(m.name) for m in pkgutil.iter_modules(dasksparc.physics.kernels.__path__, "dasksparc.physics.kernels."))
+    package = dasksparc.physics.kernels
+    modules = (import_module(m.name) for m in pkgutil.iter_modules(package.__path__, f"{package.__name__}."))
     compiled = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
     return {kernel for kernel in compiled if not kernel.targetoptions.get("no_cpython_wrapper")}
 
