@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -18,7 +19,7 @@ LAYERS = [
     "physics.__init__", "physics.kernels", "physics.grid", "physics.ions", "physics.orbitals", "physics.model",
     "physics.terms", "physics.analysis",
     "cluster", "graphs",
-    "views", "result", "scf", "checkpoint", "export", "many", "motion",
+    "scf", "views", "result", "checkpoint", "many", "motion",
     "api", "cli", "__init__", "__main__",  # they talk to people
 ]
 HEIGHT = {part: height for height, part in enumerate(LAYERS)}
@@ -70,6 +71,17 @@ def test_every_part_of_the_package_has_a_layer():
 def test_imports_point_downward(edges):
     assert [(file, name) for file, height, name in edges
             if name.split(".")[0] == "dasksparc" and height_of(name) > height] == []
+
+
+def test_no_modules_import_each_other_in_a_circle(edges):
+    def module(file):
+        return f"dasksparc/{file}".removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+
+    needs = {module(path.relative_to(PACKAGE).as_posix()): set() for path in PACKAGE.rglob("*.py")}
+    for file, _, name in edges:
+        if name.split(".")[0] == "dasksparc":
+            needs[module(file)].add(name if name in needs else name.rpartition(".")[0])
+    assert len(list(TopologicalSorter(needs).static_order())) == len(needs)  # a CycleError names the circle
 
 
 def test_only_the_list_of_terms_names_one(edges):

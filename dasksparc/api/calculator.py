@@ -27,7 +27,7 @@ from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.occupations import Smearing
 from dasksparc.result import Result
-from dasksparc.scf.outcome import result_of
+from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import WORKER_TIMEOUT, Solver
 from dasksparc.settings import Settings
 

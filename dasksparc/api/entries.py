@@ -18,7 +18,7 @@ from dasksparc.api.session import RunOptions, Workers, running
 from dasksparc.many.team import Team, familiar
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
-from dasksparc.scf.outcome import result_of
+from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import Progress, Solver
 
 SCF_LIMITS, TASK_LIMITS = ("tolerance", "max_iterations"), ("fmax", "steps")

@@ -10,7 +10,7 @@ from dasksparc.api.session import RunOptions, StorePath, running, say_waiting
 from dasksparc.checkpoint.defaults import with_stored_defaults, with_stored_potentials
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.result import Result
-from dasksparc.scf.outcome import result_of
+from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import Solver
 
 

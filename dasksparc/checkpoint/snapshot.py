@@ -19,9 +19,9 @@ from dasksparc.checkpoint.store import MOST_READS, Checkpoint, Store, StorePath
 from dasksparc.errors import InputError
 from dasksparc.physics.model.problem import Problem
 from dasksparc.result import Result
+from dasksparc.result.from_scf import describe
 from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.loop import State
-from dasksparc.scf.outcome import describe
 from dasksparc.scf.solver import Progress
 
 Status = Literal["running", "converged", "not converged", "stopped", "failed", "killed", "unsaved"]

@@ -6,7 +6,7 @@ from dasksparc.cli.session import dry_run, plan, session, write_result
 from dasksparc.cli.terminal import Terminal, characters, summary
 from dasksparc.inputs import read_input
 from dasksparc.result import Result
-from dasksparc.scf.outcome import result_of
+from dasksparc.result.from_scf import result_of
 
 
 def run(

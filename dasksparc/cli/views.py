@@ -7,11 +7,11 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from dasksparc.checkpoint.export import cube, pages
 from dasksparc.checkpoint.snapshot import read_store
 from dasksparc.cli.session import check_writable
 from dasksparc.cli.terminal import Terminal
 from dasksparc.errors import InputError
-from dasksparc.export import cube, pages
 from dasksparc.views.address import LOOPBACK, listen
 from dasksparc.views.page import bokeh_script
 

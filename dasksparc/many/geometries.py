@@ -11,10 +11,10 @@ from dasksparc.graphs.engine import Engine
 from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.many.team import Team, familiar
 from dasksparc.physics.model.problem import Problem
+from dasksparc.result.from_scf import dipole
 from dasksparc.scf import loop
 from dasksparc.scf.eigensolver import Subspace
 from dasksparc.scf.extrapolation import MEMORY, PastGeometry
-from dasksparc.scf.outcome import dipole
 from dasksparc.scf.solver import Solver
 
 LARGEST_SEED = 2**28  # bytes of orbitals that may gather in one place; larger ones are made anew from the density

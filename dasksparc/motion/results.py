@@ -13,7 +13,7 @@ from dasksparc.physics.model.problem import formula
 from dasksparc.result import Result, largest_force
 
 if TYPE_CHECKING:
-    from dasksparc.result.notebook import Plot
+    from dasksparc.views.notebook import Plot
 
 KCAL_MOL = Hartree * mol / kcal  # in a Ha
 UNITS = {"fmax": "_ha_bohr", "timestep": "_fs", "damping": "_fs", "temperature": "_k", "end_temperature": "_k",

@@ -26,7 +26,7 @@ from dasksparc.motion.surface import Surface, degrees_of_freedom
 from dasksparc.physics.analysis.thermochemistry import Conditions
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
-from dasksparc.scf.outcome import result_of
+from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import Progress, Solver
 from dasksparc.settings import Options, Settings
 

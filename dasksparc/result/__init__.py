@@ -1,5 +1,6 @@
-"""What a ground-state calculation found, and how it shows itself in a notebook."""
+"""What a calculation found: a ground state's `Result`, or a list's `Table`."""
 
-from dasksparc.result.ground_state import Result, largest_force
+from dasksparc.result.ground_state import largest_force
+from dasksparc.result.result import Result
 
 __all__ = ["Result", "largest_force"]

@@ -18,11 +18,9 @@ from dasksparc.version import __version__
 if TYPE_CHECKING:
     import dask.array as da
 
-    from dasksparc.result.notebook import Plot
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class GroundStateValues:
     title: str
     converged: bool
     free_energy: float
@@ -120,22 +118,6 @@ class Result:
             "seconds": self.seconds,
             "warnings": self.warnings,
         }
-
-    def plot(self, panel: str | None = None, *, axis: str | None = None, position: float | None = None,
-             orbital: int | str | None = None) -> "Plot":
-        """All plots, or one of residual, energy, levels, dos, phases, structure, density and spin_density.
-
-        The density's plane lies across `axis` ("x", "y" or "z") at `position` in Bohr; default: through the most atoms.
-        The structure has an isosurface of the density, or of `orbital`: a number from 1, "homo", "lumo+1" and the like.
-        """
-        from dasksparc.result.notebook import plot
-
-        return plot(self, panel, axis, position, orbital)
-
-    def _repr_html_(self) -> str:
-        from dasksparc.result.notebook import summary
-
-        return summary(self)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else f"NOT CONVERGED (residual {self.residual:.1e})"

@@ -2,28 +2,22 @@
 
 import html
 import math
-import os
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from ase.units import Bohr, Debye, Hartree
 
 from dasksparc.errors import CheckpointError, ClusterError, InputError, suggestion
-from dasksparc.events import Finding, Finished, Iteration, ListStarted, Notice, RowFinished, Started
+from dasksparc.events import Finding, Finished, Iteration, Notice, Started
 from dasksparc.physics.model.problem import formula
+from dasksparc.result.ground_state import GroundStateValues
 from dasksparc.result.orbitals import labelled
 from dasksparc.views.field import Field
-from dasksparc.views.history import History, ListHistory
+from dasksparc.views.history import History
+from dasksparc.views.notebook import Plot, html_table
 from dasksparc.views.page import still_page
-from dasksparc.views.table import headings, texts
-
-if TYPE_CHECKING:
-    from dasksparc.result.ground_state import Result
-    from dasksparc.result.table import Table
 
 PANELS = "residual", "energy", "levels", "phases", "density", "spin_density", "dos", "structure"
 TASK_PANELS = {"relax": ("steps", "force"), "md": ("steps", "temperature"), "vibrations": ("spectrum",),
@@ -32,27 +26,8 @@ FINDINGS: dict[str, Any] = {"vibrations": "spectrum", "polarizability": "polariz
 LISTED_ATOMS = 50
 
 
-@dataclass(frozen=True, repr=False)
-class Plot:
-    """Shows itself in a notebook. It carries BokehJS, so it needs no network and no extension."""
-
-    html: str
-    height: int  # pixels
-    width: int  # at most
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        Path(path).write_text(self.html, encoding="utf-8")
-
-    def _repr_html_(self) -> str:
-        return (f'<div><iframe srcdoc="{html.escape(self.html)}" sandbox="allow-scripts" title="dasksparc plots" '
-                f'style="width: 100%; max-width: {self.width}px; height: {self.height}px; border: 0"></iframe></div>')
-
-    def __repr__(self) -> str:
-        return "<Plot: a notebook shows it, and .save('plot.html') writes it for a browser>"
-
-
 def plot(
-    result: "Result", panel: str | None, axis: str | None = None, position: float | None = None,
+    result: GroundStateValues, panel: str | None, axis: str | None = None, position: float | None = None,
     orbital: int | str | None = None, motion: Any = None,
 ) -> Plot:
     """`motion` is the task whose last ground state this is."""
@@ -96,22 +71,7 @@ def _add_task(history: History, motion: Any) -> None:
     history.add(Finished("converged" if motion.converged else "not converged"))
 
 
-def table_plot(table: "Table") -> Plot:
-    history = ListHistory(ListStarted(table.task, tuple(row.name for row in table)))
-    for index, row in enumerate(table):
-        history.add(RowFinished(index, row.cells()))
-    history.add(Finished("converged" if table.converged else "not converged"))
-    return Plot(still_page(history), 620, 1400)
-
-
-def table_summary(table: "Table") -> str:
-    rows = [row.cells() for row in table]
-    names = headings(rows)
-    lines = [[*names.values(), ""], *([*texts(row, names), row["failure"] or ""] for row in rows)]
-    return f"<div><p>{html.escape(repr(table)[1:-1])}</p>{_table(lines)}</div>"
-
-
-def _history(result: "Result", with_field: bool) -> History:
+def _history(result: GroundStateValues, with_field: bool) -> History:
     grid, (spins, states) = result.grid, result.eigenvalues.shape
     history = History(Started(
         result.title, result.symbols, result.positions, grid.origin, grid.spacing, grid.shape,
@@ -134,7 +94,7 @@ def _history(result: "Result", with_field: bool) -> History:
     return history
 
 
-def summary(result: "Result") -> str:
+def summary(result: GroundStateValues) -> str:
     count, dipole = len(result.scf_history), float(np.linalg.norm(result.dipole))
     verdict = f"converged in {count} iterations" if result.converged else f"NOT CONVERGED after {count} iterations"
     rows = [("Free energy", f"{result.free_energy:.8f} Ha", f"{result.free_energy * Hartree:.5f} eV"),
@@ -162,16 +122,8 @@ def summary(result: "Result") -> str:
         f'<span style="padding: 2px 10px; border-radius: 10px; color: white; '
         f'background: {"#257a50" if result.converged else "#b8352d"}">{verdict}</span></p>',
         *(f'<p style="color: #c26a0a">Warning: {html.escape(text)}</p>' for text in result.warnings),
-        _table(rows),
-        f"<details><summary>Forces along x, y and z (Ha/Bohr){of_all}</summary>{_table(forces)}</details>",
-        f"<details><summary>Hirshfeld charges (e){' and spin moments (μB)' * spin}{of_all}</summary>{_table(charges)}",
+        html_table(rows),
+        f"<details><summary>Forces along x, y and z (Ha/Bohr){of_all}</summary>{html_table(forces)}</details>",
+        f"<details><summary>Hirshfeld charges (e){' and spin moments (μB)' * spin}{of_all}</summary>{html_table(charges)}",
         "</details><p>Plots: <code>.plot()</code>, or one of them, as in <code>.plot('density')</code></p></div>",
     ])
-
-
-def _table(rows: list) -> str:
-    def cell(text: str, tag: str, side: str) -> str:
-        return f'<{tag} style="padding: 2px 10px; text-align: {side}">{html.escape(text)}</{tag}>'
-
-    lines = (cell(name, "th", "left") + "".join(cell(text, "td", "right") for text in rest) for name, *rest in rows)
-    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"

@@ -17,7 +17,7 @@ from dasksparc.physics.model.problem import formula
 from dasksparc.result.ground_state import largest_force
 
 if TYPE_CHECKING:
-    from dasksparc.result.notebook import Plot
+    from dasksparc.views.notebook import Plot
 
 COPIED = "free_energy_ha", "gap_ha", "magnetic_moment_bohr_magneton"
 OF_SOME_TASKS = ("zero_point_energy_ha", "enthalpy_ha", "entropy_j_mol_k", "gibbs_energy_ha",
@@ -123,14 +123,14 @@ class Table(Sequence[Row]):
 
     def plot(self) -> "Plot":
         """The table as a page, which sorts by any column."""
-        from dasksparc.result.notebook import table_plot
+        from dasksparc.views.notebook import table_plot
 
-        return table_plot(self)
+        return table_plot(self.task, [row.cells() for row in self])
 
     def _repr_html_(self) -> str:
-        from dasksparc.result.notebook import table_summary
+        from dasksparc.views.notebook import table_summary
 
-        return table_summary(self)
+        return table_summary(repr(self)[1:-1], [row.cells() for row in self])
 
     def __repr__(self) -> str:
         failed = sum(not row.converged for row in self.rows)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ase.build import molecule
 
-from dasksparc.export.cube_layout import cube_lines
+from dasksparc.checkpoint.export.cube_layout import cube_lines
 from dasksparc.physics.model.prepare import prepare
 
 

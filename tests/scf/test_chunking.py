@@ -8,7 +8,7 @@ import pytest
 
 from dasksparc.cluster.connection import local_client
 from dasksparc.physics.model.prepare import prepare
-from dasksparc.scf.outcome import result_of
+from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import Solver
 
 # PBE for the deepest halos, with spin and charge.

@@ -8,7 +8,7 @@ from ase import Atoms
 
 from dasksparc.graphs.memory import estimate
 from dasksparc.physics.model.prepare import prepare
-from dasksparc.scf.outcome import result_of
+from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import Solver
 
 

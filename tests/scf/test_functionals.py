@@ -16,7 +16,7 @@ from dasksparc.graphs import pairs, sweep
 from dasksparc.physics.grid.poisson import electrostatic_potential
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.terms.catalogue import local_potential
-from dasksparc.scf.outcome import result_of
+from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:The density reaches", "ignore:Atom . .* is within")

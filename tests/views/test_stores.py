@@ -7,11 +7,11 @@ import pytest
 from ase.io.cube import read_cube
 from ase.units import Bohr
 
+from dasksparc.checkpoint.export.pages import Follower, open_board
 from dasksparc.checkpoint.journal import JournalWriter
 from dasksparc.cli import execute
 from dasksparc.errors import InputError
 from dasksparc.events import Step
-from dasksparc.export.pages import Follower, open_board
 from dasksparc.result.orbitals import chosen_states
 from dasksparc.views.frame import board_frame
 

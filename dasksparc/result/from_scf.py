@@ -5,7 +5,7 @@ import numpy as np
 
 from dasksparc.graphs.held import HeldArray
 from dasksparc.physics.model.problem import Problem
-from dasksparc.result import Result
+from dasksparc.result.result import Result
 from dasksparc.scf.loop import State
 from dasksparc.scf.solver import Solver
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dasksparc.checkpoint.export.cube_layout import cube_lines
 from dasksparc.checkpoint.snapshot import Snapshot
 from dasksparc.errors import InputError
-from dasksparc.export.cube_layout import cube_lines
 from dasksparc.physics.analysis.electrostatics import molecular_potential
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.catalogue import local_potential
