@@ -7,14 +7,8 @@ from distributed import Client
 
 from dasksparc.errors import ClusterError
 
-# Every module that a worker loads, to run a task or to unpickle its arguments.
-ON_WORKERS = ("__init__.py", "errors.py", "events.py", "settings.py", "text.py", "version.py", "checkpoint/*.py",
-              "grid/*.py", "ions/*.py", "kernels/*.py", "model/*.py", "orbitals/*.py", "parallel/*.py", "pseudo/*.py",
-              "scf/*.py", "terms/*.py", "analysis/*.py", "api/*.py", "many/*.py", "motion/*.py", "result/*.py",
-              "functionals/*.py", "threads.py", "neighbours.py")
 
-
-def _fingerprinter(patterns: tuple[str, ...]) -> Callable[[], str | None]:
+def _fingerprinter() -> Callable[[], str | None]:
     def fingerprint() -> str | None:
         """Nested, so that it is pickled by value and runs where dasksparc is missing."""
         import hashlib
@@ -25,7 +19,7 @@ def _fingerprinter(patterns: tuple[str, ...]) -> Callable[[], str | None]:
         if spec is None or spec.origin is None:
             return None
         root = Path(spec.origin).parent
-        sources = (path.read_text("utf-8") for pattern in patterns for path in sorted(root.glob(pattern)))
+        sources = (path.read_text("utf-8") for path in sorted(root.rglob("*.py"), key=Path.as_posix))
         return hashlib.sha256("".join(sources).encode()).hexdigest()
 
     return fingerprint
@@ -36,7 +30,7 @@ class Installation:
 
     def __init__(self, client: Client, wait: Callable[[Callable], Any]) -> None:
         """`wait` makes a call in the client's loop, and returns its answer."""
-        self.client, self._wait, self._fingerprint = client, wait, _fingerprinter(ON_WORKERS)
+        self.client, self._wait, self._fingerprint = client, wait, _fingerprinter()
         in_process = client.scheduler is not None and client.scheduler.address.startswith("inproc://")
         self._own = None if in_process else self._fingerprint()
         self._scheduler_checked = False

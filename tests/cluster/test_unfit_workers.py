@@ -13,7 +13,6 @@ import pytest
 
 import dasksparc
 from dasksparc.cluster.connection import local_client
-from dasksparc.cluster.installation import ON_WORKERS
 from dasksparc.cluster.pool import WorkerPool, WorkersLostError
 from dasksparc.errors import ClusterError, InputError
 from dasksparc.events import Iteration, Notice
@@ -46,24 +45,14 @@ def test_a_worker_without_dasksparc_stops_the_run_before_any_work(farm, tmp_path
     assert not farm.done
 
 
-def test_so_does_one_with_other_checkpoint_code(farm, tmp_path, until):
+@pytest.mark.parametrize("file", ["checkpoint/nodes.py", "physics/grid/mesh.py"])
+def test_so_does_one_with_other_code(file, farm, tmp_path, until):
     copy = shutil.copytree(PACKAGE, tmp_path / "dasksparc", ignore=shutil.ignore_patterns("__pycache__"))
-    with (copy / "checkpoint" / "nodes.py").open("a") as source:
+    with (copy / file).open("a") as source:
         source.write("CHANGED = True\n")
     with stranger(farm, tmp_path, until), pytest.raises(ClusterError, match="another version of dasksparc. Install"):
         farm.run()
     assert not farm.done
-
-
-def test_the_fingerprint_covers_every_module_that_a_worker_loads(farm, tmp_path):
-    def loaded():
-        return [module.__file__ for name, module in sys.modules.items() if name.partition(".")[0] == "dasksparc"]
-
-    farm.staff(1)
-    farm.run(checkpoint=tmp_path / "run.zarr", max_iterations=1, spin=2)
-    [files] = farm.client.run(loaded).values()
-    covered = {path for pattern in ON_WORKERS for path in PACKAGE.glob(pattern)}
-    assert PACKAGE / "checkpoint" / "nodes.py" in covered and set(map(Path, files)) - covered == set()
 
 
 def test_a_task_that_runs_out_of_memory_names_the_remedy(client):
