@@ -105,7 +105,7 @@ def complex_harmonics():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Under `--dist loadgroup`, a file's system tests stay together, as they share a Slurm, a browser or results."""
+    """Under `--dist loadgroup`, a file's marked tests stay together, as they share a Slurm, a browser or results."""
     for item in items:
-        if item.get_closest_marker("system"):
+        if item.get_closest_marker("system") or item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}-{item.path.stem}"))

@@ -9,7 +9,7 @@ TOLERANCE = {"energy_ha_per_atom": 1e-5, "force_ha_bohr": 1e-4}
 SLOW = "o2_triplet", "nh4_cation", "nh3_rpbe", "water_dimer_d3", "o2_pbe0"
 
 
-@pytest.mark.parametrize("name", ["h2o", *(pytest.param(name, marks=pytest.mark.system) for name in SLOW)])
+@pytest.mark.parametrize("name", ["h2o", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_energy_and_forces_are_the_other_programs(name, reference_case, client):
     path, expected = reference_case(name)
     tolerance = TOLERANCE | expected.get("tolerance", {})

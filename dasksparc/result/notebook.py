@@ -124,6 +124,7 @@ def summary(result: GroundStateValues) -> str:
         *(f'<p style="color: #c26a0a">Warning: {html.escape(text)}</p>' for text in result.warnings),
         html_table(rows),
         f"<details><summary>Forces along x, y and z (Ha/Bohr){of_all}</summary>{html_table(forces)}</details>",
-        f"<details><summary>Hirshfeld charges (e){' and spin moments (μB)' * spin}{of_all}</summary>{html_table(charges)}",
+        f"<details><summary>Hirshfeld charges (e){' and spin moments (μB)' * spin}{of_all}</summary>",
+        html_table(charges),
         "</details><p>Plots: <code>.plot()</code>, or one of them, as in <code>.plot('density')</code></p></div>",
     ])

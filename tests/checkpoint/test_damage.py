@@ -81,7 +81,7 @@ def test_damaged_orbitals_are_found_and_made_anew(whole, killed, client, flip, l
     assert events.said("c.0.2.0.0.0") and events.said("made anew")
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_kill_between_any_two_file_operations_leaves_a_sound_checkpoint(killed, client, tmp_path, monkeypatch):
     """The store is read as it stands before each rename, removal and flush of two saves."""
     seen = []
@@ -155,7 +155,7 @@ def test_a_run_outlives_the_deletion_of_its_store(whole, killed, client, listene
     assert events.said("could not be written") and not killed.exists()
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_disk_that_is_really_full_keeps_its_checkpoint(whole, client, run, listener, tmp_path):
     disk = tmp_path / "disk"
     disk.mkdir()

@@ -82,14 +82,14 @@ def test_the_default_interval_keeps_saving_under_a_twentieth_of_the_run(killed, 
     assert clock.now - saves[-1] < 60 * cost + 11 and saves[0] < 11
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_runs_killed_at_random_moments_resume_to_the_same_energy():
     command = [sys.executable, ROOT / "benchmarks/kills.py", "--kills", "4"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_sigterm_makes_the_command_save_and_the_same_command_resumes(tmp_path):
     store = tmp_path / "my run.zarr"
     command = [sys.executable, "-m", "dasksparc", "run", ROOT / "examples/water.xyz", "--spacing", "0.3",
@@ -104,7 +104,7 @@ def test_sigterm_makes_the_command_save_and_the_same_command_resumes(tmp_path):
     assert again.returncode == 0 and f"resumes after {count} iteration" in again.stdout
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_restart_example_runs():
     done = subprocess.run([sys.executable, ROOT / "examples/restart.py"], capture_output=True, text=True)
     assert done.returncode == 0 and "Read back after 0 more" in done.stdout, done.stderr

@@ -127,7 +127,7 @@ def test_a_scheduler_that_does_not_answer_exits_with_4(command, monkeypatch):
     assert done.code == 4 and re.search("No scheduler answers at .* Check the address", done.err)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_scheduler_that_goes_in_mid_run_exits_with_4_and_the_run_resumes(command, monkeypatch):
     monkeypatch.setattr("dasksparc.cluster.connection.CONNECT_SECONDS", 3)
     with own_scheduler(1) as cluster, monkeypatch.context() as patch:

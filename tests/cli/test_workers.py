@@ -11,7 +11,7 @@ import pytest
 
 from dasksparc.checkpoint import read_store
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.slow
 
 FLAGS = "--workers 2 --spacing 0.4 --vacuum 5 --tolerance 1e-11 --checkpoint run.zarr --checkpoint-every 1000"
 SCRIPT = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import dasksparc.cli as c; c.main()"

@@ -38,7 +38,7 @@ asyncio.run(work())
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name == "parallel":
+        if item.path.parent.name == "cluster":
             item.add_marker(pytest.mark.filterwarnings("ignore:The density reaches the box's edge"))
 
 

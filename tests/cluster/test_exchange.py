@@ -75,14 +75,14 @@ def assert_same(result, expected):
     np.testing.assert_allclose(result.forces, expected.forces, rtol=0, atol=1e-5)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_all_that_large_clusters_do_gives_the_same_ground_state(ten, undisturbed, monkeypatch):
     monkeypatch.setattr("dasksparc.physics.orbitals.dense.LARGE", 8)
     monkeypatch.setattr("dasksparc.physics.orbitals.dense.TILE", 8)
     assert_same(dasksparc.ground_state(undisturbed.atoms, client=ten, spacing=0.5, vacuum=4.0, states=20), undisturbed)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_so_do_tapered_blocks_and_a_worker_that_dies_with_its_parcels(farm, undisturbed, monkeypatch):
     monkeypatch.setattr("dasksparc.graphs.layout.WORTH_TAPERING", 0)
     farm.kill_during(4, "directory", farm.staff(4)[1:2])

@@ -78,7 +78,7 @@ def test_so_do_threads_that_overlap(energy):
     assert seen == [(1, before)] * 2 and globals_now() == before and schedulers() == others
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [lambda: local_client(workers=1, threads=1), "batch"], ids=["processes", "batch"])
 def test_nor_do_the_other_clusters(start, tmp_path):
     before = globals_now()
@@ -135,7 +135,7 @@ def test_calculations_on_one_worker_share_as_many_threads_as_it_has(energy, thre
             distributed.default_client().close()
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_they_run_on_worker_processes_after_get_client_with_spin_a_store_and_a_calculator(farm, energy, tmp_path):
     farm.staff(1)
     submit, atoms, store = farm.client.submit, hydrogen(), tmp_path / "run.zarr"

@@ -70,7 +70,7 @@ def xyz(water, tmp_path):
     return str(path)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--workers", "1"]], ids=["embedded", "process"])
 def test_a_run_that_is_suspended_for_longer_than_dask_waits_loses_no_worker(xyz, flags):
     """Dask waits for at least ten heartbeats, which is five seconds."""
@@ -91,7 +91,7 @@ def test_a_run_does_not_wait_for_an_embedded_worker_that_has_closed(water):
             dasksparc.ground_state(water, client=client, spacing=0.5, vacuum=4, worker_timeout=5)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_frozen_scheduler_is_named_then_given_up_and_the_run_is_saved(distant, hasty, water, tmp_path):
     notices, store = [], tmp_path / "run.zarr"
 
@@ -110,7 +110,7 @@ def test_a_frozen_scheduler_is_named_then_given_up_and_the_run_is_saved(distant,
     assert read_store(store).iterations == 1
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_run_goes_on_when_its_scheduler_thaws(distant, hasty, water, undisturbed):
     notices = []
 
@@ -127,7 +127,7 @@ def test_a_run_goes_on_when_its_scheduler_thaws(distant, hasty, water, undisturb
     assert result.free_energy == pytest.approx(undisturbed.free_energy, abs=3e-6)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_scheduler_that_is_frozen_from_the_start_is_given_up(distant, xyz, monkeypatch, capsys):
     monkeypatch.setattr("dasksparc.cluster.connection.CONNECT_SECONDS", 0.2)
     distant.send_signal(signal.SIGSTOP)
@@ -135,7 +135,7 @@ def test_a_scheduler_that_is_frozen_from_the_start_is_given_up(distant, xyz, mon
     assert f"No scheduler answers at {distant.address}" in capsys.readouterr().err
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
 def test_a_signal_ends_a_run_whose_scheduler_is_frozen(distant, xyz, tmp_path, number):
     flags = ["--scheduler", distant.address, "--checkpoint", tmp_path / "run.zarr", "--tolerance", "1e-12"]
@@ -168,7 +168,7 @@ def test_paused_workers_are_reported_as_paused(water, until):
     assert "no workers" not in str(caught.value) and "reach the scheduler" not in str(caught.value)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_step_that_is_stuck_on_a_paused_worker_goes_on_without_it(farm, undisturbed, monkeypatch):
     farm.staff(2)
     [stuck, _], sweep = sorted(farm.scheduler.workers), Engine.sweep

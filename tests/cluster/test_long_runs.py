@@ -79,7 +79,7 @@ def test_a_run_leaves_only_its_results_orbitals_on_the_workers(farm, until):
         gc.enable()
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_memory_is_flat_over_hundreds_of_iterations():
     """Scheduler, worker and client share this process. Dask's bounded logs are short here, so that they fill early."""
 

@@ -13,7 +13,7 @@ from dasksparc.events import Finished, Iteration, Notice
 
 # What the atoms alone determine, Dask may make again. Anything else from an earlier iteration is a replay.
 GEOMETRY = {"terms", "ions", "place", "evaluate", "operator"}
-slow = pytest.mark.system
+slow = pytest.mark.slow
 
 
 def assert_recovered(farm, result, undisturbed):

@@ -28,7 +28,7 @@ def test_ground_state_listens_only_on_loopback_and_only_while_it_runs(water, mon
 
 @pytest.mark.parametrize(("flags", "processes"), [
     pytest.param([], 1, id="embedded"),
-    pytest.param(["--workers", "2"], 3, id="two workers", marks=pytest.mark.system),
+    pytest.param(["--workers", "2"], 3, id="two workers", marks=pytest.mark.slow),
 ])
 def test_so_does_the_command(water, tmp_path, monkeypatch, flags, processes):
     water.write(path := tmp_path / "water.xyz")

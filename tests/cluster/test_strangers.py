@@ -30,7 +30,7 @@ CLUSTERS = {
 }
 
 
-@pytest.mark.parametrize("kind", ["workers", *(pytest.param(kind, marks=pytest.mark.system)
+@pytest.mark.parametrize("kind", ["workers", *(pytest.param(kind, marks=pytest.mark.slow)
                                               for kind in ("batch without tls", "batch"))])
 def test_every_port_refuses_a_stranger_and_serves_the_owner(kind, tmp_path):
     with CLUSTERS[kind](tmp_path) as client:

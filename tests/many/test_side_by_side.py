@@ -100,7 +100,7 @@ def test_the_polarizability_is_the_curvature_of_the_energy_in_a_field(client):
     assert found.to_dict()["polarizability_bohr3"] == found.tensor.tolist()
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_orbitals_too_large_to_send_are_made_anew_with_the_same_results(processes, monkeypatch):
     sent = dasksparc.polarizability(dimer(0.75), client=processes, **SOFT)
     monkeypatch.setattr(geometries, "LARGEST_SEED", 0)
@@ -110,7 +110,7 @@ def test_orbitals_too_large_to_send_are_made_anew_with_the_same_results(processe
     assert weights[0] == pytest.approx(weights[1], abs=1e-4) and weights[0] > 0.9
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_displaced_scf_that_fails_ends_the_task_and_more_iterations_resume_it(client):
     dasksparc.vibrations(dimer(0.75), client=client, checkpoint="s", fix=[0], displacement=0.1, **SOFT,
                          callback=lambda event: isinstance(event, Step))
@@ -122,7 +122,7 @@ def test_a_displaced_scf_that_fails_ends_the_task_and_more_iterations_resume_it(
     assert dasksparc.resume("s", client=client, max_iterations=50).converged
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_vibrations_are_the_same_on_threads_after_a_kill_and_after_a_resume(client, processes):
     cation = Atoms("HeH", [(0, 0, 0), (0.5, 0.4, 0.45)])
     choices, seen = SOFT | {"charge": 1}, []
@@ -146,7 +146,7 @@ def test_vibrations_are_the_same_on_threads_after_a_kill_and_after_a_resume(clie
     assert hot.final.scf_iterations == 0 and hot.gibbs_energy == resumed.thermochemistry(500).gibbs_energy
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("in_teams", [False, True])
 def test_a_list_outlives_a_worker(client, processes, monkeypatch, in_teams):
     lengths, killed = [0.7, 0.75, 0.8, 0.85], []
@@ -164,7 +164,7 @@ def test_a_list_outlives_a_worker(client, processes, monkeypatch, in_teams):
     assert [row.free_energy for row in table] == pytest.approx([row.free_energy for row in unbroken], abs=1e-6)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_band_of_hydrogen_exchange_resumes_to_a_symmetric_saddle_point():
     for name, middle in ("a.xyz", 0.8), ("b.xyz", 1.9):
         Atoms("H3", [(0, 0, 0), (middle, 0, 0), (2.8, 0, 0)]).write(name)

@@ -52,7 +52,7 @@ def write_sparc_input(task, spacing=0.4, held=""):
     Path("m.ion").write_text("ATOM_TYPE: H\nN_TYPE_ATOM: 2\nPSEUDO_POT: H.psp8\nCOORD:\n4.3 5 5\n5.6 5 5\n" + held)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_run_gives_a_sparc_input_the_relaxation_it_asks_for():
     write_sparc_input("RELAX_FLAG: 1\nRELAX_METHOD: NLCG\nTOL_RELAX: 2e-3\n", 0.25, held="RELAX:\n0 0 0\n1 1 1\n")
     assert execute(["run", "m.inpt", "--json", "m.json", "--quiet"]) == 0
@@ -103,7 +103,7 @@ def test_a_generated_potential_is_read_back_and_replaces_no_other_file(capsys):
     assert "--force" in capsys.readouterr().err and read_potential("Li.psp8").element == "Li"
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [
     ["relax", "--fmax", "1e-4"],
     ["md", "--steps", "5", "--thermostat", "langevin", "--damping", "5"],

@@ -26,7 +26,7 @@ def test_the_slopes_of_the_coordinates_are_their_finite_differences(name):
     assert change / 2 == pytest.approx(coordinates.at(positions)[1] @ move.ravel(), abs=1e-10)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_metal_cluster_reaches_the_minimum_of_bfgs_in_fewer_steps():
     found = []
     for optimizer in InternalQuasiNewton, BFGS:
@@ -58,7 +58,7 @@ def mirrored(drive, tetramer):
     return start, Atoms(start.symbols, start.positions * [1, 1, -1])
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_band_climbs_to_a_planar_stationary_point(drive, mirrored, morse):
     start, end = mirrored
     surface = drive("neb", start, end=end, images=4, fmax=1e-5)

@@ -22,7 +22,7 @@ def stop_in(step, seen):
     return callback
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_hydrogen_relaxes_to_the_papers_bond_and_vibrates_near_its_frequency(client, hydrogen, soft):
     soft |= {"spacing": 0.35, "vacuum": 5.5}
     before = hydrogen.positions.copy()
@@ -49,7 +49,7 @@ def test_a_relaxation_step_needs_at_most_three_fifths_of_a_cold_starts_iteration
     assert result.forces == pytest.approx(tight.forces, abs=5e-4 / 2)  # the saving is not paid for in accuracy
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_dynamics_conserves_the_energy_that_the_bond_trades(client, hydrogen, soft):
     result = dasksparc.md(hydrogen, client=client, steps=5, timestep=0.4, **soft | {"spacing": 0.2, "vacuum": 4.0})
     assert np.ptp([step.free_energy for step in result.steps]) > 2e-3
@@ -58,7 +58,7 @@ def test_dynamics_conserves_the_energy_that_the_bond_trades(client, hydrogen, so
 
 @pytest.mark.parametrize("task, choices", [
     (dasksparc.relax, {"fmax": 1e-4}),
-    pytest.param(dasksparc.md, {"thermostat": "langevin", "steps": 3, "damping": 2}, marks=pytest.mark.system),
+    pytest.param(dasksparc.md, {"thermostat": "langevin", "steps": 3, "damping": 2}, marks=pytest.mark.slow),
 ])
 def test_a_stopped_task_resumes_to_where_an_unbroken_one_ends(client, aligned, soft, tmp_path, task, choices):
     choices = choices | soft | {"client": client, "tolerance": 1e-5}

@@ -67,7 +67,7 @@ def test_nor_do_thin_slabs_in_the_papers_discretisation(water, client):
     assert_same(*(Chunked(water, client, slabs, 1, discretisation="paper").result() for slabs in (8, 1)))
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_two_processes_share_the_orbitals_and_give_the_same_result(unchunked, water):
     with local_client(workers=2, threads=1) as cluster:
         assert len({os.getpid(), *cluster.run(os.getpid).values()}) == 3

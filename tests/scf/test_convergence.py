@@ -127,6 +127,6 @@ def test_an_ill_conditioned_scf_turns_double_only_where_that_fits(room, dtype, s
     assert result.converged and result.orbitals.dtype == dtype
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_tungsten_does_not_stall_between_its_two_sets_of_d_levels(solve):
     assert solve(Atoms("W"), max_iterations=90).converged

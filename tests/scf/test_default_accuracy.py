@@ -21,7 +21,7 @@ FORCES = [
 
 
 @pytest.mark.parametrize(("accuracy", "energy", "force"), [
-    ("low", 1e-3, 3e-3), ("normal", 5e-5, 3e-4), pytest.param("high", 1e-5, 5e-5, marks=pytest.mark.system),
+    ("low", 1e-3, 3e-3), ("normal", 5e-5, 3e-4), pytest.param("high", 1e-5, 5e-5, marks=pytest.mark.slow),
 ])
 def test_water_at_any_orientation_is_as_near_its_limit_as_the_level_promises(accuracy, energy, force, solve):
     turn = Rotation.random(random_state=len(accuracy))

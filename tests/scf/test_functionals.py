@@ -24,7 +24,7 @@ SMALL = {"spacing": 0.42, "vacuum": 4.0}
 
 
 def slow(*values):
-    return [pytest.param(value, marks=pytest.mark.system) for value in values]
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def hydride():
@@ -51,7 +51,7 @@ def assert_same(result, expected):
     np.testing.assert_allclose(result.forces, expected.forces, rtol=0, atol=1e-5)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_hartree_focks_hydrogen_has_no_self_interaction(client):
     result = dasksparc.ground_state(Atoms("H"), xc="hf", spacing=0.35, vacuum=7.5, client=client)
 
@@ -116,7 +116,7 @@ def test_pairs_on_a_coarse_grid_give_the_same_from_few_whole_builds(client, undi
     assert had.count(False) <= 4 and had.count(True) >= 5
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_pairs_on_a_coarse_grid_outlive_lost_orbitals_on_processes(undisturbed, request):
     expected, _ = undisturbed("pbe0-d3bj"), request.getfixturevalue("coarse_pairs")
     with local_client(workers=4, threads=1) as client:
@@ -130,7 +130,7 @@ def test_pairs_on_a_coarse_grid_outlive_lost_orbitals_on_processes(undisturbed, 
         assert_same(result_of(solver), expected)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("xc", ["pbe0-d3bj", "r2scan0"])
 def test_a_stopped_run_goes_on_from_its_store_with_no_iteration_more(xc, client, undisturbed, tmp_path):
     dasksparc.ground_state(hydride(), xc=xc, client=client, checkpoint=tmp_path / "s", **SMALL,
@@ -143,7 +143,7 @@ def test_a_stopped_run_goes_on_from_its_store_with_no_iteration_more(xc, client,
     assert len(result.scf_history) <= len(undisturbed(xc).scf_history) + 1
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(("xc", "iterations"), [("pbe0-d3bj", 3), ("r2scan0", 200)])
 def test_lost_orbitals_are_made_anew(xc, iterations, client, undisturbed):
     problem, _ = prepare(hydride(), SMALL | {"xc": xc})
@@ -158,20 +158,20 @@ def test_lost_orbitals_are_made_anew(xc, iterations, client, undisturbed):
     assert_same(result_of(solver), undisturbed(xc))
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"mixing_variable": "potential"}, {"tolerance": 1e-8}], ids=str)
 def test_another_way_of_solving_gives_the_same(settings, client, undisturbed):
     assert_same(result_of(solved(hydride(), client, xc="pbe0-d3bj", **settings)), undisturbed("pbe0-d3bj"))
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_three_processes_give_the_same(undisturbed):
     with local_client(workers=3, threads=1) as client:
         result = dasksparc.ground_state(hydride(), xc="r2scan0", client=client, **SMALL)
     assert_same(result, undisturbed("r2scan0"))
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("xc", ["cam-b3lyp", "r2scan"])
 def test_a_hydrogen_molecule_is_pyscfs(xc, client):
     """Hydrogen has no core, so nearly all that differs is the potential's own small error."""
@@ -187,7 +187,7 @@ def test_a_hydrogen_molecule_is_pyscfs(xc, client):
     assert result.eigenvalues[0, 0] == pytest.approx(other.mo_energy[0], abs=2e-3)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_hybrid_shortens_a_bond_between_cores_as_with_all_electrons(client):
     """Without the cores' share of the exchange, the force would be off by 0.008."""
     from pyscf import dft, gto

@@ -66,7 +66,7 @@ def test_orbitals_near_atoms_give_the_boxs_answer_and_fill_the_box_with_zeros(pl
     assert np.square(orbital).sum() * result.grid.node_volume == pytest.approx(1, abs=1e-5)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_radical_on_two_processes_that_give_up_their_old_orbitals_resumes(frugal, client, monkeypatch, tmp_path):
     radical, settings = g2["C3H7"], SETTINGS | {"domain": "spheres"}
     whole = dasksparc.ground_state(radical, client=client, **settings)

@@ -114,7 +114,7 @@ def test_a_users_scheduler_gets_the_page_under_its_prefix_and_notices_a_lost_cli
         eventually(lambda: get(f"{publisher.link}/frame")["run"]["status"] == "failed, NOT CONVERGED")
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_batch_cluster_serves_the_page_unless_its_file_says_no(started, get, tmp_path):
     config = {"system": "local", "cores": 1, "memory": "2GB", "dashboard_address": 0, "log_directory": str(tmp_path)}
     with dasksparc.start_cluster(config) as client:

@@ -75,7 +75,7 @@ def hosts():
 def test_workers_on_other_hosts_need_none_of_the_clients_files(hosts, reference_case, tmp_path, until):
     inpt, expected = reference_case("h2o")
     address = f"tcp://{SUBNET}.1:8786"
-    private = [spms_folder(), Path(__file__).parents[1] / "reference", tmp_path]
+    private = [spms_folder(), Path(__file__).parents[2] / "reference", tmp_path]
     hide = "".join(f"mount -t tmpfs none {shlex.quote(str(folder))}; " for folder in private)
 
     with ExitStack() as undo:
@@ -110,6 +110,6 @@ def test_workers_on_other_hosts_need_none_of_the_clients_files(hosts, reference_
 
 
 def test_the_cluster_example_runs(tmp_path):
-    example = Path(__file__).parents[2] / "examples" / "cluster.py"
+    example = Path(__file__).parents[3] / "examples" / "cluster.py"
     output = subprocess.check_output([sys.executable, example], cwd=tmp_path, text=True, timeout=120)
     assert "Free energy: -17.7" in output
