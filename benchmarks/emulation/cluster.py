@@ -29,7 +29,7 @@ from dasksparc.cluster import calls, internals
 from dasksparc.cluster import timing as tasks
 from dasksparc.cluster.connection import LOOPBACK
 from dasksparc.cluster.keyed import PROTOCOL, ClusterKey
-from dasksparc.graphs import shuffle as depots
+from dasksparc.graphs import shuffle
 
 STEALING_MS = 30  # as for a batch cluster
 
@@ -118,7 +118,7 @@ def _all_workers(clock: Clock, network: dict, address: str, shape: Shape, levels
     _stand_ins[0].install()
     _stretch_tasks(clock)
     _delay_transfers(clock, shape)
-    depots.LOOK_SECONDS *= clock.stretch
+    shuffle.LOOK_SECONDS *= clock.stretch
     booked = time.thread_time()
 
     def book() -> None:
@@ -174,12 +174,12 @@ def _delay_transfers(clock: Clock, shape: Shape) -> None:
         return {"status": "OK", "data": data}
 
     async def ask(worker: Worker, address: str, name: str, target: int) -> dict:
-        answer = depots._hand_out(name, target)
+        answer = shuffle._pop_shard(name, target)
         if address != worker.address:
-            await transfer(answer["parcel"].data, address, worker.address)
+            await transfer(answer["shard"].data, address, worker.address)
         return answer
 
-    distributed.worker.get_data_from_worker, depots._ask = get_data, ask
+    distributed.worker.get_data_from_worker, shuffle._ask = get_data, ask
 
 
 def _size(value: Any) -> int:

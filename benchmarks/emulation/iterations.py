@@ -116,4 +116,4 @@ def transfer_costs() -> tuple[float, float]:
 
 async def _ask(address: str, size: int, count: int, dask_worker: Any) -> None:
     for _ in range(count):
-        await dask_worker.rpc(address).echo(data={"parcel": ToPickle(np.zeros(size, np.uint8))})
+        await dask_worker.rpc(address).echo(data={"shard": ToPickle(np.zeros(size, np.uint8))})

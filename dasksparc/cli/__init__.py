@@ -10,7 +10,7 @@ from contextlib import suppress
 from types import FrameType
 
 from dasksparc.cluster.imports import import_bare_dask, lasting_objects
-from dasksparc.cluster.processes import ONE_THREAD, start_template
+from dasksparc.cluster.processes import ONE_THREAD, start_forkserver
 from dasksparc.errors import DaskSparcError, InputError, NotConvergedError
 
 CONVERGED, BAD_INPUT, NOT_CONVERGED, FAULT = 0, 2, 3, 4
@@ -30,7 +30,7 @@ def main() -> None:
         if (number := getattr(signal, name, None)) and signal.getsignal(number) is signal.SIG_DFL:
             signal.signal(number, _unwind)
     if any(word.partition("=")[0] == "--workers" for word in sys.argv):
-        start_template()
+        start_forkserver()
     gc.set_threshold(50_000, 20, 50)
     try:
         _import_command(sys.argv[1:2])

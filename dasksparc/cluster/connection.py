@@ -57,7 +57,7 @@ def local_client(
             network = {"protocol": f"{PROTOCOL}://", "security": ClusterKey(), "host": LOOPBACK}
             options |= {"memory_limit": memory, "config": WORKER_CONFIG | SLOW_TIMERS, "env": processes.ENVIRONMENT}
             worker = {"cls": internals.new_nanny, "options": options | network}
-            if processes.has_template():  # so the process is the command's, and nobody else's
+            if processes.has_forkserver():  # so the process is the command's, and nobody else's
                 internals.keep_forkserver_preload()
                 stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}))
         scheduler = network | {"port": 0, "dashboard": False, "dashboard_address": dashboard_address,
@@ -94,6 +94,6 @@ class RemoteClient(Client):
         try:
             return super().close(CLOSE_SECONDS)
         except TimeoutError:
-            internals.hang_up(self)
+            internals.abort_comms(self)
         with suppress(TimeoutError):
             return super().close(CLOSE_SECONDS)

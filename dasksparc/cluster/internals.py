@@ -95,7 +95,7 @@ def forget_messages(client: Client) -> None:
 
 
 @optional("drop a connection")
-def hang_up(client: Any) -> None:
+def abort_comms(client: Any) -> None:
     """Closing would otherwise wait for a frozen scheduler to read what has been sent to it."""
     client.status = "closing"  # else it connects again
     for comm in client.scheduler_comm, *(comm for comms in client.rpc.occupied.values() for comm in comms):
@@ -230,11 +230,11 @@ DETACHING = "keep orbitals on the workers"
 
 
 @essential(DETACHING)
-def equip_scheduler(dask_scheduler: Scheduler) -> None:
+def add_detach_handler(dask_scheduler: Scheduler) -> None:
     dask_scheduler.handlers["dasksparc_detach"] = MethodType(_detach, dask_scheduler)
 
 
-def _equip_worker(dask_worker: Worker) -> None:
+def _add_rename_handler(dask_worker: Worker) -> None:
     dask_worker.handlers["dasksparc_rename"] = MethodType(_rename, dask_worker)
 
 
@@ -245,8 +245,8 @@ async def _detach(scheduler: Scheduler, run: str, renames: list, client: str) ->
         line = scheduler.rpc(worker.address)
         with suppress(OSError):  # it has just died
             if NAME not in worker.extra:
-                equip = distributed.protocol.pickle.dumps(_equip_worker)
-                worker.extra[NAME] = (await line.run(function=equip))["status"] == "OK"
+                setup = distributed.protocol.pickle.dumps(_add_rename_handler)
+                worker.extra[NAME] = (await line.run(function=setup))["status"] == "OK"
             if worker.extra[NAME] and worker.address in scheduler.workers:
                 return await line.dasksparc_rename(run=run, renames=renames)
         return None

@@ -13,8 +13,8 @@ from distributed.system import MEMORY_LIMIT
 
 from dasksparc.cluster.calls import POLL_SECONDS, SchedulerCalls
 from dasksparc.cluster.installation import Installation
-from dasksparc.cluster.internals import NAME, equip_scheduler, forget_messages, until_done
-from dasksparc.cluster.progress import PASS, Meter
+from dasksparc.cluster.internals import NAME, add_detach_handler, forget_messages, until_done
+from dasksparc.cluster.progress import PASS, ProgressMeter
 from dasksparc.errors import ClusterError, InputError
 from dasksparc.events import Notice, WorkerLoad
 
@@ -44,7 +44,7 @@ class WorkerPool:
     def __init__(self, client: Client, tell: Callable[[Notice], None], patience: float) -> None:
         self.client, self.tell, self.patience = client, tell, patience
         self.calls = SchedulerCalls(client, tell, patience)
-        self.meter = Meter(self.calls)
+        self.meter = ProgressMeter(self.calls)
         self.run = uuid.uuid4().hex
         self.loads: tuple[WorkerLoad, ...] = ()
         self.room = 0, 0, 0  # the workers, and each one's threads and bytes
@@ -108,7 +108,7 @@ class WorkerPool:
         new, gone = threads.keys() - self._threads, self._threads.keys() - threads
         if new:
             self._installation.check(sorted(new))
-            self.calls.wait(lambda: self.client.run_on_scheduler(equip_scheduler))
+            self.calls.wait(lambda: self.client.run_on_scheduler(add_detach_handler))
         changes = {"left": gone - paused, "joined": new} if self._threads else {}
         changes["are paused by Dask for lack of memory"] = paused
         if news := [f"{len(workers)} worker(s) {did}" for did, workers in changes.items() if workers]:

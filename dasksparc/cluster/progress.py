@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from distributed import Future
 
 from dasksparc.cluster.calls import SchedulerCalls
-from dasksparc.cluster.census import HANDLER, Tally, offer_census
+from dasksparc.cluster.task_counts import HANDLER, TaskCount, add_count_handler
 from dasksparc.events import Underway
 
 DELAY = 3.0  # seconds for which nothing is asked or told
@@ -25,25 +25,25 @@ class Estimator:
         self._each: dict[tuple[str, str], float] = {}  # a task's seconds, by kind
         self._stretch = 1.0
 
-    def learn(self, tallies: Sequence[Tally], threads: int, seconds: float) -> None:
+    def learn(self, counts: Sequence[TaskCount], threads: int, seconds: float) -> None:
         """From a graph that has ended after so many seconds."""
-        self._each |= {tally.kind: tally.seconds / tally.done for tally in tallies if tally.done}
-        busy = sum(tally.seconds / min(tally.total, threads) for tally in tallies)
+        self._each |= {count.kind: count.seconds / count.done for count in counts if count.done}
+        busy = sum(count.seconds / min(count.total, threads) for count in counts)
         if busy and seconds >= DELAY:
             self._stretch = min(seconds / busy, MOST_STRETCH)
 
-    def left(self, tally: Tally, threads: int) -> float | None:
+    def left(self, count: TaskCount, threads: int) -> float | None:
         """The seconds that these tasks still need; None if none of their kind has ever ended."""
-        if not (pending := tally.total - tally.done):
+        if not (pending := count.total - count.done):
             return 0.0
-        each = tally.seconds / tally.done if tally.done else self._each.get(tally.kind)
+        each = count.seconds / count.done if count.done else self._each.get(count.kind)
         if each is None:
             return None
-        each = max([each, *tally.running])  # one that is overdue shows that the rest will be slower too
-        return self._stretch * (pending * each - sum(tally.running)) / min(pending, threads)
+        each = max([each, *count.running])  # one that is overdue shows that the rest will be slower too
+        return self._stretch * (pending * each - sum(count.running)) / min(pending, threads)
 
 
-class Meter:
+class ProgressMeter:
     """It does nothing until it has someone to `show` to. None tells them that what they last saw has ended."""
 
     def __init__(self, calls: SchedulerCalls) -> None:
@@ -79,10 +79,10 @@ class Meter:
             yield look
             followed = self._asked > start
             if self._due(0 if followed else INTERVAL):
-                tallies = self._count(futures, start)
-                self._estimator.learn(tallies, threads, time.monotonic() - start)
+                counts = self._count(futures, start)
+                self._estimator.learn(counts, threads, time.monotonic() - start)
                 if not followed:  # so that an iteration of many short passes shows too
-                    self._report(tallies, threads, start)
+                    self._report(counts, threads, start)
         finally:
             if self._iteration is None:
                 self._end()
@@ -91,25 +91,25 @@ class Meter:
         now = time.monotonic()
         return self.show is not None and now - self._began >= DELAY and now - self._asked >= interval
 
-    def _count(self, futures: Sequence[Future], start: float) -> list[Tally]:
+    def _count(self, futures: Sequence[Future], start: float) -> list[TaskCount]:
         if not self._offered:
-            self._calls.wait(lambda: self._calls.client.run_on_scheduler(offer_census))
+            self._calls.wait(lambda: self._calls.client.run_on_scheduler(add_count_handler))
             self._offered = True
         self._asked = time.monotonic()
         rows = self._calls.ask(HANDLER, keys=[future.key for future in futures], age=self._asked - start)
-        return [Tally(*row) for row in rows]
+        return [TaskCount(*row) for row in rows]
 
-    def _report(self, tallies: list[Tally], threads: int, start: float) -> None:
-        if not tallies or self.show is None:
+    def _report(self, counts: list[TaskCount], threads: int, start: float) -> None:
+        if not counts or self.show is None:
             return
         now = time.monotonic()
-        present = max(tallies, key=lambda tally: (sum(tally.running), tally.ready, tally.total - tally.done,
-                                                  tally.seconds))
-        parts = {tally.kind: self._estimator.left(tally, threads) for tally in tallies}
+        present = max(counts, key=lambda count: (sum(count.running), count.ready, count.total - count.done,
+                                                 count.seconds))
+        parts = {count.kind: self._estimator.left(count, threads) for count in counts}
         known = parts[present.kind] is not None and present.done < present.total
         left, whole = sum(filter(None, parts.values())) if known else None, None not in parts.values()
         share = 1 - left / (left + now - start) if left and whole else present.done / present.total
-        in_pass = self._iteration is not None and any(tally.phase == PASS for tally in tallies)
+        in_pass = self._iteration is not None and any(count.phase == PASS for count in counts)
         self._showing = True
         self.show(Underway(self._iteration, self.passes + 1 if in_pass else None, present.phase, present.done,
                            present.total, now - self._began, left, whole, share))

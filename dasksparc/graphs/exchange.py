@@ -1,8 +1,8 @@
 """Moves a tile from every task of one stage to every target of the next.
 
-Tiles cross between two workers in one parcel for each target. Within a worker they are handed over as they are. Among
-p workers that takes p² tasks, so more than a few use `depots`. A last task on the target's worker takes the tiles out
-of their parcels, so that Dask frees the senders'.
+Tiles cross between two workers in one shard for each target. Within a worker they are handed over as they are. Among
+p workers that takes p² tasks, so more than a few use `shuffle`. A last task on the target's worker takes the tiles out
+of their shards, so that Dask frees the senders'.
 """
 
 from collections.abc import Sequence
@@ -13,11 +13,11 @@ from dask.task_spec import TaskRef
 
 from dasksparc.graphs.graph import Graph
 from dasksparc.graphs.layout import Share
-from dasksparc.graphs.shuffle import deliver
+from dasksparc.graphs.shuffle import shuffle
 
-MOST_DIRECT = 3  # workers whose parcels are tasks
+MOST_DIRECT = 3  # workers whose shards are tasks
 
-Parcel = list[tuple]  # from each task, in their order, its tile of each item for one target
+Shard = list[tuple]  # from each task, in their order, its tile of each item for one target
 
 
 def exchange(
@@ -32,17 +32,17 @@ def exchange(
         return [_urgent(graph, _own, [(t.worker, (outputs, item, index)) for index, t in enumerate(targets)])
                 for item in range(items)]
     places = [target.worker for target in targets]
-    parcels: Sequence[Any]
+    shards: Sequence[Any]
     if len(held) <= MOST_DIRECT:
-        made = _urgent(graph, _parcel, [(source, (own, items, index))
+        made = _urgent(graph, _shard, [(source, (own, items, index))
                                         for index in range(len(targets)) for source, own in held.items()])
-        parcels = [made[first : first + len(held)] for first in range(0, len(made), len(held))]
+        shards = [made[first : first + len(held)] for first in range(0, len(made), len(held))]
     else:
         senders = [(source, (own, items, len(targets))) for source, own in held.items()]
         if items == 1:
-            return [deliver(graph, senders, _parcels, places, partial(_unpack, item=0))]
-        parcels = deliver(graph, senders, _parcels, places, list)
-    return [_urgent(graph, _unpack, [(place, (own, item)) for place, own in zip(places, parcels, strict=True)])
+            return [shuffle(graph, senders, _shards, places, partial(_unpack, item=0))]
+        shards = shuffle(graph, senders, _shards, places, list)
+    return [_urgent(graph, _unpack, [(place, (own, item)) for place, own in zip(places, shards, strict=True)])
             for item in range(items)]
 
 
@@ -61,13 +61,13 @@ def _own(outputs: list[Sequence[Any]], item: int, target: int) -> list[Any]:
     return [output[item][target] for output in outputs]
 
 
-def _parcel(outputs: list[Sequence[Any]], items: int, target: int) -> Parcel:
+def _shard(outputs: list[Sequence[Any]], items: int, target: int) -> Shard:
     return [tuple(tiles[target] for tiles in output[:items]) for output in outputs]
 
 
-def _parcels(outputs: list[Sequence[Any]], items: int, targets: int) -> list[Parcel]:
-    return [_parcel(outputs, items, target) for target in range(targets)]
+def _shards(outputs: list[Sequence[Any]], items: int, targets: int) -> list[Shard]:
+    return [_shard(outputs, items, target) for target in range(targets)]
 
 
-def _unpack(parcels: list[Parcel], item: int) -> list[Any]:
-    return [tiles[item] for parcel in parcels for tiles in parcel]
+def _unpack(shards: list[Shard], item: int) -> list[Any]:
+    return [tiles[item] for shard in shards for tiles in shard]

@@ -14,7 +14,7 @@ from ase.data import atomic_numbers
 from scipy.linalg import eigh_tridiagonal, solve_banded
 
 from dasksparc.errors import InputError
-from dasksparc.pseudo.anderson import Anderson
+from dasksparc.pseudo.anderson import RadialAnderson
 from dasksparc.pseudo.configuration import LETTERS, Configuration, spell
 from dasksparc.pseudo.lda import lda
 
@@ -82,7 +82,7 @@ def solve_atom(element: str, configuration: Configuration, relativistic: bool) -
     unscreened = 1 / (1 + 0.6 * np.cbrt(charge) * radii) ** 2
     screening = max(sum(occupied.values()) - 1, 0) * (1 - unscreened) / radii
     orbitals: dict[tuple[int, int], Orbital] = {}
-    mixer = Anderson(0.4)
+    mixer = RadialAnderson(0.4)
     for _ in range(150):
         potential = screening - charge / radii
         orbitals = {

@@ -3,7 +3,7 @@
 import numpy as np
 
 
-class Anderson:
+class RadialAnderson:
     def __init__(self, weight: float, history: int = 6) -> None:
         self._weight, self._history = weight, history
         self._mixed: list[np.ndarray] = []

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from dasksparc.errors import InputError
-from dasksparc.pseudo.anderson import Anderson
+from dasksparc.pseudo.anderson import RadialAnderson
 from dasksparc.pseudo.configuration import valence_configuration
 from dasksparc.pseudo.lda import lda
 from dasksparc.pseudo.potential import Pseudopotential
@@ -164,7 +164,7 @@ def _relax(
     core: np.ndarray,
 ) -> np.ndarray:
     """The self-consistent screening within the span of `states`, the eigenpairs for the screening `start`."""
-    mixer, screening = Anderson(0.6), start
+    mixer, screening = RadialAnderson(0.6), start
     for _ in range(25):
         change = (screening - start) * STEP * _R**2
         orbitals = {}

@@ -13,7 +13,7 @@ from dasksparc.physics.orbitals.occupations import gap
 from dasksparc.views import findings
 from dasksparc.views.field import richest_plane
 from dasksparc.views.forecast import Forecast, forecast, present_scf
-from dasksparc.views.history import Board, History, ListHistory, Past, Point
+from dasksparc.views.history import BaseHistory, Board, History, ListHistory, Point
 from dasksparc.views.panels import BLUE, ORANGE, TASKS, Json, data_of, empty
 from dasksparc.views.structure import colours, structure
 from dasksparc.views.underway import duration
@@ -53,7 +53,7 @@ def board_frame(board: Board, chosen: str = "") -> Json:
     }
 
 
-def frame(past: Past, only: str | None = None) -> Json:
+def frame(past: BaseHistory, only: str | None = None) -> Json:
     """With the panels that matter for its task, or with `only` this one."""
     own = _run(past, only) if isinstance(past, History) else findings.of_list(past)
     if past.began and past.heard and (not isinstance(past, History) or past.latest):
@@ -106,7 +106,7 @@ def _run(history: History, only: str | None) -> Json:
     }
 
 
-def status(past: Past) -> str:
+def status(past: BaseHistory) -> str:
     """Capitals mark numbers that must not be taken for an answer."""
     if past.outcome is None:
         return "waiting for workers" if past.waiting else "running"
@@ -212,14 +212,14 @@ def _levels(latest: Iteration) -> Json:
         marker=["circle"] * states if spins == 1 else ["triangle"] * states + ["inverted_triangle"] * states,
         size=[9 if states <= 30 else 5] * levels.size,
     )
-    band: Json = {"visible": False}
+    shading: Json = {"visible": False}
     if width := gap(levels, latest.occupations):
         highest = float(levels[shares > 0.1].max())
-        band = {"visible": True, "bottom": highest, "top": highest + width}
+        shading = {"visible": True, "bottom": highest, "top": highest + width}
     legend = [("▲", BLUE, "up"), ("▼", ORANGE, "down")] * (spins - 1)
     legend += [("●", BLUE, "occupied"), ("○", BLUE, "empty"), ("┄", "#444", "Fermi level")]
     fermi = {"visible": math.isfinite(latest.fermi_level), "location": float(np.nan_to_num(latest.fermi_level))}
-    return {"models": {"levels": data, "gap": band, "fermi": fermi},
+    return {"models": {"levels": data, "gap": shading, "fermi": fermi},
             "legend": legend + [("■", "#bfe3cd", "gap")] * bool(width)}
 
 

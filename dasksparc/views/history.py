@@ -53,7 +53,7 @@ class StepPoint:
     place: int
 
 
-class Past:
+class BaseHistory:
     """What a run and a list both have. Times are those of `time.time`, and None where they are not known."""
 
     def __init__(self, title: str, when: float | None) -> None:
@@ -94,7 +94,7 @@ class Past:
         self.notices.append((when, event))
 
 
-class ListHistory(Past):
+class ListHistory(BaseHistory):
     def __init__(self, started: ListStarted, when: float | None = None) -> None:
         super().__init__(f"{len(started.names)} structures", when)
         self.add(started)
@@ -108,14 +108,14 @@ class ListHistory(Past):
             self.rows[event.index] = event.cells
 
 
-def past_of(event: Event, when: float | None) -> Past | None:
+def new_history(event: Event, when: float | None) -> BaseHistory | None:
     """The history that this event begins."""
     if isinstance(event, ListStarted):
         return ListHistory(event, when)
     return History(event, when) if isinstance(event, Started) else None
 
 
-class History(Past):
+class History(BaseHistory):
     """One run."""
 
     def __init__(self, started: Started, when: float | None = None) -> None:
@@ -176,10 +176,10 @@ class History(Past):
 class Board:
     """The runs that one page can choose from. It is used from one event loop only."""
 
-    mortal = False  # whether its server may end with a run
+    ends_with_run = False  # whether its server may end with a run
 
     def __init__(self) -> None:
-        self.runs: dict[str, Past] = {}
+        self.runs: dict[str, BaseHistory] = {}
         self.edition = time.time_ns() // 1000  # so that a page which outlives its server sees the next one as new
         self.remark = ""  # what the page should say of the source
         self.ending = asyncio.Event()  # set, and replaced, whenever a run ends
@@ -194,7 +194,7 @@ class Board:
             new = True
             if run in self.runs:
                 self.runs[run].add(event, when)
-            elif past := past_of(event, when):
+            elif past := new_history(event, when):
                 self.runs[run] = past
             if isinstance(event, Finished):
                 self.ending.set()

@@ -16,7 +16,7 @@ from dasksparc.errors import DaskSparcError
 from dasksparc.pseudo.cache import cache_folder
 from dasksparc.views.field import encoded
 from dasksparc.views.frame import frame, phase_totals
-from dasksparc.views.history import History, Past
+from dasksparc.views.history import BaseHistory, History
 from dasksparc.views.structure import volume
 
 HERE = Path(__file__).parent
@@ -49,14 +49,15 @@ def figures() -> dict[str, Any]:
     return json.loads(text)
 
 
-def live_page(links: Sequence[str], mortal: bool) -> str:
-    """It asks its server for frames. `links` are Dask's pages beside it. A `mortal` server may end with its run."""
+def live_page(links: Sequence[str], ends_with_run: bool) -> str:
+    """It asks its server for frames. `links` are Dask's pages beside it. The server may end with its run."""
     stamp = int(bokeh_script().stat().st_mtime)  # lets a browser keep the script until bokeh is updated
-    return _page("SCF", f'<script src="scf/bokeh.js?v={stamp}"></script>', {"links": links, "mortal": mortal})
+    script = f'<script src="scf/bokeh.js?v={stamp}"></script>'
+    return _page("SCF", script, {"links": links, "ends_with_run": ends_with_run})
 
 
 def still_page(
-    past: Past, only: str | None = None, view: dict[str, Any] | None = None,
+    past: BaseHistory, only: str | None = None, view: dict[str, Any] | None = None,
     seconds: dict[str, float] | None = None, remark: str = "",
 ) -> str:
     """With its frame and BokehJS inside.

@@ -18,7 +18,7 @@ from distributed.comm import get_address_host
 from dasksparc.events import Finished, Iteration, Listener, Notice, Started, Underway
 from dasksparc.views.field import Field
 from dasksparc.views.history import MOST_ITERATIONS, News
-from dasksparc.views.scheduler import NAME, enrol
+from dasksparc.views.scheduler import NAME, register_run
 
 PATIENCE = 10.0  # seconds to wait for a scheduler's answer
 PAUSE = 0.25  # seconds between two messages to a scheduler in another process
@@ -34,22 +34,22 @@ class Publisher:
         self.run, self.link = uuid.uuid4().hex, None
         self._started: Started | None = None
         self._field: tuple[Field, np.ndarray] | None = None
-        self._channel: NearChannel | FarChannel | None = None
+        self._channel: LocalChannel | RemoteChannel | None = None
         if getattr(getattr(client.cluster, "config", None), "dashboard", None) is False:
             return  # a cluster file's way to keep the plots from others on a login node
         scheduler = getattr(client.cluster, "scheduler", None)
-        near = isinstance(scheduler, Scheduler)
+        local = isinstance(scheduler, Scheduler)
         try:
-            place = client.sync(self._enrol, client, scheduler if near else None, callback_timeout=PATIENCE)
+            place = client.sync(self._register, client, scheduler if local else None, callback_timeout=PATIENCE)
             self.link = _link(client, *place)
-            self._channel = NearChannel(scheduler, self.run) if near else FarChannel(client, self.run)
+            self._channel = LocalChannel(scheduler, self.run) if local else RemoteChannel(client, self.run)
         except Exception as error:
             logger.info("This run has no live page: %r", error)
 
-    async def _enrol(self, client: Client, scheduler: Scheduler | None) -> tuple[str, int, str]:
+    async def _register(self, client: Client, scheduler: Scheduler | None) -> tuple[str, int, str]:
         if scheduler is None:
-            return await client.run_on_scheduler(enrol, run=self.run, client=client.id, own=False)
-        return enrol(scheduler, self.run, client.id, own=True)  # a cluster in this process shares its client's loop
+            return await client.run_on_scheduler(register_run, run=self.run, client=client.id, own=False)
+        return register_run(scheduler, self.run, client.id, own=True)  # it shares its client's loop
 
     def announce(self, listeners: Iterable[Listener]) -> None:
         for listener in listeners if self.link else ():
@@ -67,7 +67,7 @@ class Publisher:
     def show_underway(self, work: Underway | None) -> None:
         self(work)
 
-    def _publish(self, channel: "NearChannel | FarChannel", event: News) -> None:
+    def _publish(self, channel: "LocalChannel | RemoteChannel", event: News) -> None:
         news = None
         if isinstance(event, Started):
             self._started = event
@@ -79,7 +79,7 @@ class Publisher:
         channel.send(time.time(), event, news)
 
 
-class NearChannel:
+class LocalChannel:
     """To a scheduler in this process, which cuts its planes from the run's own array: nothing is copied."""
 
     def __init__(self, scheduler: Any, run: str) -> None:
@@ -89,7 +89,7 @@ class NearChannel:
         self.loop.add_callback(self.board.post, self.run, [(when, event)], field)
 
 
-class FarChannel:
+class RemoteChannel:
     """To a scheduler elsewhere, from a thread. If the scheduler is slow, the oldest news is dropped."""
 
     def __init__(self, client: Client, run: str) -> None:

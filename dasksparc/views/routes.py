@@ -21,8 +21,8 @@ LONGEST_WAIT = 20.0  # seconds; the page gives up on an answer after 30
 
 
 def routes(board: Board, prefix: str = "", links: Sequence[str] = ()) -> list[Any]:
-    handlers = {"": Page, "/bokeh.js": Script, "/frame": Frame, "/ending": Ending, "/plane": Plane,
-                "/volume": Volume}
+    handlers = {"": PageHandler, "/bokeh.js": ScriptHandler, "/frame": FrameHandler, "/ending": EndingHandler,
+                "/plane": PlaneHandler, "/volume": VolumeHandler}
     shared = {"board": board, "links": links}
     return [*((f"{prefix}/scf{path}", handler, shared) for path, handler in handlers.items()),
             (f"{prefix}/scf/", web.RedirectHandler, {"url": "../scf", "permanent": False})]
@@ -44,7 +44,7 @@ class Handler(web.RequestHandler):
         self.write(json.dumps(content, separators=(",", ":")))
 
 
-class Page(Handler):
+class PageHandler(Handler):
     async def get(self) -> None:
         try:
             self.write(await asyncio.to_thread(self._html))
@@ -56,10 +56,10 @@ class Page(Handler):
     def _html(self) -> str:
         from dasksparc.views.page import live_page
 
-        return live_page(self.links, self.board.mortal)
+        return live_page(self.links, self.board.ends_with_run)
 
 
-class Script(Handler):
+class ScriptHandler(Handler):
     def get(self) -> None:
         from dasksparc.views.page import bokeh_script
 
@@ -68,7 +68,7 @@ class Script(Handler):
         self.write(bokeh_script().read_bytes())
 
 
-class Frame(Handler):
+class FrameHandler(Handler):
     def get(self) -> None:
         from dasksparc.views.frame import board_frame
 
@@ -82,7 +82,7 @@ class Frame(Handler):
         self.answer({"silences": silences, "underway": underway} | frame)
 
 
-class Ending(Frame):
+class EndingHandler(FrameHandler):
     async def get(self) -> None:  # type: ignore[override]
         """The frame as soon as a run ends. An embedded scheduler ends with its run, before the page would ask again."""
         history = self.board.runs.get(self.get_argument("of"))
@@ -93,7 +93,7 @@ class Ending(Frame):
         super().get()
 
 
-class Plane(Handler):
+class PlaneHandler(Handler):
     def get(self) -> None:
         """The plane nearest a coordinate, with its shape: a run's field is thinned when the run ends."""
         history = self.board.runs.get(self.get_argument("run"))
@@ -109,7 +109,7 @@ class Plane(Handler):
         self.answer({"values": encoded(plane), "grid": field.outline})
 
 
-class Volume(Handler):
+class VolumeHandler(Handler):
     def get(self) -> None:
         """A field for an isosurface. A store's orbitals may have been replaced since they were listed."""
         from dasksparc.views.structure import surface_names, volume

@@ -21,7 +21,7 @@ ENTRANCES = "status|workers|tasks|system|profile|profile-server|graph|groups|har
 
 
 class SchedulerBoard(Board):
-    mortal = True
+    ends_with_run = True
 
     def __init__(self, scheduler: Scheduler, prefix: str) -> None:
         super().__init__()
@@ -47,7 +47,7 @@ class SchedulerBoard(Board):
                 self.post(run, [(time.time(), notice), (time.time(), Finished("failed"))], None)
 
 
-def enrol(dask_scheduler: Scheduler, run: str, client: str, own: bool) -> tuple[str, int, str]:
+def register_run(dask_scheduler: Scheduler, run: str, client: str, own: bool) -> tuple[str, int, str]:
     """Makes room for a run, and returns the page's host, port and path. Call it on the scheduler's loop.
 
     Only a scheduler in the run's own process gets Dask's pages if it has none: `--no-dashboard` elsewhere is a choice.

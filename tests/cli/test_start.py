@@ -31,10 +31,10 @@ finally:
     assert not loaded & SLOW
 
 
-def test_the_workers_template_has_loaded_a_kernel_and_started_no_thread():
+def test_the_workers_forkserver_has_loaded_a_kernel_and_started_no_thread():
     code = """
 import threading
-import dasksparc.cluster.template
+import dasksparc.cluster.preload
 from dasksparc.physics.kernels.radial import fill_radial
 print(len(fill_radial.signatures), threading.active_count())
 """

@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster, wait
 
 import dasksparc
 from dasksparc.cluster import internals
-from dasksparc.graphs import shuffle as depots
+from dasksparc.graphs import shuffle
 from dasksparc.graphs.exchange import exchange
 from dasksparc.graphs.graph import Graph, add
 from dasksparc.graphs.layout import Share
@@ -44,20 +44,20 @@ def test_each_worker_gets_its_tiles_in_order_and_many_workers_need_few_tasks(ten
     blocks = range(2 * sources)
     expected = [[(block, target) for block in blocks] for target in range(targets)], [[-b for b in blocks]] * targets
     assert ten.gather(graph.submit(ten, *tiles)) == list(expected[:items])
-    assert not any(depots._depots.values())
+    assert not any(shuffle._buffers.values())
 
 
-def test_parcels_wait_while_they_are_wanted_and_no_longer(ten, until, monkeypatch):
-    monkeypatch.setattr(depots, "LOOK_SECONDS", 0.02)
+def test_shards_wait_while_they_are_wanted_and_no_longer(ten, until, monkeypatch):
+    monkeypatch.setattr(shuffle, "LOOK_SECONDS", 0.02)
     graph, _, [tiles] = exchanged(list(ten.nthreads()), 5, 5, 1)
     [directory] = graph.tasks[tiles[0].key].dependencies
     [futures] = graph.submit(ten, [tiles[0], graph.tasks[directory].ref()])
     with ten.as_current():
         wait(futures)
     time.sleep(0.2)
-    assert [len(depot) for depot in depots._depots.values() if depot] == [4] * 5
+    assert [len(buffer) for buffer in shuffle._buffers.values() if buffer] == [4] * 5
     del futures
-    until(lambda: not any(depots._depots.values()))
+    until(lambda: not any(shuffle._buffers.values()))
 
 
 @pytest.mark.parametrize("threads", [None, 3])
@@ -83,7 +83,7 @@ def test_all_that_large_clusters_do_gives_the_same_ground_state(ten, undisturbed
 
 
 @pytest.mark.slow
-def test_so_do_tapered_blocks_and_a_worker_that_dies_with_its_parcels(farm, undisturbed, monkeypatch):
+def test_so_do_tapered_blocks_and_a_worker_that_dies_with_its_shards(farm, undisturbed, monkeypatch):
     monkeypatch.setattr("dasksparc.graphs.layout.WORTH_TAPERING", 0)
     farm.kill_during(4, "directory", farm.staff(4)[1:2])
     result = farm.run(states=20)

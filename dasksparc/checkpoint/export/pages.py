@@ -18,7 +18,7 @@ from dasksparc.errors import CheckpointError, DaskSparcError, InputError
 from dasksparc.events import Iteration, Notice, Started
 from dasksparc.result.orbitals import labelled, weights_of
 from dasksparc.views.field import Field
-from dasksparc.views.history import Board, History, ListHistory, Past, past_of
+from dasksparc.views.history import BaseHistory, Board, History, ListHistory, new_history
 from dasksparc.views.page import still_page
 from dasksparc.views.routes import routes
 
@@ -31,7 +31,7 @@ QUICKLY_PROJECTED = 2**28  # bytes of orbitals; the server answers no page meanw
 class Follower(JournalReader):
     """Hands each line on to a History, with its time, rather than keeping them all."""
 
-    history: Past | None = None
+    history: BaseHistory | None = None
 
     def _take(self, line: bytes) -> None:
         if self._offset == 0:  # also when another run has taken the store's name
@@ -43,7 +43,7 @@ class Follower(JournalReader):
             if self.history:
                 self.history.add(event, when, place)
             else:
-                self.history = past_of(event, when)
+                self.history = new_history(event, when)
         if self.history and (rewind := self._rewind(line)) is not None:
             self.history.rewind(rewind)
 

@@ -16,14 +16,14 @@ from distributed.utils import get_ip_interface
 
 from dasksparc.cluster.batch.cluster import STEP, owning_client, root_cause
 from dasksparc.cluster.batch.nodes import Node, allocated_nodes
-from dasksparc.cluster.batch.steps import Steps
+from dasksparc.cluster.batch.steps import JobSteps
 from dasksparc.cluster.batch.supervisor import logger
 from dasksparc.cluster.connection import LOOPBACK
 from dasksparc.cluster.keyed import PROTOCOL, ClusterKey
 from dasksparc.cluster.quiet import QuietCluster
 from dasksparc.errors import ClusterError, InputError
 
-GATHERING = 60.0  # seconds for which the start waits for the last worker
+START_SECONDS = 60.0  # seconds for which the start waits for the last worker
 SETTLED = 5.0  # seconds in which a run has seen the workers that there are
 
 
@@ -52,7 +52,7 @@ class AllocationCluster(QuietCluster):
             self._loop_runner.stop()
             raise InputError(f"The scheduler cannot listen on {host}: {root_cause(error)}. Name the nodes' network "
                              "with --interface.") from error
-        self.steps = Steps(nodes, {"scheduler": self.scheduler.address, "key": security.key.hex(),
+        self.steps = JobSteps(nodes, {"scheduler": self.scheduler.address, "key": security.key.hex(),
                                    "interface": interface})
         self._thread.start()
 
@@ -71,19 +71,19 @@ class AllocationCluster(QuietCluster):
 
     def await_workers(self) -> None:
         """They all start at once, and a first iteration on the quickest alone would be slow."""
-        deadline = time.monotonic() + GATHERING
+        deadline = time.monotonic() + START_SECONDS
         while len(self.scheduler.workers) < self.most_workers and time.monotonic() < deadline:
             time.sleep(STEP / 5)
         if not self.most_workers:
             raise ClusterError(self.failure)
         if (count := len(self.scheduler.workers)) < self.most_workers:
             logger.warning("Only %d of %d workers have reached %s in %g s. The others may join later.", count,
-                           self.most_workers, self.scheduler.address, GATHERING)
+                           self.most_workers, self.scheduler.address, START_SECONDS)
 
     def _supervise(self) -> None:
         try:
             while not self._stopping.is_set():
-                self.steps.tend(now := time.monotonic())
+                self.steps.poll(now := time.monotonic())
                 whole = len(self.scheduler.workers) >= self.most_workers
                 self._whole_since = min(self._whole_since, now) if whole else math.inf
                 self._stopping.wait(STEP)

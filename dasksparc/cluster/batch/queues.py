@@ -21,7 +21,7 @@ COMMAND_TIMEOUT = 120  # seconds; a busy controller can take a minute to answer
 
 # A user's defaults for the commands would hide our jobs from the listing, spare them from being cancelled, send their
 # logs elsewhere, or make arrays of them. Those that choose an account, a partition or a cluster stay.
-MEDDLING = re.compile(r"SQUEUE_.*|SCANCEL_.*|SBATCH_(OUTPUT|ERROR|WAIT|ARRAY_INX)|LSB_BJOBS_FORMAT")
+USER_DEFAULTS = re.compile(r"SQUEUE_.*|SCANCEL_.*|SBATCH_(OUTPUT|ERROR|WAIT|ARRAY_INX)|LSB_BJOBS_FORMAT")
 PBS_ID_WIDTH = 15  # qstat cuts an id that is longer
 
 
@@ -175,7 +175,7 @@ def _stands_for(shown: str, job: str) -> bool:
 
 
 def _run(command: list[str], stdin: bytes = b"") -> str:
-    environment = {name: value for name, value in os.environ.items() if not MEDDLING.fullmatch(name)}
+    environment = {name: value for name, value in os.environ.items() if not USER_DEFAULTS.fullmatch(name)}
     try:
         # In a session of its own, Ctrl-C cannot end a submission after the job exists but before we know its id.
         done = subprocess.run(

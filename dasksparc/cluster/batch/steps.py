@@ -17,13 +17,13 @@ from dasksparc.cluster.processes import ENVIRONMENT
 TRIES = 3  # in a row, before a node is given up
 PROVEN_AFTER = 300.0  # seconds: longer than a task tries to reach the scheduler
 PAUSE = 2.0  # seconds before the second try; it then doubles
-PARTING = 10.0  # seconds for the steps to end by themselves
+CLOSE_SECONDS = 10.0  # seconds for the steps to end by themselves
 # What an enclosing step has set for its own task, and srun would read as options.
 INHERITED = "SLURM_CPU_BIND", "SLURM_MEM_BIND", "SLURM_DISTRIBUTION", "SLURM_STDINMODE"
 
 
 @dataclass
-class Step:
+class JobStep:
     node: Node
     process: subprocess.Popen | None = None
     started: float = -math.inf
@@ -31,20 +31,20 @@ class Step:
     failures: int = 0
 
 
-class Steps:
-    def __init__(self, nodes: list[Node], orders: dict[str, Any]) -> None:
-        """`orders` is what `task.serve` needs to know besides its node."""
-        self.steps, self.given_up, self._orders = [Step(node) for node in nodes], list[str](), orders
+class JobSteps:
+    def __init__(self, nodes: list[Node], options: dict[str, Any]) -> None:
+        """`options` is what `task.serve` needs to know besides its node."""
+        self.steps, self.given_up, self._options = [JobStep(node) for node in nodes], list[str](), options
 
     @property
     def workers(self) -> int:
         """On the nodes that have not been given up."""
         return sum(step.node.workers for step in self.steps)
 
-    def tend(self, now: float) -> None:
+    def poll(self, now: float) -> None:
         for step in self.steps:
             if step.process and (code := step.process.poll()) is not None:
-                _hang_up(step.process)
+                _close_stdin(step.process)
                 self._note_end(step, now, f"srun's exit code was {code}")
             elif not step.process and now >= step.due:
                 step.started = now
@@ -55,14 +55,14 @@ class Steps:
 
     def close(self) -> None:
         running = [step.process for step in self.steps if step.process]
-        for end in _hang_up, subprocess.Popen.terminate, subprocess.Popen.kill:
+        for end in _close_stdin, subprocess.Popen.terminate, subprocess.Popen.kill:
             for process in running:
                 end(process)
-            deadline = time.monotonic() + PARTING
+            deadline = time.monotonic() + CLOSE_SECONDS
             while (running := [each for each in running if each.poll() is None]) and time.monotonic() < deadline:
                 time.sleep(0.02)
 
-    def _note_end(self, step: Step, now: float, cause: str) -> None:
+    def _note_end(self, step: JobStep, now: float, cause: str) -> None:
         step.failures = 1 if now - step.started >= PROVEN_AFTER else step.failures + 1
         step.process, step.due = None, now + PAUSE * 2 ** (step.failures - 1)
         if step.failures < TRIES:
@@ -87,13 +87,13 @@ class Steps:
                                       "PYTHONSAFEPATH": "1"}  # our modules, no others
         # In a session of its own: on Ctrl-C, the run closes its workers.
         process = subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0, env=environment, start_new_session=True)
-        orders = self._orders | {"name": node.name, "threads": node.threads, "memory": node.memory}
+        options = self._options | {"name": node.name, "threads": node.threads, "memory": node.memory}
         assert process.stdin
         with suppress(BrokenPipeError):  # the next look finds that it has ended
-            process.stdin.write(json.dumps(orders).encode() + b"\n")
+            process.stdin.write(json.dumps(options).encode() + b"\n")
         return process
 
 
-def _hang_up(process: subprocess.Popen) -> None:
+def _close_stdin(process: subprocess.Popen) -> None:
     assert process.stdin
     process.stdin.close()

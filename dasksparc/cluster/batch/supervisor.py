@@ -42,7 +42,7 @@ class Load:
 
 
 @dataclass(eq=False)
-class Job:
+class BatchJob:
     """One submission. Times are on the supervisor's clock."""
 
     id: str
@@ -73,7 +73,7 @@ class Supervisor:
         """
         self.config, self.queue = config, queue
         self.limits = config.job_limits
-        self.jobs: list[Job] = []
+        self.jobs: list[BatchJob] = []
         self.failure = ""
         self._write_script, self._retire = write_script, retire
         self._numbers = count()
@@ -81,7 +81,7 @@ class Supervisor:
         self._last_change = self._last_poll = self._paused_until = -math.inf
         self._round = self._failed_rounds = 0
         self._proven = False
-        self._cause: Job | str = ""
+        self._cause: BatchJob | str = ""
         self._uncancelled: set[str] = set()
 
     def step(self, now: float, load: Load) -> None:
@@ -119,15 +119,15 @@ class Supervisor:
                     if job.round == self._round:
                         self._failed_rounds = 0
 
-    def _is_whole(self, job: Job) -> bool:
+    def _is_whole(self, job: BatchJob) -> bool:
         return len(job.workers) >= self.config.processes
 
-    def _note_start(self, job: Job, now: float) -> None:
+    def _note_start(self, job: BatchJob, now: float) -> None:
         """The wall time runs from a moment that we did not see, so assume the earliest."""
         if job.started is None:
             job.started = max(job.submitted, job.last_waiting, now - SLOWEST_POLL)
 
-    def _time_left(self, job: Job, now: float) -> float:
+    def _time_left(self, job: BatchJob, now: float) -> float:
         if job.started is None or self.config.walltime is None:
             return math.inf
         return job.started + self.config.walltime - now
@@ -153,12 +153,12 @@ class Supervisor:
                 self._end([job])  # Grid Engine keeps a job in its error state until it is deleted
                 self._note_loss(job, now)
 
-    def _note_loss(self, job: Job, now: float) -> None:
+    def _note_loss(self, job: BatchJob, now: float) -> None:
         lasted = 0 if job.connected is None or job.last_whole is None else job.last_whole - job.connected
         if lasted < PROVEN_AFTER and job.round == self._round:  # jobs submitted together fail together: count them once
             self._note_failure(job, now)
 
-    def _note_failure(self, cause: Job | str, now: float) -> None:
+    def _note_failure(self, cause: BatchJob | str, now: float) -> None:
         self._cause = cause
         self._paused_until = now + min(LONGEST_PAUSE, 2 ** min(self._failed_rounds, 20))
         self._round += 1
@@ -174,7 +174,7 @@ class Supervisor:
             self._wanted, self._last_needed = needed, now
         return self._wanted
 
-    def _staying(self, now: float) -> list[Job]:
+    def _staying(self, now: float) -> list[BatchJob]:
         """The jobs that need no successor yet."""
         return [job for job in self.jobs if not job.handover and self._time_left(job, now) > 2 * self.config.margin]
 
@@ -216,7 +216,7 @@ class Supervisor:
         # One job a step: a controller may refuse a burst, and a request to stop is seen between two submissions.
         try:
             script = self._write_script(next(self._numbers))
-            self.jobs.append(Job(self.queue.submit(script), script, now, self._round))
+            self.jobs.append(BatchJob(self.queue.submit(script), script, now, self._round))
         except (ClusterError, OSError) as error:
             logger.warning("A job could not be submitted: %s", error)
             self._note_failure(str(error), now)
@@ -224,7 +224,7 @@ class Supervisor:
             logger.info("Submitted job %s", self.jobs[-1].id)
             self._last_change = now
 
-    def _end(self, jobs: list[Job]) -> None:
+    def _end(self, jobs: list[BatchJob]) -> None:
         self.jobs = [job for job in self.jobs if job not in jobs]
         self._cancel({job.id for job in jobs})
 

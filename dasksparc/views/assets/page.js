@@ -290,7 +290,7 @@ async function follow() {
   let spent = 0;
   try {
     if (!document.hidden) spent = await update().catch(lost) ?? 0;
-    if (content.mortal && edition && run && !run.over && !awaitingEnd) awaitEnd().catch(lost);
+    if (content.ends_with_run && edition && run && !run.over && !awaitingEnd) awaitEnd().catch(lost);
   } finally {
     setTimeout(follow, Math.min(Math.max(PAUSE, spent / DUTY), 4 * PAUSE));
   }

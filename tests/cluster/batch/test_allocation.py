@@ -77,12 +77,12 @@ def test_a_cluster_whose_steps_all_fail_says_so(job, monkeypatch):
 
 
 def test_a_node_is_given_up_only_if_its_steps_keep_ending_early(commands, tmp_path):
-    commands(srun=f'case "$*" in *=bad*) exit 1;; *=old*) exit 0;; esac; cat > {tmp_path}/orders')
-    kept = steps.Steps([Node(name, 2, 4, GIB) for name in ("good", "old")], {"key": "secret"})
-    lost = steps.Steps([Node("bad", 2, 4, GIB)], {})
+    commands(srun=f'case "$*" in *=bad*) exit 1;; *=old*) exit 0;; esac; cat > {tmp_path}/options')
+    kept = steps.JobSteps([Node(name, 2, 4, GIB) for name in ("good", "old")], {"key": "secret"})
+    lost = steps.JobSteps([Node("bad", 2, 4, GIB)], {})
     for turn in range(2 * steps.TRIES):
         for each, seconds in (kept, steps.PROVEN_AFTER), (lost, 10):
-            each.tend(turn * seconds)
+            each.poll(turn * seconds)
             for step in each.steps:
                 if step.process and step.node.name != "good":
                     step.process.wait()
@@ -91,7 +91,7 @@ def test_a_node_is_given_up_only_if_its_steps_keep_ending_early(commands, tmp_pa
 
     assert (kept.given_up, kept.workers, lost.given_up, lost.workers) == ([], 4, ["bad"], 0)
     assert good.returncode == 0  # the end of its input was enough
-    assert json.loads((tmp_path / "orders").read_text())["key"] == "secret"
+    assert json.loads((tmp_path / "options").read_text())["key"] == "secret"
     assert "secret" not in " ".join(good.args)
 
 

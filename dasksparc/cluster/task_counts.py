@@ -11,13 +11,13 @@ from distributed.metrics import time
 from dasksparc.cluster.internals import optional
 from dasksparc.cluster.timing import perform
 
-HANDLER = "dasksparc_census"
+HANDLER = "dasksparc_count_tasks"
 DONE = "memory", "released"
 SLACK = 1.0  # seconds: a graph starts before the wait for it does, and the question takes time to arrive
 
 
 @dataclass
-class Tally:
+class TaskCount:
     """Of the tasks that call one function in one phase, and so cost about the same."""
 
     phase: str
@@ -33,14 +33,14 @@ class Tally:
         return self.phase, self.function
 
 
-def offer_census(dask_scheduler: Scheduler) -> None:
-    dask_scheduler.handlers[HANDLER] = MethodType(_census, dask_scheduler)
+def add_count_handler(dask_scheduler: Scheduler) -> None:
+    dask_scheduler.handlers[HANDLER] = MethodType(_count_tasks, dask_scheduler)
 
 
-def _census(scheduler: Scheduler, keys: Sequence[Any], age: float) -> list[tuple]:
+def _count_tasks(scheduler: Scheduler, keys: Sequence[Any], age: float) -> list[tuple]:
     """Without the stages that had ended before the client began to wait, `age` seconds ago."""
     with optional("count a graph's tasks"):
-        began, tallies = time() - age - SLACK, dict[tuple[str, str], Tally]()
+        began, counts = time() - age - SLACK, dict[tuple[str, str], TaskCount]()
         running = {task: spent for worker in scheduler.workers.values() for task, spent in worker.executing.items()}
         for stage, tasks in _stages(scheduler.tasks[key] for key in keys if key in scheduler.tasks).items():
             call, states = tasks[0].run_spec, [task.state for task in tasks]
@@ -48,13 +48,13 @@ def _census(scheduler: Scheduler, keys: Sequence[Any], age: float) -> list[tuple
             if getattr(call, "func", None) is not perform or done == len(tasks) and stage.stop < began:
                 continue
             kind = call.args[1], stage.name.rpartition("-")[0]
-            tally = tallies.setdefault(kind, Tally(*kind))
-            tally.total += len(tasks)
-            tally.done += done
-            tally.ready += states.count("processing")
-            tally.running += tuple(running[task] for task in tasks if task in running and task.state == "processing")
-            tally.seconds += stage.all_durations.get("compute", 0.0)
-        return [astuple(tally) for tally in tallies.values()]
+            count = counts.setdefault(kind, TaskCount(*kind))
+            count.total += len(tasks)
+            count.done += done
+            count.ready += states.count("processing")
+            count.running += tuple(running[task] for task in tasks if task in running and task.state == "processing")
+            count.seconds += stage.all_durations.get("compute", 0.0)
+        return [astuple(count) for count in counts.values()]
     return []
 
 
