@@ -96,10 +96,16 @@ class JournalReader:
             return
         entry = json.loads(line)
         if entry["event"] == "Rewind":
-            self._entries = [(offset, event) for offset, event in self._entries
-                             if offset < entry["to"] or not isinstance(event, Iteration | Step)]
+            self._rewind(entry["to"])
         elif entry["event"] in KINDS:
-            self._entries.append((self._offset, _event(entry)))
+            self._add(_event(entry), entry["time"])
+
+    def _add(self, event: Event, when: float) -> None:
+        self._entries.append((self._offset, event))
+
+    def _rewind(self, place: int) -> None:
+        self._entries = [(offset, event) for offset, event in self._entries
+                         if offset < place or not isinstance(event, Iteration | Step)]
 
 
 def read_journal(path: StorePath) -> list[Event]:

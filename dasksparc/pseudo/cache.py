@@ -31,7 +31,7 @@ def paper_potential(element: str) -> Pseudopotential:
         if potential.element == element:
             return potential
     source = _generated(element)
-    _store(path, source)
+    write_to_cache(path, source)
     return parse_psp8(source.decode(), name, source)
 
 
@@ -42,7 +42,7 @@ def _generated(element: str) -> bytes:
     return generate(element)
 
 
-def _store(path: Path, source: bytes) -> None:
+def write_to_cache(path: Path, source: bytes) -> None:
     """A rename shows other processes the whole file or none. Where nothing can be written, the run goes on."""
     draft = path.with_name(f".{uuid.uuid4().hex}")
     try:

@@ -104,13 +104,12 @@ def summary(result: GroundStateValues) -> str:
     force = result.largest_force
     rows += [("Dipole", f"{dipole:.6f} e Bohr", f"{dipole * Bohr / Debye:.3f} D"),
              ("Largest force", f"{force:.6f} Ha/Bohr", f"{force * Hartree / Bohr:.4f} eV/Å")]
-    if len(result.eigenvalues) == 2:
+    if spin := len(result.eigenvalues) == 2:
         rows.append(("Spin moment", f"{result.magnetic_moment:.4f} μB", ""))
     rows += [("Residual", f"{result.residual:.1e}", f"tolerance {result.settings['tolerance']:g}"),
              ("Grid", " × ".join(map(str, result.grid.shape)), f"{max(result.grid.spacing):.3f} Bohr apart")]
     forces = [(f"{atom} {symbol}", *(f"{x:.6f}" for x in result.forces[atom]))
               for atom, symbol in enumerate(result.symbols[:LISTED_ATOMS])]
-    spin = len(result.eigenvalues) == 2
     charges = [(f"{atom} {symbol}", f"{result.hirshfeld_charges[atom]:.4f}",
                 f"{result.hirshfeld_moments[atom]:.4f}" * spin)
                for atom, symbol in enumerate(result.symbols[:LISTED_ATOMS])]

@@ -3,7 +3,6 @@
 import hashlib
 import html
 import json
-import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -13,7 +12,7 @@ from string import Template
 from typing import Any
 
 from dasksparc.errors import DaskSparcError
-from dasksparc.pseudo.cache import cache_folder
+from dasksparc.pseudo.cache import cache_folder, write_to_cache
 from dasksparc.views.field import encoded
 from dasksparc.views.frame import frame, phase_totals
 from dasksparc.views.history import BaseHistory, History
@@ -41,11 +40,7 @@ def figures() -> dict[str, Any]:
     from dasksparc.views.figures import documents
 
     text = json.dumps(documents())
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f".{uuid.uuid4().hex}")
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
+    write_to_cache(path, text.encode())
     return json.loads(text)
 
 

@@ -1,7 +1,6 @@
 """The page for a checkpoint store: followed while a run writes it, or written as a report."""
 
 import asyncio
-import json
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,7 +14,7 @@ from dasksparc.checkpoint.journal import JournalReader
 from dasksparc.checkpoint.snapshot import Snapshot, read_store
 from dasksparc.checkpoint.store import Generation, Store, StorePath, generation
 from dasksparc.errors import CheckpointError, DaskSparcError, InputError
-from dasksparc.events import Iteration, Notice, Started
+from dasksparc.events import Event, Iteration, Notice, Started
 from dasksparc.result.orbitals import labelled, weights_of
 from dasksparc.views.field import Field
 from dasksparc.views.history import BaseHistory, Board, History, ListHistory, new_history
@@ -36,23 +35,17 @@ class Follower(JournalReader):
     def _take(self, line: bytes) -> None:
         if self._offset == 0:  # also when another run has taken the store's name
             self.history = None
-        self._entries = []
         super()._take(line)
-        for place, event in self._entries:
-            when = json.loads(line)["time"]
-            if self.history:
-                self.history.add(event, when, place)
-            else:
-                self.history = new_history(event, when)
-        if self.history and (rewind := self._rewind(line)) is not None:
-            self.history.rewind(rewind)
 
-    @staticmethod
-    def _rewind(line: bytes) -> int | None:
-        try:
-            return int(json.loads(line)["to"]) if line.startswith(b'{"event":"Rewind"') else None
-        except (ValueError, KeyError):  # a damaged line
-            return None
+    def _add(self, event: Event, when: float) -> None:
+        if self.history:
+            self.history.add(event, when, self._offset)
+        else:
+            self.history = new_history(event, when)
+
+    def _rewind(self, place: int) -> None:
+        if self.history:
+            self.history.rewind(place)
 
 
 class StoreBoard(Board):

@@ -4,23 +4,20 @@ dask-jobqueue's SLURMRunner spends a task each on the scheduler and the client, 
 restarts no worker, and finds the scheduler through a file that a requeued job would read again.
 """
 
-import asyncio
 import math
 import os
 import socket
-import threading
 import time
 
-from distributed import Client, Status
+from distributed import Client
 from distributed.utils import get_ip_interface
 
-from dasksparc.cluster.batch.cluster import STEP, owning_client, root_cause
+from dasksparc.cluster.batch.cluster import STEP, SupervisedCluster, owning_client
 from dasksparc.cluster.batch.nodes import Node, allocated_nodes
 from dasksparc.cluster.batch.steps import JobSteps
 from dasksparc.cluster.batch.supervisor import logger
 from dasksparc.cluster.connection import LOOPBACK
 from dasksparc.cluster.keyed import PROTOCOL, ClusterKey
-from dasksparc.cluster.quiet import QuietCluster
 from dasksparc.errors import ClusterError, InputError
 
 START_SECONDS = 60.0  # seconds for which the start waits for the last worker
@@ -38,22 +35,15 @@ def allocation_client(interface: str | None, dashboard_address: str) -> Client:
     return client
 
 
-class AllocationCluster(QuietCluster):
+class AllocationCluster(SupervisedCluster):
     def __init__(self, nodes: list[Node], interface: str | None, dashboard_address: str) -> None:
         host, security = _scheduler_host(nodes, interface), ClusterKey()
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._supervise, name="dasksparc-steps", daemon=True)
         self._whole_since = math.inf
         options = {"host": host, "port": 0, "protocol": f"{PROTOCOL}://", "security": security, "dashboard": False,
-                   "dashboard_address": dashboard_address, "stealing_ms": 30}
-        try:
-            super().__init__(options, security=security)
-        except RuntimeError as error:
-            self._loop_runner.stop()
-            raise InputError(f"The scheduler cannot listen on {host}: {root_cause(error)}. Name the nodes' network "
-                             "with --interface.") from error
+                   "dashboard_address": dashboard_address}
+        super().__init__(options, host, "Name the nodes' network with --interface.")
         self.steps = JobSteps(nodes, {"scheduler": self.scheduler.address, "key": security.key.hex(),
-                                   "interface": interface})
+                                      "interface": interface})
         self._thread.start()
 
     @property
@@ -88,14 +78,7 @@ class AllocationCluster(QuietCluster):
                 self._whole_since = min(self._whole_since, now) if whole else math.inf
                 self._stopping.wait(STEP)
         finally:
-            self.steps.close()  # here and not in close(): a second Ctrl-C interrupts only the main thread
-
-    async def _close(self) -> None:
-        self._stopping.set()
-        while self._thread.is_alive():  # no executor takes work while Python exits, so poll
-            await asyncio.sleep(0.02)
-        if self.status != Status.closed:
-            await super()._close()
+            self.steps.close()
 
 
 def _scheduler_host(nodes: list[Node], interface: str | None) -> str:

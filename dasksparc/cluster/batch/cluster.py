@@ -66,15 +66,35 @@ class OwningClient(Client):
         atexit.unregister(self.close)
 
 
-class BatchCluster(QuietCluster):
-    """Dask runs only the scheduler; the jobs belong to the supervisor."""
+class SupervisedCluster(QuietCluster):
+    """Dask runs only the scheduler. A thread of ours, which a subclass starts, looks after the workers."""
 
+    def __init__(self, scheduler: dict[str, Any], place: str, remedy: str, **keywords: Any) -> None:
+        self._stopping, self._files = threading.Event(), ExitStack()
+        self._thread = threading.Thread(target=self._supervise, name="dasksparc-supervisor", daemon=True)
+        try:  # the quick stealing is for the filter's last blocks
+            super().__init__(scheduler | {"stealing_ms": 30}, security=scheduler["security"], **keywords)
+        except RuntimeError as error:
+            self._loop_runner.stop()
+            raise InputError(f"The scheduler cannot listen on {place}: {_root_cause(error)}. {remedy}") from error
+
+    def _supervise(self) -> None:
+        """Until `_stopping` is set. It ends the workers itself, as a second Ctrl-C interrupts only the main thread."""
+        raise NotImplementedError
+
+    async def _close(self) -> None:
+        self._stopping.set()
+        while self._thread.is_alive():  # no executor takes work while Python exits, so poll
+            await asyncio.sleep(0.02)
+        self._files.close()
+        if self.status != Status.closed:
+            await super()._close()
+
+
+class BatchCluster(SupervisedCluster):
     def __init__(self, config: ClusterConfig) -> None:
         self.config = config
         self.supervisor = Supervisor(config, open_queue(config), self._write_script, self._retire)
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._supervise, name="dasksparc-jobs", daemon=True)
-        self._files = ExitStack()
         host = _scheduler_host(config)
         security = Security.temporary() if config.tls else ClusterKey()
         options = {
@@ -84,19 +104,13 @@ class BatchCluster(QuietCluster):
             "security": security,
             "dashboard": config.dashboard,  # without it the HTTP server still runs, but bokeh is not imported
             "dashboard_address": config.dashboard_address,
-            "stealing_ms": 30,  # for the filter's last blocks
         }
         with ExitStack() as files:
             _writable_folder("log_directory", config.log_directory)
             self._credentials = files.enter_context(_shared_credentials(config, security))
-            try:
-                super().__init__(options, security=security, name=f"{config.job_name}-{secrets.token_hex(3)}")
-            except RuntimeError as error:
-                self._loop_runner.stop()
-                raise InputError(
-                    f"The scheduler cannot listen on {host}, port {config.port or 'any'}: {root_cause(error)}. "
-                    "Check host, interface, port and dashboard_address in the cluster file."
-                ) from error
+            super().__init__(options, f"{host}, port {config.port or 'any'}",
+                             "Check host, interface, port and dashboard_address in the cluster file.",
+                             name=f"{config.job_name}-{secrets.token_hex(3)}")
             self._files = files.pop_all()
         self._thread.start()
 
@@ -140,7 +154,6 @@ class BatchCluster(QuietCluster):
             logger.exception("The cluster's jobs can no longer be looked after")
             self.supervisor.failure = f"The cluster's jobs were cancelled after an internal error: {error!r}"
         finally:
-            # Here and not in close(): a second Ctrl-C interrupts only the main thread.
             if left := self.supervisor.cancel_all():
                 logger.warning("These jobs could not be cancelled; please cancel them by hand: %s", " ".join(left))
 
@@ -167,17 +180,9 @@ class BatchCluster(QuietCluster):
         script.chmod(0o700)
         return script
 
-    async def _close(self) -> None:
-        self._stopping.set()
-        while self._thread.is_alive():  # no executor takes work while Python exits, so poll
-            await asyncio.sleep(0.02)
-        self._files.close()
-        if self.status != Status.closed:
-            await super()._close()
 
-
-def root_cause(error: BaseException) -> BaseException:
-    return root_cause(error.__cause__) if error.__cause__ else error
+def _root_cause(error: BaseException) -> BaseException:
+    return _root_cause(error.__cause__) if error.__cause__ else error
 
 
 def _scheduler_host(config: ClusterConfig) -> str:

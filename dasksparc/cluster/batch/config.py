@@ -7,11 +7,11 @@ from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
+from dasksparc.cluster.connection import LOOPBACK
 from dasksparc.errors import suggestion
 from dasksparc.settings import Options
 
 SYSTEMS = ("slurm", "pbs", "sge", "lsf", "local")
-LOOPBACK = "127.0.0.1"
 
 # Keys that go to dask-jobqueue's job class unchanged, and the systems whose class takes each.
 NATIVE_KEYS = {

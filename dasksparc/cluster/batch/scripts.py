@@ -13,8 +13,9 @@ from unittest import mock
 
 from distributed.comm import parse_address
 
-from dasksparc.cluster.batch.config import LOOPBACK, NATIVE_KEYS, ClusterConfig
+from dasksparc.cluster.batch.config import NATIVE_KEYS, ClusterConfig
 from dasksparc.cluster.batch.reader import ConfigSource, read_config
+from dasksparc.cluster.connection import LOOPBACK
 from dasksparc.cluster.keyed import KEY_FILE, PROTOCOL, SCHEDULER_HOST
 from dasksparc.cluster.processes import ONE_THREAD
 from dasksparc.cluster.quiet import WORKER_CONFIG
