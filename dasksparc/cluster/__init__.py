@@ -1,1 +1,1 @@
-"""Starting clusters, and guarding a run against what befalls their workers."""
+"""Starting Dask clusters, waiting for their workers, and noticing when one is lost."""
