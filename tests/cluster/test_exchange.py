@@ -85,7 +85,7 @@ def test_all_that_large_clusters_do_gives_the_same_ground_state(ten, undisturbed
 @pytest.mark.slow
 def test_so_do_tapered_blocks_and_a_worker_that_dies_with_its_shards(farm, undisturbed, monkeypatch):
     monkeypatch.setattr("dasksparc.graphs.layout.WORTH_TAPERING", 0)
-    farm.kill_during(4, "directory", farm.staff(4)[1:2])
+    farm.kill_during(4, "barrier", farm.staff(4)[1:2])
     result = farm.run(states=20)
     assert {"fetch", "cut"} <= {key[0].split("-")[0] for _, key, _ in farm.done}
     assert farm.trap is None and len(farm.said("A worker was lost")) == 1
