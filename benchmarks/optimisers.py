@@ -16,7 +16,7 @@ from rdkit import Chem
 from rdkit.Chem import AllChem
 
 import dasksparc
-from dasksparc.motion.quasi_newton import InternalQuasiNewton
+from dasksparc.physics.motion.quasi_newton import InternalQuasiNewton
 
 MOLECULES = {
     "butanol": "CCCCO", "dimethoxyethane": "COCCOC", "serine": "NC(CO)C(=O)O", "butyric acid": "CCCC(=O)O",

@@ -3,19 +3,14 @@
 from importlib import import_module
 from typing import Any
 
+from dasksparc.tasks import catalogue
 from dasksparc.version import __version__
 
 # Loaded on first use, so that workers and `--help` import only what they need.
 _HOMES = {
-    "ground_state": "api.ground_state",
-    "relax": "api.motion",
-    "md": "api.motion",
-    "vibrations": "api.motion",
-    "polarizability": "api.motion",
-    "neb": "api.motion",
     "run_many": "api.lists",
     "DaskSparc": "api.calculator",
-    "resume": "api.ground_state",
+    "resume": "api.functions",
     "Result": "result",
     "read_input": "inputs",
     "start_cluster": "cluster.batch",
@@ -27,7 +22,7 @@ _HOMES = {
     "CheckpointError": "errors",
     "NotConvergedError": "errors",
 }
-__all__ = ["__version__", "events", *_HOMES]
+__all__ = ["__version__", "events", *catalogue.functions(), *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
@@ -35,6 +30,8 @@ def __getattr__(name: str) -> Any:
         return import_module("dasksparc.events")
     if name in _HOMES:
         return getattr(import_module(f"dasksparc.{_HOMES[name]}"), name)
+    if task := catalogue.functions().get(name):
+        return import_module("dasksparc.api.functions").function_of(task, name)
     raise AttributeError(f"module 'dasksparc' has no attribute '{name}'")
 
 

@@ -55,7 +55,7 @@ class Iteration:
 class Step:
     """After each geometry of a task that has several. In `neb`, after each path, for its highest image."""
 
-    task: Literal["relax", "md", "vibrations", "polarizability", "neb"]
+    task: str
     number: int  # from 0
     free_energy: float
     largest_force: float
@@ -69,7 +69,7 @@ class Step:
 class Finding:
     """What a task has found, under the keys of its JSON. A later one of the same name replaces it."""
 
-    name: Literal["spectrum", "polarizability", "band"]
+    name: str  # such as spectrum, polarizability or band
     values: dict[str, Any] = field(repr=False)
 
 

@@ -10,16 +10,18 @@ from pathlib import Path
 import pytest
 
 import dasksparc
+from dasksparc.tasks.catalogue import TASKS
 
 PACKAGE = Path(dasksparc.__file__).parent
 # Each part imports only from those before it, so no two import each other.
 LAYERS = [
     "version", "errors", "text", "threads", "neighbours", "events", "functionals", "settings",  # for every layer
+    "tasks.catalogue",  # the table alone, which loads a task when that is asked for by name
     "pseudo", "inputs",
     "physics.__init__", "physics.kernels", "physics.grid", "physics.ions", "physics.orbitals", "physics.model",
-    "physics.terms", "physics.analysis",
+    "physics.terms", "physics.analysis", "physics.motion",
     "cluster", "graphs",
-    "scf", "views", "result", "checkpoint", "many", "motion",
+    "scf", "views", "result", "checkpoint", "tasks",
     "api", "cli", "__init__", "__main__",  # they talk to people
 ]
 HEIGHT = {part: height for height, part in enumerate(LAYERS)}
@@ -44,7 +46,8 @@ def imports(node, package):
 
 
 def layer_of(parts):
-    return ".".join(parts[: 2 if parts[0] == "physics" else 1]).removesuffix(".py")
+    two = ".".join(parts[:2]).removesuffix(".py")
+    return two if parts[0] == "physics" or two in HEIGHT else parts[0].removesuffix(".py")
 
 
 def height_of(name):
@@ -91,8 +94,19 @@ def test_only_the_list_of_terms_names_one(edges):
             and not file.startswith("physics/terms/")] == []
 
 
+def test_no_module_imports_a_task_but_through_the_table(edges):
+    homes = tuple(f"{listed.home.partition(':')[0]}." for listed in TASKS.values())
+    assert [(file, name) for file, _, name in edges if name.startswith(homes) and not file.startswith("tasks/")] == []
+
+
+def test_no_module_tests_a_tasks_name():
+    assert [(path.name, test.lineno) for path in PACKAGE.rglob("*.py")
+            for test in ast.walk(ast.parse(path.read_bytes())) if isinstance(test, ast.Compare | ast.MatchValue)
+            for node in ast.walk(test) if isinstance(node, ast.Constant) and node.value in TASKS] == []
+
+
 def test_dask_is_imported_only_above_the_physics(edges):
-    assert min(height for _, height, name in edges if name.split(".")[0] in DASK) > HEIGHT["physics.analysis"]
+    assert min(height for _, height, name in edges if name.split(".")[0] in DASK) > HEIGHT["physics.motion"]
 
 
 def test_only_kernels_import_numba(edges):

@@ -12,10 +12,10 @@ from benchmarks.paper.display import panels, pretty, table
 from benchmarks.paper.notebook import Notebook
 from benchmarks.paper.plane_waves import plane_waves
 from benchmarks.paper.systems import BONDS, OBLIQUE, PAPER, dimer
-from dasksparc.motion import Relaxation
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.terms.ions import PseudochargeRepulsion
 from dasksparc.pseudo.library import find_potentials
+from dasksparc.tasks.relax import Relaxation
 
 FINE = PAPER | {"spacing": 0.2}
 # Energy per atom, bond and frequency, from the paper's tables.

@@ -2,37 +2,37 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ase import Atoms
 from distributed import Client
 
-from dasksparc.api.entries import Entry, Plan, calculate
-from dasksparc.api.session import RunOptions, StorePath, Workers, advising, embedded_client, holding, say_waiting
-from dasksparc.cluster.embedded import active_client, make_way
+from dasksparc.api.rows import answers, calculate, key_of, limits_of, pack_request, unpack_request
+from dasksparc.api.session import RunOptions, StorePath, session
 from dasksparc.cluster.pool import WorkerPool
 from dasksparc.errors import DaskSparcError, InputError, suggestion
 from dasksparc.events import Event, Finished, Listener, ListStarted, Notice, RowFinished
 from dasksparc.inputs import read_input
-from dasksparc.many.dispatch import Calculation, side_by_side
 from dasksparc.physics.model.problem import formula
 from dasksparc.result.table import Row, Table
-from dasksparc.settings import Options, Settings
+from dasksparc.settings import Settings
+from dasksparc.tasks.catalogue import DEFAULT_TASK, TASKS, task_named
+from dasksparc.tasks.interface import SCF_LIMITS, TASK_LIMITS, Plan, Request, given
+from dasksparc.tasks.side_by_side.dispatch import Calculation, side_by_side
 from dasksparc.views.publisher import Publisher
 
 if TYPE_CHECKING:
     from dasksparc.checkpoint.lists import ListStore
 
 Structure = Atoms | str | os.PathLike[str]
-TASKS = "run", "relax", "vibrations", "polarizability"
 
 
 def run_many(
-    structures: Iterable[Structure] | Mapping[str, Structure], task: str = "run", *, dos: bool = False, **keywords: Any
+    structures: Iterable[Structure] | Mapping[str, Structure], task: str = DEFAULT_TASK, *, dos: bool = False,
+    **keywords: Any,
 ) -> Table:
     """A row for each structure, in their order: ASE's atoms or the paths of files, in a list or by name.
 
@@ -40,114 +40,111 @@ def run_many(
     A structure that is bad or does not converge gets a row that says so. With `checkpoint`, the same call or `resume`
     skips what is done. With `dos`, each row's density of states has its projections.
     """
-    if task not in TASKS:
-        raise InputError(f"A list cannot have the task {task!r}.{suggestion(str(task), TASKS)} There are "
-                         f"{', '.join(TASKS)}.")
+    if task not in TASKS or not task_named(task).in_lists:
+        known = [name for name in TASKS if task_named(name).in_lists]
+        raise InputError(f"A list cannot have the task {task!r}.{suggestion(str(task), known)} There are "
+                         f"{', '.join(known)}.")
     if isinstance(structures, Atoms | str | os.PathLike):
         raise InputError("run_many takes several structures. Put this one in a list, or call ground_state.")
-    options, settings = RunOptions.split(keywords)
-    common: dict[str, Any] = {}
-    if task != "run":
-        from dasksparc.motion.options import OPTIONS, given
-        from dasksparc.physics.analysis.thermochemistry import Conditions
-
-        common["fix"] = tuple(settings.pop("fix", ()))
-        models = {"choices": OPTIONS[task], "conditions": Conditions if task == "vibrations" else Options}
-        for part, model in models.items():
-            common[part] = given({name: settings.pop(name, None) for name in model.model_fields})
-            model.of(**common[part])
-    settings = {name: value for name, value in settings.items() if value is not None}
-    Settings.of(**settings)  # a mistake that all would share is refused at once
+    options, keywords = RunOptions.split(keywords)
+    common = task_named(task).request("", None, given(keywords))
+    common = replace(common, fix=tuple(common.fix))
+    check_shared(common)
     named = structures.items() if isinstance(structures, Mapping) else ((None, each) for each in structures)
-    entries = [replace(_entry(name, structure, index, settings), task=task, **common)
-               for index, (name, structure) in enumerate(named)]
-    return run_list(entries, options, dos=dos)
+    requests = [_request(common, name, structure, index) for index, (name, structure) in enumerate(named)]
+    return run_list(requests, options, dos)
 
 
-def _entry(name: str | None, structure: Structure, index: int, settings: dict[str, Any]) -> Entry:
+def check_shared(common: Request) -> None:
+    """A mistake that all the structures would share is refused at once."""
+    task = task_named(common.task)
+    task.options.of(**common.choices)
+    task.conditions.of(**common.conditions)
+    Settings.of(**common.settings)
+
+
+def _request(common: Request, name: str | None, structure: Structure, index: int) -> Request:
     if isinstance(structure, Atoms):
-        return Entry(str(name or f"{index}-{formula(structure.get_chemical_symbols())}"), structure, settings=settings)
+        name = name or f"{index}-{formula(structure.get_chemical_symbols())}"
+        return replace(common, name=str(name), atoms=structure)
     if not isinstance(structure, str | os.PathLike):
-        return Entry(str(name or index), error=f"{structure!r:.60} is neither ASE's atoms nor the path of a file.")
+        return Request(str(name or index), error=f"{structure!r:.60} is neither ASE's atoms nor the path of a file.")
     try:
         job = read_input(structure)
     except InputError as error:
-        return Entry(str(name or structure), error=str(error))
-    return Entry(str(name or structure), job.atoms, settings=job.settings | settings)
+        return Request(str(name or structure), error=str(error))
+    return replace(common, name=str(name or structure), atoms=job.atoms, settings=job.settings | common.settings)
 
 
-def stored_list(store: StorePath, copy: StorePath | None, **limits: Any) -> tuple[list[Entry], StorePath, bool]:
-    """A store's entries with new limits, the store in which they go on, and whether they have projections."""
+def stored_list(store: StorePath, copy: StorePath | None, **limits: Any) -> tuple[list[Request], StorePath, bool]:
+    """A store's requests with new limits, the store in which they go on, and whether they have projections."""
     from dasksparc.checkpoint.lists import ListStore
 
     found = ListStore(store)
-    entries = [Entry.restored(entry, **limits) for entry in found.attributes["entries"]]
-    Settings.of(**{name: limits[name] for name in ("tolerance", "max_iterations") if limits.get(name) is not None})
-    for name in "steps", "fmax":
-        if limits.get(name) is not None:
-            from dasksparc.motion.options import RelaxOptions
-
-            RelaxOptions.of(**{name: limits[name]})
-            if not any(name in entry.choices for entry in entries if not entry.error):
-                raise InputError(f"{store} holds a list whose task has no {name}. Leave that out.")
+    requests = [unpack_request(stored, **limits) for stored in found.attributes["entries"]]
+    Settings.of(**given({name: limits.get(name) for name in SCF_LIMITS}))
+    for name, value in given({name: limits.get(name) for name in TASK_LIMITS}).items():
+        if not (tasks := {request.task for request in requests if name in request.choices}):
+            raise InputError(f"{store} holds a list whose task has no {name}. Leave that out.")
+        for task in tasks:
+            task_named(task).options.of(**{name: value})
     if copy is not None:
         found.copy_to(copy)
-    return entries, store if copy is None else copy, found.attributes["dos"]
+    return requests, store if copy is None else copy, found.attributes["dos"]
 
 
-def run_list(
-    entries: Sequence[Entry], options: RunOptions, listeners: Sequence[Listener] | None = None, dos: bool = False
-) -> Table:
+def run_list(requests: Sequence[Request], options: RunOptions, dos: bool = False) -> Table:
     options.check()
-    listing = Listing(entries, options.checkpoint, list(options.listeners if listeners is None else listeners), dos)
-    store = listing.store
-    with holding(store), ExitStack() as cluster, advising(store):
-        client = cluster.enter_context(listing.begin(options.client)) if listing.left else None
-        listing.announce(client)
+    run = ListRun(requests, options.checkpoint, options.listeners, dos)
+    with session(options, run.store, run.listeners) as connect:
+        client = connect() if run.left else None
+        run.announce(client)
         outcome: Any = "stopped"
         try:
             if client:
-                listing.work(WorkerPool(client, listing.tell, options.worker_timeout), options.checkpoint_every)
-            if len(listing.rows) == len(entries):
-                outcome = "converged" if listing.table.converged else "not converged"
+                run.work(WorkerPool(client, run.tell, options.worker_timeout), options.checkpoint_every)
+            if len(run.rows) == len(requests):
+                outcome = "converged" if run.table.converged else "not converged"
         except Exception:
             outcome = "failed"
             raise
         finally:
-            listing.tell(Finished(outcome))
-    return listing.table
+            run.tell(Finished(outcome))
+    return run.table
 
 
-def _failed(entry: Entry, error: Exception) -> Row:
+def _failed(request: Request, error: Exception) -> Row:
     cause = str(error) if isinstance(error, DaskSparcError) else f"It failed with {error!r}."
-    return Row(entry.name, {"failure": cause}, "input" if isinstance(error, InputError) else "fault")
+    return Row(request.name, {"failure": cause}, "input" if isinstance(error, InputError) else "fault")
 
 
-class Listing:
+class ListRun:
     """The rows that are known, and the calculations that are left. Equal ones are done once."""
 
-    def __init__(self, entries: Sequence[Entry], path: StorePath | None, listeners: list[Listener], dos: bool) -> None:
-        self.entries, self.listeners, self.dos, self.stop_requested = entries, listeners, dos, False
-        self.task = next((entry.task for entry in entries if not entry.error), "run")
+    def __init__(
+        self, requests: Sequence[Request], path: StorePath | None, listeners: list[Listener], dos: bool
+    ) -> None:
+        self.requests, self.listeners, self.dos, self.stop_requested = requests, listeners, dos, False
+        self.task = next((request.task for request in requests if not request.error), DEFAULT_TASK)
         self.rows: dict[int, Row] = {}
         self.plans: dict[int, Plan] = {}
-        for index, entry in enumerate(entries):
+        for index, request in enumerate(requests):
             try:
-                if entry.error:
-                    raise InputError(entry.error)
-                self.plans[index] = Plan.of(entry)
+                if request.error:
+                    raise InputError(request.error)
+                self.plans[index] = task_named(request.task).plan(replace(request, trajectory=None))
             except Exception as error:
-                self.rows[index] = _failed(entry, error)
-        self.keys = {index: plan.key for index, plan in self.plans.items()}
+                self.rows[index] = _failed(request, error)
+        self.keys = {index: key_of(plan) for index, plan in self.plans.items()}
         self.store: ListStore | None = None
         if path is not None:
             from dasksparc.checkpoint import lists
 
-            self.store = lists.ListStore(path)
+            self.store = lists.ListStore(path, self._describe)
             self.store.check_same(self.keys.values())
         self.left: dict[str, list[int]] = {}
         for index, key in self.keys.items():
-            if self.store and (row := self.store.row(key)) and self.plans[index].is_answered_by(row, dos):
+            if self.store and (row := self.store.row(key)) and answers(row, self.plans[index], dos):
                 self.rows[index] = self._row(index, row["values"])
             else:
                 self.left.setdefault(key, []).append(index)
@@ -155,31 +152,25 @@ class Listing:
     @property
     def table(self) -> Table:
         stopped = {"failure": "The list was stopped before this structure was done."}
-        return Table(self.task, tuple(self.rows.get(index) or Row(entry.name, stopped)
-                                      for index, entry in enumerate(self.entries)))
+        return Table(self.task, tuple(self.rows.get(index) or Row(request.name, stopped)
+                                      for index, request in enumerate(self.requests)))
 
     def tell(self, event: Event) -> None:
         for listener in self.listeners:
             self.stop_requested |= listener(event) is True
 
-    def begin(self, client: Client | Workers | None) -> AbstractContextManager[Client]:
-        if self.store:
-            about = {"entries": [entry.stored() for entry in self.entries], "dos": self.dos,
-                     "keys": [self.keys.get(index) for index in range(len(self.entries))]}
-            self.store.begin(about, partial(say_waiting, self.listeners))
-        if isinstance(client, Workers):
-            return client.start()
-        given = client or active_client()
-        return nullcontext(make_way(given)) if given else embedded_client()
+    def _describe(self) -> dict[str, Any]:
+        return {"entries": [pack_request(request) for request in self.requests], "dos": self.dos,
+                "keys": [self.keys.get(index) for index in range(len(self.requests))]}
 
     def announce(self, client: Client | None) -> None:
         publisher, watchers = client and Publisher(client), list(self.listeners)
         self.listeners[:0] = [*([self.store.record] if self.store else []), *([publisher] if publisher else [])]
-        self.tell(ListStarted(self.task, tuple(entry.name for entry in self.entries)))
+        self.tell(ListStarted(self.task, tuple(request.name for request in self.requests)))
         if publisher:
             publisher.announce(watchers)
         if self.store and (held := len(self.rows.keys() & self.plans.keys())):
-            self.tell(Notice("checkpoint", f"{self.store.store.name} holds {held} of {len(self.entries)} rows."))
+            self.tell(Notice("checkpoint", f"{self.store.store.name} holds {held} of {len(self.requests)} rows."))
         for index in sorted(self.rows):
             self.tell(RowFinished(index, self.rows[index].cells()))
 
@@ -194,7 +185,7 @@ class Listing:
                     for index, row in self._finish(keys[ending[0]], ending[1]):
                         self.rows[index] = row
                         self.tell(RowFinished(index, row.cells()))
-            if store and self._short_of_time() and len(self.rows) < len(self.entries):
+            if store and self._short_of_time() and len(self.rows) < len(self.requests):
                 store.wall_time.leave()
         finally:
             pool.want(0)
@@ -205,24 +196,24 @@ class Listing:
     def _finish(self, key: str, outcome: Any) -> Iterator[tuple[int, Row]]:
         indices = self.left[key]
         if isinstance(outcome, Exception):  # not stored, so a resume tries again
-            yield from ((index, _failed(self.entries[index], outcome)) for index in indices)
+            yield from ((index, _failed(self.requests[index], outcome)) for index in indices)
             return
         values, frames = outcome
-        if frames and (name := self.entries[indices[0]].trajectory):
+        if frames and (name := self.requests[indices[0]].trajectory):
             values["trajectory"] = self._write_trajectory(Path(name), frames, self.plans[indices[0]])
         if self.store:
             try:
-                self.store.put(key, {"values": values, "limits": self.plans[indices[0]].limits, "dos": self.dos})
+                self.store.put(key, {"values": values, "limits": limits_of(self.plans[indices[0]]), "dos": self.dos})
             except OSError as fault:
                 self.tell(Notice("warning", f"A row could not be written to {self.store.store.name}: {fault.strerror}. "
                                             "The list goes on, and a resume would calculate that row again."))
         yield from ((index, self._row(index, values)) for index in indices)
 
     def _row(self, index: int, values: dict[str, Any]) -> Row:
-        return Row(self.entries[index].name, values | {"title": self.plans[index].problem.title})
+        return Row(self.requests[index].name, values | {"title": self.plans[index].problem.title})
 
     def _write_trajectory(self, name: Path, frames: str, plan: Plan) -> str | None:
-        from dasksparc.motion.trajectory import first_free
+        from dasksparc.tasks.stepping.trajectory import first_free
 
         path = first_free(name, plan.progress.options["mark"])
         try:

@@ -23,6 +23,8 @@ from dasksparc.events import Event, Finished, Listener, Notice
 from dasksparc.graphs.memory import check_fits
 from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.solver import WORKER_TIMEOUT, Progress, Solver
+from dasksparc.tasks.catalogue import task_named
+from dasksparc.tasks.interface import Plan
 from dasksparc.views.address import listening_address
 from dasksparc.views.publisher import Publisher
 
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
     from dasksparc.checkpoint.lists import ListStore
     from dasksparc.checkpoint.snapshot import Snapshot
 
+    Keeper = StoreCheckpointer | ListStore
+
 StorePath = str | os.PathLike[str]
 logger = logging.getLogger("dasksparc")
 
@@ -38,13 +42,13 @@ logger = logging.getLogger("dasksparc")
 class Workers(NamedTuple):
     """A cluster that is started only if there is work for it, and only after all that can be refused."""
 
-    check: Callable[[], None]
     start: Callable[[], AbstractContextManager[Client]]
+    check: Callable[[Problem], None] = lambda problem: None  # refuses one that cannot fit
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
-    """The keywords that every calculation takes, whatever its task; `ground_state` describes them."""
+    """The keywords that every calculation takes, whatever its task; `functions.SHARED` describes them."""
 
     client: Client | Workers | None = None
     callback: Listener | None = None
@@ -73,6 +77,28 @@ class RunOptions:
 
 
 @contextmanager
+def session(
+    options: RunOptions, store: "Keeper | None", listeners: Sequence[Listener], problem: Problem | None = None
+) -> Iterator[Callable[[], Client]]:
+    """Surrounds a lone calculation, which has a `problem`, or a list.
+
+    It gives the function that becomes the store's writer and starts the workers. Work that is finished never calls it.
+    """
+    workers = _workers(options.client)
+
+    def connect() -> Client:
+        if problem:
+            workers.check(problem)
+        if store:
+            store.begin(partial(say_waiting, listeners))
+        return cluster.enter_context(workers.start())
+
+    # The advice comes before the cluster closes, which a batch system may not wait for.
+    with _holding(store), ExitStack() as cluster, _advising(store):
+        yield connect
+
+
+@contextmanager
 def running(
     problem: Problem,
     cautions: list[str],
@@ -85,7 +111,7 @@ def running(
 
     `found` is the store's content, if the caller has read it already. `listeners` replace those of the options.
     """
-    workers, progress, checkpointer = _workers(problem, options.client), progress or Progress(), None
+    progress, checkpointer = progress or Progress(), None
     listeners = options.listeners if listeners is None else listeners
     options.check()
     if options.checkpoint is not None:
@@ -94,18 +120,10 @@ def running(
         checkpointer = StoreCheckpointer(options.checkpoint, options.checkpoint_every, problem, progress, found)
         problem = checkpointer.problem
     finished = checkpointer is not None and checkpointer.finished
-
-    def connect() -> Client:
-        workers.check()
-        if checkpointer:
-            checkpointer.begin(partial(say_waiting, listeners))
-        return cluster.enter_context(workers.start())
-
-    # The advice comes before the cluster closes, which a batch system may not wait for.
-    with holding(checkpointer), ExitStack() as cluster, advising(checkpointer):
+    with session(options, checkpointer, listeners, problem) as connect, ExitStack() as stack:
         solver = Solver(problem, connect if finished else connect(), listeners, checkpointer, options.worker_timeout)
         solver.progress = progress
-        cluster.callback(solver.release)
+        stack.callback(solver.release)
         publisher = None if finished else Publisher(solver.pool.client)
         if publisher:
             solver.listeners.insert(0, publisher)
@@ -122,12 +140,22 @@ def running(
                 checkpointer.store_orbitals(solver)  # only here: an interrupt or a fault must not wait for workers
 
 
-def _workers(problem: Problem, client: Client | Workers | None) -> Workers:
+def perform(plan: Plan, options: RunOptions, found: "Snapshot | None" = None) -> Any:
+    with running(plan.problem, plan.cautions, options, plan.progress, found) as solver:
+        return carry_out(solver, **plan.overrides)
+
+
+def carry_out(solver: Solver, **overrides: Any) -> Any:
+    """Takes the solver's task to its end, and returns the result."""
+    return task_named(solver.progress.task).carry_out(solver, **overrides)
+
+
+def _workers(client: Client | Workers | None) -> Workers:
     if isinstance(client, Workers):
         return client
     if given := client or active_client():
-        return Workers(lambda: None, lambda: nullcontext(make_way(given)))
-    return Workers(lambda: check_fits(problem, *embedded_shape(), with_client=True), embedded_client)
+        return Workers(lambda: nullcontext(make_way(given)))
+    return Workers(embedded_client, lambda problem: check_fits(problem, *embedded_shape(), with_client=True))
 
 
 def embedded_client() -> AbstractContextManager[Client]:
@@ -150,7 +178,7 @@ def start_allocation(interface: str | None = None, dashboard_address: str | int 
 
 
 @contextmanager
-def holding(checkpointer: "StoreCheckpointer | ListStore | None") -> Iterator[None]:
+def _holding(checkpointer: "Keeper | None") -> Iterator[None]:
     """Frees the store at the end. Till then, a signal that would end the process on the spot raises SystemExit.
 
     The warning of a wall time does so too, but only once the work under way is saved.
@@ -171,7 +199,7 @@ def holding(checkpointer: "StoreCheckpointer | ListStore | None") -> Iterator[No
 
 
 @contextmanager
-def advising(checkpointer: "StoreCheckpointer | ListStore | None") -> Iterator[None]:
+def _advising(checkpointer: "Keeper | None") -> Iterator[None]:
     try:
         yield
     except BaseException:

@@ -31,6 +31,7 @@ from dasksparc.scf.eigensolver import first_subspace
 from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.loop import State
 from dasksparc.scf.solver import Progress, Solver
+from dasksparc.tasks.catalogue import task_named
 from dasksparc.version import __version__
 
 WORK_PER_SAVE = 50  # seconds for each second of saving: 2%, which leaves room for the first and the last save
@@ -60,6 +61,7 @@ class StoreCheckpointer:
         self.trail: tuple[PastGeometry, ...] = ()
         self.warnings: list[str] = []
         self.wall_time = WallTime()
+        self._single_scf = task_named(progress.task).single_scf
         self._iterations = 0  # before this process
         self._orbitals: StoredOrbitals | None = None  # the newest that were written
         self._levels: np.ndarray | None = None  # those of the stored orbitals; every sweep makes a new array
@@ -86,7 +88,7 @@ class StoreCheckpointer:
         found = self.found
         if found is None or found.live:
             return False
-        if self.progress.task == "run":
+        if self._single_scf:
             return self.state.forces is not None and self.state.finished(self.problem)
         return found.status in ("converged", "not converged") and not self._limits_changed(found)
 
@@ -152,7 +154,7 @@ class StoreCheckpointer:
             self.store_orbitals(solver)
             self._save(solver, started)
             self._last, self._cost, self._timed = time.monotonic(), time.monotonic() - started, True
-        only_forces_left = solver.progress.task == "run" and solver.state.finished(solver.problem)
+        only_forces_left = self._single_scf and solver.state.finished(solver.problem)
         if leaving and not only_forces_left:
             self.wall_time.leave()
 

@@ -30,8 +30,9 @@ def holds_list(path: StorePath) -> bool:
 class ListStore:
     """It only reads until `begin`."""
 
-    def __init__(self, path: StorePath) -> None:
-        self.store = Store(path)
+    def __init__(self, path: StorePath, describe: Callable[[], dict[str, Any]] = dict) -> None:
+        """`describe` gives the list's inputs, for `begin` to write."""
+        self.store, self._describe = Store(path), describe
         self.store.check_ours()
         self.attributes = self.store.read().attributes if self.store.newest() else {}
         self._lock: lock.Lock | None = None
@@ -57,10 +58,10 @@ class ListStore:
     def place_for(self, key: str) -> Path:
         return self.store.path / UNDER_WAY / f"{key}.zarr"
 
-    def begin(self, attributes: dict[str, Any], say: Callable[[str], None]) -> None:
+    def begin(self, say: Callable[[str], None]) -> None:
         self._lock = self.store.claim(say)
-        attributes = nodes.plain(attributes) | {"task": "list", "settings": {}, "orbitals": None,
-                                                "written_by": __version__}
+        attributes = nodes.plain(self._describe()) | {"task": "list", "settings": {}, "orbitals": None,
+                                                      "written_by": __version__}
         try:
             for name in ROWS, UNDER_WAY:
                 (self.store.path / name).mkdir(exist_ok=True)

@@ -12,6 +12,7 @@ from types import FrameType
 from dasksparc.cluster.imports import import_bare_dask, lasting_objects
 from dasksparc.cluster.processes import ONE_THREAD, start_forkserver
 from dasksparc.errors import DaskSparcError, InputError, NotConvergedError
+from dasksparc.tasks.catalogue import TASKS
 
 CONVERGED, BAD_INPUT, NOT_CONVERGED, FAULT = 0, 2, 3, 4
 
@@ -45,10 +46,10 @@ def execute(arguments: Sequence[str]) -> int:
     """Runs one command and returns its exit code."""
     from cyclopts import CycloptsError
 
-    from dasksparc.cli.app import app
+    from dasksparc.cli.app import make_app
 
     try:
-        code = app(_spread(arguments), exit_on_error=False, print_error=False, result_action="return_value")
+        code = make_app()(_spread(arguments), exit_on_error=False, print_error=False, result_action="return_value")
         return code or CONVERGED
     except CycloptsError as error:
         error.verbose = False
@@ -68,11 +69,11 @@ def execute(arguments: Sequence[str]) -> int:
 def _import_command(words: list[str]) -> None:
     """The imports are most of a small molecule's time."""
     with lasting_objects(), suppress(DaskSparcError):  # `execute` meets it again, and reports it
-        from dasksparc.cli.app import app
+        from dasksparc.cli.app import make_app
 
-        if words == ["run"]:  # the other calculations need SciPy anyway
+        if words and words[0] in TASKS and not TASKS[words[0]].needs_scipy:
             import_bare_dask()
-        app.parse_commands(words)
+        make_app().parse_commands(words)
 
 
 def _spread(arguments: Sequence[str]) -> list[str]:

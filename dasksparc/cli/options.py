@@ -8,10 +8,29 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 from dasksparc.errors import InputError
+from dasksparc.inputs.job import MAX_ATOMS
 
-Input = Annotated[Path, Parameter(help="A structure file, or the input or output of another program.")]
-Inputs = Annotated[list[Path], Parameter(help="Structure files that ASE reads (Å), or SPARC .inpt files. Several run "
-                                              "side by side, and give a table.")]
+
+@Parameter(name="*", group="Motion")
+@dataclass(frozen=True, kw_only=True)
+class Moving:
+    fix: list[str] | None = None
+    """Atoms to hold: indices from 0, ranges and elements, as in 0,4-7,H. They add to the input's."""
+    trajectory: Path | None = None
+    """An .extxyz or .traj file. Default: NAME.COMMAND.extxyz in this folder."""
+
+    def fixed(self, symbols: list[str]) -> list[int]:
+        atoms: list[int] = []
+        for word in ",".join(self.fix or []).replace(",", " ").split():
+            span = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", word)
+            if span and int(span[1]) <= int(span[2] or span[1]):
+                atoms += range(int(span[1]), int(span[2] or span[1]) + 1)[:MAX_ATOMS + 1]
+            elif word.capitalize() in symbols:
+                atoms += [atom for atom, symbol in enumerate(symbols) if symbol == word.capitalize()]
+            else:
+                raise InputError(f"--fix {word} names no atom of this structure. Give indices from 0, ranges or "
+                                 f"elements, as in 0,4-7,{symbols[0]}.")
+        return atoms
 
 
 @Parameter(name="*", group="Structure")

@@ -2,50 +2,31 @@
 
 import json
 import os
-import re
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from distributed import Client
 
 from dasksparc.api.session import RunOptions, Workers, running, start_allocation
-from dasksparc.checkpoint.defaults import with_stored_defaults, with_stored_potentials
-from dasksparc.cli.options import Output, Physics, Where
-from dasksparc.cli.terminal import Terminal, describe_plan
+from dasksparc.cli import CONVERGED, NOT_CONVERGED
+from dasksparc.cli.options import Output, Where
+from dasksparc.cli.terminal import Terminal, characters, describe_plan
 from dasksparc.cluster.calls import SchedulerCalls
 from dasksparc.cluster.connection import local_client, local_shape, remote_client
 from dasksparc.errors import InputError
-from dasksparc.events import Notice
+from dasksparc.events import Listener
 from dasksparc.graphs.memory import check_fits, estimate
-from dasksparc.inputs import Job
-from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
-from dasksparc.result import Result
 from dasksparc.result.table import Row, Table
-from dasksparc.scf.diagnosis import warnings_before
-from dasksparc.scf.solver import Progress, Solver
+from dasksparc.tasks.catalogue import task_named
+from dasksparc.tasks.interface import Plan
 from dasksparc.views.address import listening_address
 
 if TYPE_CHECKING:
     from dasksparc.checkpoint.snapshot import Snapshot
-    from dasksparc.motion import Motion
-
-
-def plan(job: Job, path: Path, physics: Physics, output: Output) -> tuple[Problem, list[str]]:
-    """Everything that can be checked before workers start."""
-    check_outputs(output, [path])
-    terminal = Terminal(output.quiet)
-    for note in job.notes:
-        terminal.say(f"Note: {note}")
-    settings = with_stored_defaults(output.checkpoint, physics.over(job.settings))
-    problem, cautions = prepare(job.atoms, settings, path.stem)
-    if output.dry_run:  # else the solver tells them, and keeps them for the result
-        for caution in *cautions, *warnings_before(problem):
-            terminal(Notice("warning", caution))
-    return with_stored_potentials(output.checkpoint, problem), cautions
 
 
 def dry_run(problem: Problem, where: Where) -> None:
@@ -65,25 +46,48 @@ def dry_run(problem: Problem, where: Where) -> None:
     check_fits(problem, *shape, with_client=not (where.cluster or where.scheduler))
 
 
-@contextmanager
-def session(
-    problem: Problem,
-    cautions: list[str],
-    where: Where,
-    output: Output,
-    progress: Progress | None = None,
-    found: "Snapshot | None" = None,
-) -> Iterator[Solver]:
-    """`api.running`, on the workers and with the store that the flags name."""
+class CommandOptions(RunOptions):
+    """The terminal is the callback, and prints the warnings itself."""
 
-    def check() -> None:
+    @property
+    def listeners(self) -> list[Listener]:
+        return [self.callback] if self.callback else []
+
+
+def run_options(where: Where, output: Output, terminal: Terminal) -> RunOptions:
+    """The workers and the store that the flags name."""
+
+    def check(problem: Problem) -> None:
         if shape := _shape(where):
             check_fits(problem, *shape, with_client=not where.cluster)
 
-    options = RunOptions(client=Workers(check, lambda: start_client(where)), checkpoint=output.checkpoint,
-                         checkpoint_every=output.checkpoint_every, worker_timeout=where.worker_timeout)
-    with running(problem, cautions, options, progress, found, [Terminal(output.quiet)]) as solver:
-        yield solver
+    return CommandOptions(client=Workers(lambda: start_client(where), check), callback=terminal,
+                          checkpoint=output.checkpoint, checkpoint_every=output.checkpoint_every,
+                          worker_timeout=where.worker_timeout)
+
+
+def perform_lone(plan: Plan, where: Where, output: Output, found: "Snapshot | None" = None,
+                 files: dict[str, Path] | None = None) -> int:
+    """`files` are the task's own outputs. All are written while the workers still hold the orbitals."""
+    task, terminal = task_named(plan.progress.task), Terminal(output.quiet)
+    with running(plan.problem, plan.cautions, run_options(where, output, terminal), plan.progress, found) as solver:
+        result = task.carry_out(solver, **plan.overrides)
+        terminal.say(task.summary(result))
+        if output.dos:
+            terminal.say(characters(result if task.single_scf else result.final))
+        if task.moves_atoms and result.trajectory and result.steps:
+            terminal.say(f"\nTrajectory: {result.trajectory}")
+        if not result.converged:
+            terminal.alert(task.complaint(result))
+        if output.json or output.csv:
+            values = result.to_dict(output.dos)
+            write_outputs(output, values, Table(task.name, (Row(values["title"], values),)))
+        if not result.converged:
+            return NOT_CONVERGED
+        for flag, path in (files or {}).items():
+            write_text(path, task.output(flag, result))
+            terminal.say(f"{flag.capitalize()}: {path}")
+        return CONVERGED
 
 
 def _shape(where: Where) -> tuple[int, int, int] | None:
@@ -111,11 +115,6 @@ def start_client(where: Where) -> AbstractContextManager[Client]:
     return local_client(where.workers, where.threads, listening_address(where.dashboard_address))
 
 
-def trajectory_name(stem: str, task: str) -> Path:
-    """In this folder. An input that is an earlier task's trajectory passes on its name alone."""
-    return Path(re.sub(r"\.(relax|md|vibrations|neb)(\.\d+)?$", "", stem) + f".{task}.extxyz")
-
-
 def check_outputs(output: Output, inputs: Sequence[Path], **more: Path | None) -> None:
     for flag, file in {"json": output.json, "csv": output.csv, **more}.items():
         check_writable(file)
@@ -139,26 +138,17 @@ def check_writable(path: Path | None) -> None:
         raise InputError(f"Cannot write {path}: {error.strerror}. Name a file in a writable folder.") from None
 
 
-def write_result(output: Output, result: "Result | Motion") -> None:
-    """A lone calculation's files."""
-    if output.json or output.csv:
-        values = result.to_dict(output.dos)
-        try:
-            write_json(output.json, values)
-        finally:
-            if output.csv:
-                write_text(output.csv, Table("run", (Row(values["title"], values),)).to_csv())
+def write_outputs(output: Output, content: dict[str, Any] | list[dict[str, Any]], table: Table) -> None:
+    try:
+        if output.json:
+            write_text(output.json, json.dumps(content, indent=1) + "\n")
+    finally:
+        if output.csv:
+            write_text(output.csv, table.to_csv())
 
 
-def write_json(path: Path | None, content: dict[str, Any] | list[dict[str, Any]]) -> None:
-    if path is not None:
-        write_text(path, json.dumps(content, indent=1) + "\n")
-
-
-def write_text(path: Path | None, text: str) -> None:
+def write_text(path: Path, text: str) -> None:
     """If the file cannot be written after all, the results go to the terminal rather than nowhere."""
-    if path is None:
-        return
     try:
         path.write_text(text, encoding="utf-8")
     except OSError as error:

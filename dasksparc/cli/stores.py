@@ -11,19 +11,19 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 from dask.utils import format_bytes
 
-from dasksparc.api.ground_state import carry_out
 from dasksparc.checkpoint.checkpointer import reopen
 from dasksparc.checkpoint.journal import read_journal
 from dasksparc.checkpoint.lists import ListStore, holds_list
 from dasksparc.checkpoint.lock import live_writer
 from dasksparc.checkpoint.snapshot import Snapshot, read_store
-from dasksparc.cli import CONVERGED, run
+from dasksparc.cli import CONVERGED
 from dasksparc.cli.options import Output, Where
-from dasksparc.cli.session import check_outputs, dry_run, session
+from dasksparc.cli.session import check_outputs, dry_run, perform_lone
 from dasksparc.cli.terminal import Terminal
 from dasksparc.errors import InputError
 from dasksparc.events import Step
 from dasksparc.result import largest_force
+from dasksparc.tasks.interface import TASK_LIMITS, Plan
 
 Store = Annotated[Path, Parameter(help="The folder that --checkpoint named.")]
 
@@ -54,21 +54,18 @@ def resume(
     """
     check_outputs(output, [])
     limits: dict[str, Any] = {"tolerance": tolerance, "max_iterations": max_iterations, "steps": steps, "fmax": fmax}
+    copy = None if output.dry_run else output.checkpoint
     if holds_list(store):
-        from dasksparc.cli.lists import resume_list
+        from dasksparc.api.lists import stored_list
+        from dasksparc.cli.lists import perform_list
 
-        return resume_list(store, where, output, **limits)
-    problem, progress, path, found = reopen(store, None if output.dry_run else output.checkpoint, Terminal().alert,
-                                            **limits)
+        requests, path, dos = stored_list(store, copy, **limits)
+        return perform_list(requests, where, replace(output, checkpoint=Path(path), dos=dos or output.dos))
+    problem, progress, path, found = reopen(store, copy, Terminal().alert, **limits)
     if output.dry_run:
         dry_run(problem, where)
         return CONVERGED
-    with session(problem, [], where, replace(output, checkpoint=Path(path)), progress, found) as solver:
-        if progress.task == "run":
-            return run.conclude(carry_out(solver), output)
-        from dasksparc.cli import motion
-
-        return motion.conclude(carry_out(solver), output)
+    return perform_lone(Plan(problem, [], progress), where, replace(output, checkpoint=Path(path)), found)
 
 
 def info(store: Store, /, *, verify: bool = False) -> int:
@@ -111,7 +108,7 @@ def _list(found: ListStore) -> dict[str, str]:
 
 def _calculation(found: Snapshot) -> dict[str, str]:
     problem, grid = found.problem, found.problem.grid
-    limits = [f"{name} {value}" for name, value in found.progress.options.items() if name in ("steps", "fmax")]
+    limits = [f"{name} {value}" for name, value in found.progress.options.items() if name in TASK_LIMITS]
     return {
         "Store": str(found.path),
         "System": f"{problem.title + ': ' if problem.title else ''}{problem.formula}, {problem.settings.xc.upper()}, "
@@ -127,7 +124,7 @@ def _standing(found: Snapshot, store: Path) -> dict[str, str]:
     rows = {"Status": f"running, as {found.writer}" if found.writer else str(found.status)}
     if found.ending:
         rows["Status"] = f"unsaved: the run ended ({found.ending}) but could not write that. This is an earlier state."
-    if found.progress.task != "run" and (steps := [event for event in read_journal(store) if isinstance(event, Step)]):
+    if steps := [event for event in read_journal(store) if isinstance(event, Step)]:
         rows["Last step"] = f"{steps[-1].number}, largest force {steps[-1].largest_force:.2e} Ha/Bohr"
     rows["SCF"] = f"no iteration yet{' at this geometry' * bool(found.iterations)}"
     if state.records:

@@ -10,17 +10,15 @@ import time
 from contextlib import suppress
 from typing import TextIO
 
-from ase.units import Bohr, Debye, Hartree
 from dask.utils import format_bytes
-from numpy.linalg import norm
 
 from dasksparc.events import Event, Iteration, Notice, Started, Step, Underway
 from dasksparc.graphs.memory import Estimate
 from dasksparc.physics.model.problem import Problem, formula
-from dasksparc.result import Result, largest_force
+from dasksparc.result import Result
 from dasksparc.views.underway import describe
 
-LISTED_ATOMS, LISTED_STATES = 20, 8
+LISTED_STATES = 8
 FIRST_GAP, LONGEST_GAP = 10.0, 300.0  # seconds between a log's lines of progress; each gap is twice the last
 
 
@@ -100,37 +98,6 @@ def _print(text: str, stream: TextIO, end: str = "\n") -> None:
 def _grid(shape: tuple[int, ...], spacing: tuple[float, ...]) -> str:
     steps = [f"{h:.4g}" for h in spacing]
     return f"{' x '.join(map(str, shape))} nodes, {' x '.join(steps[: 1 if len(set(steps)) == 1 else 3])} Bohr apart"
-
-
-def summary(result: Result) -> str:
-    count = len(result.scf_history)
-    verdict = f"Converged in {count} iterations" if result.converged else f"NOT CONVERGED after {count} iterations"
-    dipole = float(norm(result.dipole))
-    lines = [
-        f"\n{verdict}",
-        f"  Free energy    {result.free_energy:16.8f} Ha       ({result.free_energy * Hartree:.5f} eV)",
-        f"  Fermi level    {result.fermi_level:16.6f} Ha",
-    ]
-    if result.gap is not None:
-        lines.append(f"  HOMO-LUMO gap  {result.gap:16.6f} Ha       ({result.gap * Hartree:.3f} eV)")
-    lines.append(f"  Dipole         {dipole:16.6f} e Bohr   ({dipole * Bohr / Debye:.3f} D)")
-    if field := result.settings["field"]:
-        lines.append(f"  Field          {norm(field):16.6f} Ha/(e Bohr), whose energy is included")
-    if len(result.eigenvalues) == 2:
-        lines.append(f"  Spin moment    {result.magnetic_moment:16.6f} Bohr magnetons")
-    lines += [f"  Largest force  {largest_force(result.forces):16.6f} Ha/Bohr", "\nForces (Ha/Bohr)"]
-    for atom, (symbol, (x, y, z)) in enumerate(zip(result.symbols[:LISTED_ATOMS], result.forces, strict=False)):
-        lines.append(f"{atom:5d} {symbol:2} {x:12.6f} {y:12.6f} {z:12.6f}")
-    spin = len(result.eigenvalues) == 2
-    lines.append(f"\nHirshfeld charges (e){' and spin moments (Bohr magnetons)' * spin}")
-    for atom, symbol in enumerate(result.symbols[:LISTED_ATOMS]):
-        moment = f" {result.hirshfeld_moments[atom]:12.4f}" if spin else ""
-        lines.append(f"{atom:5d} {symbol:2} {result.hirshfeld_charges[atom]:12.4f}{moment}")
-    if len(result.symbols) > LISTED_ATOMS:
-        lines.append(f"  and {len(result.symbols) - LISTED_ATOMS} more atoms; --json writes them all")
-    if result.seconds:
-        lines.append("\nSeconds: " + ", ".join(f"{phase} {spent:.2f}" for phase, spent in result.seconds.items()))
-    return "\n".join(lines)
 
 
 def characters(result: Result) -> str:

@@ -9,7 +9,7 @@ import logging
 import sys
 import uuid
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from importlib import import_module
@@ -307,3 +307,12 @@ def threads_of(worker: Worker) -> int:
 def memory_of(worker: Worker) -> int:
     """Bytes, or 0 for no limit."""
     return worker.memory_manager.memory_limit or 0
+
+
+@essential("tell whether a task is cancelled")
+def current_task() -> tuple[Any, Callable[[], bool]]:
+    """The key of this thread's task, and a test of whether it is cancelled or its worker is closing."""
+    worker = distributed.get_worker()
+    task = worker.state.tasks.get(key := worker.get_current_task())
+    closing = distributed.Status.closing, distributed.Status.closed
+    return key, lambda: worker.status in closing or task is None or task.state == "cancelled"

@@ -13,7 +13,6 @@ from dasksparc.errors import InputError
 from dasksparc.functionals.names import functional
 from dasksparc.inputs import keywords
 from dasksparc.inputs.entries import Entry, parse_entries
-from dasksparc.inputs.job import Task
 from dasksparc.settings import Settings
 from dasksparc.text import read_text
 
@@ -160,7 +159,7 @@ def _tolerance(entry: Entry) -> float:
     return 3.12e-4 * math.pow(force / 1e-3, 0.975)
 
 
-def read_task(inpt: Inpt) -> tuple[Task, dict[str, Any]]:
+def read_task(inpt: Inpt) -> tuple[str, dict[str, Any]]:
     relax, md, restart = inpt.get("RELAX_FLAG"), inpt.get("MD_FLAG"), inpt.get("RESTART_FLAG")
     relaxing = relax is not None and relax.choice(_FLAG, dict.fromkeys("23", "cell relaxation"))
     moving = md is not None and md.choice(_FLAG)

@@ -9,9 +9,9 @@ from ase.units import Bohr
 
 from dasksparc.inputs import keywords
 from dasksparc.inputs.entries import Entry, parse_entries
+from dasksparc.inputs.fixed import hold_fixed
 from dasksparc.inputs.job import MAX_ATOMS
 from dasksparc.inputs.lines import check_last_number, is_number, shown
-from dasksparc.inputs.motion import hold_fixed
 from dasksparc.text import read_text
 
 Block = dict[str, Entry]

@@ -1,11 +1,9 @@
 """What an input file asks for."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 from ase import Atoms
-
-Task = Literal["run", "relax", "md"]
 
 MAX_ATOMS = 20_000
 
@@ -16,6 +14,6 @@ class Job:
 
     atoms: Atoms  # Å, in the file's order, never periodic
     settings: dict[str, Any] = field(default_factory=dict)  # keyword arguments of Settings
-    task: Task = "run"
+    task: str = "run"
     task_options: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()

@@ -9,9 +9,9 @@ from ase.data import atomic_names, covalent_radii
 from ase.units import Bohr
 
 from dasksparc.errors import InputError
+from dasksparc.inputs.fixed import hold_fixed
 from dasksparc.inputs.job import MAX_ATOMS
 from dasksparc.inputs.lines import Frames, Line, check_last_number, is_number, shown, split_lines
-from dasksparc.inputs.motion import hold_fixed
 from dasksparc.neighbours import nearest
 from dasksparc.text import number
 
@@ -30,7 +30,7 @@ _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _PLAIN = {"species": slice(0, 1), "pos": slice(1, 4)}
 
 
-class Frame(NamedTuple):
+class FrameLines(NamedTuple):
     title: Line
     rows: list[Line]
 
@@ -41,13 +41,13 @@ def xyz_frames(text: str, file: str) -> Frames:
     return Frames(len(frames), lambda index: _read_frame(text, file, frames[index], same_titles))
 
 
-def _read_frame(text: str, file: str, frame: Frame, same_titles: bool) -> tuple[Atoms, list[str]]:
+def _read_frame(text: str, file: str, frame: FrameLines, same_titles: bool) -> tuple[Atoms, list[str]]:
     title, rows = frame
     notes = []
     if len(rows) > MAX_ATOMS:
         raise InputError(f"{file} has {len(rows):,} atoms; the limit is {MAX_ATOMS:,}. Use a smaller structure.")
     header = _header(title)
-    table = Table(title, rows, header.pop("properties", None))
+    table = AtomColumns(title, rows, header.pop("properties", None))
     atoms = _atoms(table)
     check_last_number(text, table.rows)
     _set_cell(atoms, title, header.pop("lattice", None), header.pop("pbc", None))
@@ -84,7 +84,7 @@ def _two_numbers(atoms: Atoms, title: Line, same_titles: bool) -> list[str]:
             f"that, write charge={charge} multiplicity={multiplicity}."]
 
 
-def _misleading_names(atoms: Atoms, table: "Table") -> list[str]:
+def _misleading_names(atoms: Atoms, table: "AtomColumns") -> list[str]:
     """A protein's CA is carbon. In XYZ it is calcium, however near its neighbours are."""
     named = [i for i, (_, words) in enumerate(table.rows) if re.match(r"[HCNOSP][A-Z]", words[0])
              and len(atoms.symbols[i]) == 2]
@@ -123,11 +123,11 @@ def _is_atom(line: Line) -> bool:
     return True
 
 
-def _frames(lines: list[Line], file: str) -> list[Frame]:
+def _frames(lines: list[Line], file: str) -> list[FrameLines]:
     filled = [line for line in lines if _content(line)]
     if not filled:
         raise InputError(f"{file} is empty. An XYZ file has the atom count, a title, and a line for each atom.")
-    frames: list[Frame] = []
+    frames: list[FrameLines] = []
     at = 0
     while at < len(filled):
         start = filled[at]
@@ -148,7 +148,7 @@ def _frames(lines: list[Line], file: str) -> list[Frame]:
             if found == count - 1 and _is_atom(title):
                 remedy = f"Line {title.row} is the title, whatever it holds: add a title line above it."
             raise start.error(f"{count} atoms are announced but {found} follow. {remedy}")
-        frames.append(Frame(title, rows))
+        frames.append(FrameLines(title, rows))
         at += count
         if at < len(filled) and filled[at].text.upper().startswith("VEC1"):
             raise filled[at].error("VEC lines make the structure periodic. Remove them to treat it as isolated.")
@@ -170,7 +170,7 @@ def _value(text: str) -> Any:
     return number(word) if is_number(word) else text
 
 
-class Table:
+class AtomColumns:
     """The atom lines of a frame, in the columns that its Properties name."""
 
     def __init__(self, title: Line, rows: list[Line], properties: str | None) -> None:
@@ -225,7 +225,7 @@ class Table:
         return table[:, 0] if table.shape[1] == 1 else table
 
 
-def _atoms(table: Table) -> Atoms:
+def _atoms(table: AtomColumns) -> Atoms:
     species = table.find("species", "z", "symbols", "element", "numbers", widths=(1,), required=True)
     assert species
     nuclides = [row.nuclide(words[table.columns[species].start]) for row, words in table.rows]

@@ -18,20 +18,18 @@ from dasksparc.views.field import Field
 from dasksparc.views.history import History
 from dasksparc.views.notebook import Plot, html_table
 from dasksparc.views.page import still_page
+from dasksparc.views.panels import page_of
 
 PANELS = "residual", "energy", "levels", "phases", "density", "spin_density", "dos", "structure"
-TASK_PANELS = {"relax": ("steps", "force"), "md": ("steps", "temperature"), "vibrations": ("spectrum",),
-               "polarizability": (), "neb": ("band", "force")}
-FINDINGS: dict[str, Any] = {"vibrations": "spectrum", "polarizability": "polarizability", "neb": "band"}
 LISTED_ATOMS = 50
 
 
 def plot(
     result: GroundStateValues, panel: str | None, axis: str | None = None, position: float | None = None,
-    orbital: int | str | None = None, motion: Any = None,
+    orbital: int | str | None = None, outcome: Any = None,
 ) -> Plot:
-    """`motion` is the task whose last ground state this is."""
-    known = PANELS + (TASK_PANELS[motion.task] if motion else ())
+    """`outcome` is the result of the task whose last ground state this is."""
+    known = list(dict.fromkeys(PANELS + page_of(outcome and outcome.task).panels))
     if panel is not None and panel not in known:
         raise InputError(f"There is no plot '{panel}'.{suggestion(str(panel), known)} There are {', '.join(known)}.")
     if panel == "spin_density" and len(result.eigenvalues) == 1:
@@ -40,13 +38,13 @@ def plot(
         raise InputError("A plane needs axis='x', 'y' or 'z', and may have a position along that axis in Bohr.")
     only = "density" if panel == "spin_density" else panel
     history = _history(result, with_field=only in (None, "density", "structure"))
-    if motion:
-        _add_task(history, motion)
+    if outcome:
+        _add_task(history, outcome)
     if only in (None, "structure"):
         with _optional(orbital is None):
             readers = labelled(result.orbitals, result.occupations, [] if orbital is None else [str(orbital)])
             history.orbitals = {name: partial(np.asarray, read()) for name, read in readers.items()}
-    if only == "dos" or not (only or motion):
+    if only == "dos" or not (only or outcome):
         with _optional(True):
             history.weights = result.density_of_states().weights
     view = {"axis": axis and "xyz".index(axis), "position": None if position is None else float(position),
@@ -60,15 +58,15 @@ def _optional(optional: bool) -> AbstractContextManager:
     return suppress(*(ClusterError, CheckpointError) * optional)
 
 
-def _add_task(history: History, motion: Any) -> None:
-    history.task = motion.task
-    for step in motion.steps:
+def _add_task(history: History, outcome: Any) -> None:
+    history.task = outcome.task
+    for step in outcome.steps:
         history.add(step)
-    if motion.task in FINDINGS and (motion.images if motion.task == "neb" else motion.converged):
-        history.add(Finding(FINDINGS[motion.task], motion.findings()))
-    if motion.failure:
-        history.add(Notice("warning", motion.failure))
-    history.add(Finished("converged" if motion.converged else "not converged"))
+    if (name := page_of(outcome.task).finding) and outcome.has_findings:
+        history.add(Finding(name, outcome.findings()))
+    if outcome.failure:
+        history.add(Notice("warning", outcome.failure))
+    history.add(Finished("converged" if outcome.converged else "not converged"))
 
 
 def _history(result: GroundStateValues, with_field: bool) -> History:

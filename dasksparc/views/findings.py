@@ -10,7 +10,7 @@ from ase.units import Hartree, kcal, mol
 from dasksparc.events import Iteration
 from dasksparc.physics.analysis.states import density_of_states
 from dasksparc.views.history import History
-from dasksparc.views.panels import BLUE, ORANGE, TASKS, Json, data_of, empty
+from dasksparc.views.panels import BLUE, ORANGE, Json, data_of, empty, page_of
 from dasksparc.views.table import headings, texts
 
 CURVE_COLOURS = BLUE, ORANGE, "#3a9d6e", "#c8433b", "#7b5ea7", "#d9a400", "#d98cb3", "#17a2b8", "#8c613c"
@@ -43,15 +43,13 @@ def states(latest: Iteration, weights: dict[str, dict[str, np.ndarray]]) -> Json
 
 
 def of_task(history: History) -> Shown:
-    for name, show in ("spectrum", _spectrum), ("polarizability", _tensor):
-        if name in history.findings:
-            return show(history.findings[name])
-    if "band" in history.findings:
-        return _band(history.findings["band"], history)
+    page = page_of(history.task)
+    if page.show and page.finding in history.findings:
+        return page.show(history.findings[page.finding], history)
     return Shown({"spectrum": empty("The analysis has not reached its end."), "band": empty("No path is solved yet.")})
 
 
-def _spectrum(found: Json) -> Shown:
+def spectrum(found: Json, history: History) -> Shown:
     frequencies, intensities = np.array(found["frequencies_per_cm"]), np.array(found["ir_intensities_km_mol"])
     x = np.arange(min(frequencies.min() - 150, 0), frequencies.max() + 250, HALF_WIDTH / 4)
     y = intensities @ (1 / (1 + ((x - frequencies[:, None]) / HALF_WIDTH) ** 2))
@@ -74,7 +72,7 @@ def wavenumber(frequency: float) -> str:
     return f"{abs(frequency):.1f}{' i' * (frequency < 0)}"
 
 
-def _tensor(found: Json) -> Shown:
+def tensor(found: Json, history: History) -> Shown:
     principal = ", ".join(f"{value:.3f}" for value in found["principal_polarizabilities_bohr3"])
     tiles = [("Mean polarizability", f"{found['mean_polarizability_bohr3']:.3f} Bohr³"),
              ("Principal values", f"{principal} Bohr³")]
@@ -83,7 +81,7 @@ def _tensor(found: Json) -> Shown:
     return Shown({}, tiles, _table("Polarizability", "Bohr³, on the input's axes", ["", *"xyz"], rows, 1))
 
 
-def _band(found: Json, history: History) -> Shown:
+def band(found: Json, history: History) -> Shown:
     from scipy.interpolate import CubicHermiteSpline
 
     along, energies = np.array(found["path_distances_bohr"]), np.array(found["path_energies_ha"])
@@ -107,8 +105,8 @@ def of_list(history: Any) -> Json:
     tiles = [("Done", f"{len(verdicts) - verdicts.count(None)} of {len(verdicts)}"),
              ("Converged", str(verdicts.count(True))), ("Not converged", str(verdicts.count(False)))]
     table = _table("Structures", "click a heading to sort", list(names.values()), rows, 3)
-    return {"system": TASKS[history.task], "tiles": tiles, "panels": {}, "table": table, "structure": None,
-            "field": None, "plane": False, "workers": []}
+    return {"system": page_of(history.task).title, "tiles": tiles, "panels": {}, "table": table,
+            "structure": None, "field": None, "plane": False, "workers": []}
 
 
 def _row(values: list[Any], shown: list[str], **more: Any) -> Json:

@@ -14,7 +14,7 @@ from dasksparc.views import findings
 from dasksparc.views.field import richest_plane
 from dasksparc.views.forecast import Forecast, forecast, present_scf
 from dasksparc.views.history import BaseHistory, Board, History, ListHistory, Point
-from dasksparc.views.panels import BLUE, ORANGE, TASKS, Json, data_of, empty
+from dasksparc.views.panels import BLUE, ORANGE, Json, data_of, empty, page_of
 from dasksparc.views.structure import colours, structure
 from dasksparc.views.underway import duration
 
@@ -26,15 +26,6 @@ PHASE_COLOURS = {
     "exact exchange": "#17becf",
 }
 SPARE_COLOUR = "#d98cb3"
-PANELS: dict[str | None, tuple[str, ...]] = {
-    None: ("residual", "phases", "energy", "levels", "dos"),
-    "relax": ("steps", "force", "residual", "phases", "levels"),
-    "md": ("steps", "temperature", "residual", "phases"),
-    "vibrations": ("spectrum",),
-    "polarizability": (),
-    "neb": ("band", "force"),
-}
-SIDE_BY_SIDE = "vibrations", "polarizability", "neb"  # their SCFs run out of the page's sight
 TONES = {"running": "busy", "converged": "good", "finished": "good", "waiting for workers": "doubt"}
 
 
@@ -86,17 +77,18 @@ def _run(history: History, only: str | None) -> Json:
         panels = dict.fromkeys([*panels, "levels", "dos"], empty("No iteration has ended yet."))
     found = findings.of_task(history)
     panels |= _motion(history) | found.panels
-    awaited = history.task in SIDE_BY_SIDE and not history.findings
-    wanted = (only,) if only else ("steps", "residual") if awaited else PANELS[history.task]
+    page = page_of(history.task)
+    awaited = page.side_by_side and not history.findings
+    wanted = (only,) if only else ("steps", "residual") if awaited else page.panels
     return {
         "system": f"{formula(started.symbols)} · {started.xc.upper()} · {started.electrons:g} electrons · "
-                  f"{' × '.join(map(str, started.shape))} nodes{f' · {TASKS[history.task]}' if history.task else ''}",
+                  f"{' × '.join(map(str, started.shape))} nodes{f' · {page.title}' if history.task else ''}",
         "tiles": found.tiles or _tiles(history, scf, ahead),
         "panels": {name: panel for name, panel in panels.items() if name in wanted},
         "table": found.table,
         "structure": structure(history) if only in (None, "structure") else None,
         "field": _field(history),
-        "plane": only == "density" or history.task not in SIDE_BY_SIDE,
+        "plane": only == "density" or not page.side_by_side,
         "workers": [
             {"name": f"Worker {load.name}" if load.name.isdecimal() else load.name.rpartition("://")[2],
              "threads": load.threads, "share": load.memory / (load.memory_limit or math.inf),
@@ -113,10 +105,10 @@ def status(past: BaseHistory) -> str:
     if not isinstance(past, History):
         return {"converged": "finished", "not converged": "some NOT CONVERGED"}.get(past.outcome, past.outcome)
     if past.outcome == "converged":
-        return "finished" if past.task in ("md", "vibrations", "polarizability") else "converged"
+        return "finished" if past.task and not page_of(past.task).search else "converged"
     if past.outcome == "not converged":
         return "NOT CONVERGED"
-    settled = past.latest and past.latest.converged and past.task not in ("relax", "neb")
+    settled = past.latest and past.latest.converged and not page_of(past.task).search
     return past.outcome if settled else f"{past.outcome}, NOT CONVERGED"
 
 

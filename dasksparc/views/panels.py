@@ -1,13 +1,36 @@
 """What the panels' JSON has in common."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
+
+from dasksparc.tasks.catalogue import TASKS, task_named
 
 Json = dict[str, Any]
 BLUE, ORANGE = "#1f6fb5", "#d9730d"
-TASKS = {"run": "ground states", "relax": "relaxation", "md": "dynamics", "vibrations": "vibrations",
-         "polarizability": "polarizability", "neb": "reaction path"}
+
+
+@dataclass(frozen=True)
+class Page:
+    """How a task is shown."""
+
+    title: str
+    panels: tuple[str, ...]  # of those in `figures`
+    search: str | None = None  # what is unfinished until it meets a criterion of its own, if it has one
+    finding: str | None = None  # the name of its Finding
+    show: Callable[[Json, Any], Any] | None = None  # from that Finding's values and the History to `findings.Shown`
+    side_by_side: bool = False  # its SCFs run out of the page's sight
+
+
+GROUND_STATE = Page("ground states", ("residual", "phases", "energy", "levels", "dos"))
+
+
+def page_of(task: str | None) -> Page:
+    """A scheduler may be sent a task that its own installation lacks."""
+    if task is None:
+        return GROUND_STATE
+    return task_named(task).page if task in TASKS else Page(task, ("steps", "residual"))
 
 
 def empty(why: str) -> Json:

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import dasksparc
-from dasksparc.api.ground_state import carry_out
-from dasksparc.api.session import RunOptions, running
+from dasksparc.api.session import RunOptions, carry_out, running
 from dasksparc.checkpoint import read_journal, read_store
 from dasksparc.checkpoint.nodes import VERSION
 from dasksparc.events import Iteration

@@ -9,7 +9,7 @@ from ase import Atoms
 import dasksparc
 from dasksparc.checkpoint import read_store, walltime
 from dasksparc.events import Iteration, ListStarted, Started
-from dasksparc.many.dispatch import Dispatcher
+from dasksparc.tasks.side_by_side.dispatch import Dispatcher
 
 pytestmark = pytest.mark.filterwarnings("ignore::dasksparc.DaskSparcWarning")
 

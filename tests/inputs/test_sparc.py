@@ -7,8 +7,8 @@ from ase.units import Bohr
 
 from dasksparc.errors import InputError
 from dasksparc.inputs import keywords, read_input
-from dasksparc.motion.options import options_of
 from dasksparc.settings import Settings
+from dasksparc.tasks.md import DynamicsOptions
 
 INPT = "CELL: 10 12 14\nFD_GRID: 40 48 56\nBC: D D D\nEXCHANGE_CORRELATION: GGA_PBE\n"
 ION = """ATOM_TYPE: O
@@ -223,7 +223,7 @@ def test_dynamics_gets_its_options_and_masses(sparc):
 
 def test_isokinetic_dynamics_and_ramps_follow_sparc(sparc):
     md = INPT + "MD_FLAG: 1\nION_TEMP: 300\nION_TEMP_END: 800\nMD_NSTEP: 5\n"
-    options = options_of("md", sparc(md).task_options)
+    options = DynamicsOptions.of(**sparc(md).task_options)
     assert [options.temperature_at(step) for step in range(options.steps + 1)] == [300, 400, 500, 600, 700]
     job = sparc(md + "MD_METHOD: NVK_G")
     assert job.task_options["thermostat"] == "isokinetic" and "end_temperature" not in job.task_options

@@ -63,8 +63,7 @@ def cation(client, tmp_path_factory):
 @pytest.fixture(scope="session")
 def unconverged(client, tmp_path_factory):
     """The store and the result of a run with a hostile title that a callback stopped."""
-    from dasksparc.api.ground_state import carry_out
-    from dasksparc.api.session import RunOptions, running
+    from dasksparc.api.session import RunOptions, carry_out, running
     from dasksparc.physics.model.prepare import prepare
 
     store = tmp_path_factory.mktemp("views") / "early.zarr"

@@ -15,6 +15,7 @@ from dasksparc.physics.analysis.electrostatics import molecular_potential
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.catalogue import local_potential
 from dasksparc.result.orbitals import chosen_states
+from dasksparc.views.panels import page_of
 
 SPINS = {1: [""], 2: ["up", "down"]}
 
@@ -83,7 +84,7 @@ def verdict(found: Snapshot) -> str:
         return "NOT CONVERGED (the first guess)"
     if not state.converged(found.problem):
         return f"NOT CONVERGED (residual {state.residual:.1e})"
-    if (search := {"relax": "relaxation", "neb": "band"}.get(found.progress.task)) and found.status != "converged":
+    if (search := page_of(found.progress.task).search) and found.status != "converged":
         return f"NOT CONVERGED (the {search} is unfinished)"
     return "converged"
 

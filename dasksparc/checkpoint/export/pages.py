@@ -19,6 +19,7 @@ from dasksparc.result.orbitals import labelled, weights_of
 from dasksparc.views.field import Field
 from dasksparc.views.history import BaseHistory, Board, History, ListHistory, new_history
 from dasksparc.views.page import still_page
+from dasksparc.views.panels import GROUND_STATE, page_of
 from dasksparc.views.routes import routes
 
 RUN = "store"
@@ -96,7 +97,8 @@ class StoreBoard(Board):
         if state.density is not None:
             note = "" if found.status == "converged" else f"as stored after {found.iterations} iteration(s)"
             history.show(Field(grid.origin, grid.spacing, state.density), found.problem.positions, note)
-        history.task = history.task or (None if found.progress.task == "run" else found.progress.task)
+        if page_of(found.progress.task) is not GROUND_STATE:
+            history.task = found.progress.task
         self._take_orbitals(found, history)
 
     def _take_orbitals(self, found: Snapshot, history: History) -> None:

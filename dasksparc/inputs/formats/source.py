@@ -12,9 +12,9 @@ from ase import Atoms
 from ase.data import atomic_masses, atomic_masses_common
 
 from dasksparc.errors import InputError
+from dasksparc.inputs.fixed import hold_fixed
 from dasksparc.inputs.job import MAX_ATOMS
 from dasksparc.inputs.lines import Frames, Line, shown
-from dasksparc.inputs.motion import hold_fixed
 from dasksparc.inputs.xyz import xyz_frames
 from dasksparc.text import read_text
 

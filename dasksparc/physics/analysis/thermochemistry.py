@@ -16,9 +16,9 @@ PASCALS = 1e5  # in a bar
 
 
 class Conditions(Options):
-    temperature: float = Field(298.15, ge=1, le=1e5)  # K
-    pressure: float = Field(1.0, gt=0)  # bar
-    symmetry_number: int | None = Field(None, ge=1)
+    temperature: float = Field(298.15, ge=1, le=1e5, description="In K. Default: 298.15.")
+    pressure: float = Field(1.0, gt=0, description="In bar. Default: 1.")
+    symmetry_number: int | None = Field(None, ge=1, description="Of the rotations. Default: found from the structure.")
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 import dasksparc
-import dasksparc.api.ground_state
+import dasksparc.api.functions
 import dasksparc.physics.kernels
 
 

@@ -1,0 +1,78 @@
+"""The function of each task, and going on with any calculation from its store."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from inspect import Parameter, Signature, getdoc
+from typing import Any
+
+from dasksparc.api.session import RunOptions, StorePath, perform, say_waiting
+from dasksparc.tasks.catalogue import task_named
+from dasksparc.tasks.interface import Plan, Task
+
+MOVING = {"fix": "Indices of atoms to hold. They add to those that ASE's FixAtoms and FixCartesian hold.",
+          "trajectory": "An .extxyz or .traj file. Default: none."}
+SHARED = """\
+client            Does the work. Default: the active Dask client, or else the threads of this process.
+callback          Gets each event of `dasksparc.events`, and stops the run by returning True.
+checkpoint        Names a store. If it holds this same calculation, the run goes on from there.
+checkpoint_every  Seconds between saves; 0 for each iteration. Default: as often as costs under 5% of the run.
+worker_timeout    Seconds to wait while there are no workers. Default: a day.
+
+Other keywords are the settings of docs/settings.md, in atomic units. The atoms that are given stay as they are.
+"""
+
+
+@cache
+def function_of(task_name: str, name: str) -> Callable[..., Any]:
+    task: Task = task_named(task_name)
+    fields = task.options.model_fields | task.conditions.model_fields
+    helps = {key: field.description for key, field in fields.items()} | (MOVING if task.moves_atoms else {})
+    signature = Signature([
+        *(Parameter(key, Parameter.POSITIONAL_OR_KEYWORD, annotation="Atoms") for key in task.structures),
+        *(Parameter(key, Parameter.KEYWORD_ONLY, default=() if key == "fix" else None) for key in helps),
+        Parameter("keywords", Parameter.VAR_KEYWORD),
+    ])
+
+    def function(*arguments: Any, **keywords: Any) -> Any:
+        bound = signature.bind(*arguments, **keywords)
+        options, keywords = RunOptions.split(bound.kwargs)
+        trajectory = keywords.pop("trajectory", None) if task.moves_atoms else None
+        request = task.request("", bound.args[0], keywords, others=bound.args[1:])
+        return perform(task.plan(request, options.checkpoint, trajectory), options)
+
+    own = "".join(f"{key:18}{text}\n" for key, text in helps.items())
+    function.__doc__ = f"{getdoc(task)}\n\n{own}{SHARED}"
+    function.__module__, function.__name__, function.__qualname__ = "dasksparc", name, name  # for pickle
+    function.__signature__ = signature  # type: ignore[attr-defined]
+    return function
+
+
+def resume(
+    store: StorePath,
+    *,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    steps: int | None = None,
+    fmax: float | None = None,
+    **keywords: Any,
+) -> Any:
+    """Goes on with the calculation in a store, and returns what the call that began it would have.
+
+    A finished one returns at once, unless `tolerance`, `max_iterations`, `steps` or `fmax` ask for more. With
+    `checkpoint`, the run goes on in that new store and leaves `store` as it is. `client`, `callback`,
+    `checkpoint_every` and `worker_timeout` are as for `ground_state`.
+    """
+    from dasksparc.checkpoint.checkpointer import reopen
+    from dasksparc.checkpoint.lists import holds_list
+
+    options = RunOptions(**keywords)
+    limits: dict[str, Any] = {"tolerance": tolerance, "max_iterations": max_iterations, "steps": steps, "fmax": fmax}
+    if holds_list(store):
+        from dasksparc.api.lists import run_list, stored_list
+
+        requests, path, dos = stored_list(store, options.checkpoint, **limits)
+        return run_list(requests, replace(options, checkpoint=path), dos=dos)
+    problem, progress, path, found = reopen(store, options.checkpoint, partial(say_waiting, options.listeners),
+                                            **limits)
+    return perform(Plan(problem, [], progress), replace(options, checkpoint=path), found)

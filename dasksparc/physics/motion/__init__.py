@@ -1,0 +1,1 @@
+"""How nuclei move: constraints, optimisers, integrators, the elastic band and normal modes."""

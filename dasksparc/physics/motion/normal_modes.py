@@ -1,0 +1,58 @@
+"""Harmonic vibrations, from central differences of the forces and of the dipole.
+
+    H_ij = -∂f_j/∂x_i          M^-½ H M^-½ e = ω² e          I = N_A / (12 ε₀ c²) |∂μ/∂Q|²
+"""
+
+import numpy as np
+from ase.units import Hartree, _amu, _c, _e, _eps0, _me, _Nav, invcm
+from scipy.linalg import null_space
+
+from dasksparc.physics.motion.constraints import Constraints
+from dasksparc.physics.motion.rigid import rigid_motions
+
+KM_PER_MOL = _Nav * _e**2 / (12 * _eps0 * _c**2 * _amu) / 1000  # for each e²/amu
+
+
+def hessian(forces: np.ndarray, constraints: Constraints, displacement: float, sum_rule: bool = False) -> np.ndarray:
+    """Among the free coordinates, from the forces with each of them raised and then lowered.
+
+    The grid's ripple adds to each atom's own stiffness alone. By the `sum_rule`, which holds if all atoms are free,
+    that stiffness balances the others' response instead.
+    """
+    free = forces.reshape(len(forces), -1)[:, constraints.free]
+    slopes = (free[1::2] - free[::2]) / (2 * displacement)
+    if sum_rule:
+        atoms = forces.shape[1]
+        blocks, own = slopes.reshape(atoms, 3, atoms, 3), np.arange(atoms)
+        blocks[own, :, own] -= blocks.sum(axis=2)
+        slopes = blocks.reshape(slopes.shape)
+    return (slopes + slopes.T) / 2
+
+
+def normal_modes(
+    hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray, constraints: Constraints
+) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies in 1/cm, negative if imaginary, and displacements (modes, atoms, 3) of unit length.
+
+    A free molecule's translations and rotations are left out: their only stiffness is the grid's.
+    """
+    roots = np.sqrt(np.repeat(masses, 3)[constraints.free] * _amu / _me)
+    basis = np.eye(len(roots)) if constraints else _internal_motions(positions, masses)
+    squares, vectors = np.linalg.eigh(basis.T @ (hessian / np.outer(roots, roots)) @ basis)
+    modes = np.zeros((len(squares), *positions.shape))
+    modes.reshape(len(modes), -1)[:, constraints.free] = (basis @ vectors).T / roots
+    modes /= np.linalg.norm(modes, axis=(1, 2), keepdims=True)
+    return np.sign(squares) * np.sqrt(abs(squares)) * Hartree / invcm, modes
+
+
+def intensities(dipoles: np.ndarray, displacement: float, modes: np.ndarray, masses: np.ndarray,
+                constraints: Constraints) -> np.ndarray:
+    """In km/mol, from the dipoles at the same geometries as the Hessian's forces."""
+    slopes = (dipoles[::2] - dipoles[1::2]) / (2 * displacement)
+    free = modes.reshape(len(modes), -1)[:, constraints.free]
+    return KM_PER_MOL * np.sum((free @ slopes) ** 2, axis=1) / (np.sum(modes**2, axis=2) @ masses)
+
+
+def _internal_motions(positions: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """Orthonormal columns, in mass-weighted coordinates."""
+    return null_space((np.sqrt(masses)[:, None] * rigid_motions(positions, masses)).reshape(-1, positions.size))

@@ -1,0 +1,1 @@
+"""What can be asked of a structure: a file for each task, and the table of them in `catalogue`."""

@@ -1,0 +1,120 @@
+"""What a task is: from a user's request to a plan, and from a plan to a result."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from dasksparc.checkpoint.defaults import stored_attributes, with_stored_defaults, with_stored_potentials
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.physics.model.problem import Problem
+from dasksparc.scf.solver import Progress, Solver
+from dasksparc.settings import Options
+from dasksparc.tasks.catalogue import DEFAULT_TASK
+from dasksparc.views.panels import Page
+
+FileName = str | os.PathLike[str]
+SCF_LIMITS, TASK_LIMITS = ("tolerance", "max_iterations"), ("fmax", "steps")  # a resume may change them
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What is asked of one structure, alone or in a list."""
+
+    name: str
+    atoms: Atoms | None = None  # None if the input could not be read
+    task: str = DEFAULT_TASK
+    settings: dict[str, Any] = field(default_factory=dict)
+    choices: dict[str, Any] = field(default_factory=dict)  # of the task's options
+    conditions: dict[str, Any] = field(default_factory=dict)
+    fix: Iterable[int] = ()
+    trajectory: str | None = None  # the name that it would have, if that is free
+    error: str | None = None
+    others: tuple[Atoms, ...] = ()  # the task's structures after the first
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A calculation at its start, with everything checked that can be before workers start."""
+
+    problem: Problem
+    cautions: list[str]
+    progress: Progress
+    overrides: dict[str, Any] = field(default_factory=dict)  # of the values in a store's progress
+
+
+class Task(ABC):
+    """The command and the Python function are made from a subclass's attributes, and its docstring is their help."""
+
+    page: Page
+    options: type[Options] = Options  # they tell one calculation from another; each field has a description
+    conditions: type[Options] = Options  # they only change what is derived from its SCFs
+    structures = {"atoms": "A structure file, or the input or output of another program."}  # by argument
+    outputs: dict[str, str] = {}  # the help of each flag that names a file of its own; see `output`
+    moves_atoms = False  # it takes `fix` and `trajectory`
+    in_lists = False  # `run_many` takes it
+    several_inputs = False  # its command takes a list
+    follows_input = False  # its command does whichever task the input file asks for
+    single_scf = False  # it is finished once the SCF is
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def request(self, name: str, atoms: Atoms | None, keywords: dict[str, Any], **more: Any) -> Request:
+        """Keywords that are not the task's own are settings. One that is None takes its default."""
+        settings = dict(keywords)
+        choices, conditions = (given({key: settings.pop(key, None) for key in model.model_fields})
+                               for model in (self.options, self.conditions))
+        fix = settings.pop("fix", ()) if self.moves_atoms else ()
+        return Request(name, atoms, self.name, settings, choices, conditions, fix, **more)
+
+    def plan(self, request: Request, store: FileName | None = None, trajectory: FileName | None = None) -> Plan:
+        """What the request leaves open gets the default that it had in the store, or else the task's."""
+        assert request.atoms is not None
+        stored = {} if store is None else stored_attributes(store)
+        settings = with_stored_defaults(store, request.settings)
+        earlier = stored["options"] if stored.get("task") == self.name else {}
+        options = self.options.of(**self.default_choices(settings, earlier) | given(request.choices))
+        defaults = self.default_settings(request.atoms, settings, options)
+        problem, cautions = prepare(request.atoms, settings | defaults | given(settings), Path(request.name).name)
+        plan = Plan(with_stored_potentials(store, problem), cautions, Progress(self.name))
+        return self.complete(plan, request, options, trajectory)
+
+    def default_choices(self, settings: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
+        """Those that depend on the settings, or on the options in the store."""
+        return {}
+
+    def default_settings(self, atoms: Atoms, settings: dict[str, Any], options: Any) -> dict[str, Any]:
+        return {}
+
+    def complete(self, plan: Plan, request: Request, options: Any, trajectory: FileName | None) -> Plan:
+        """Adds all that `carry_out` needs to the plan's progress, which is what a store keeps of a task."""
+        return plan
+
+    def describe(self, plan: Plan) -> list[str]:
+        """The task's lines of a dry run."""
+        return []
+
+    @abstractmethod
+    def carry_out(self, solver: Solver, **overrides: Any) -> Any:
+        """From wherever `solver.progress` stands to the result."""
+
+    @abstractmethod
+    def summary(self, result: Any) -> str:
+        """What the terminal says at the end."""
+
+    def complaint(self, result: Any) -> str:
+        """And what it says of a result that has not converged."""
+        return f"NOT CONVERGED. {result.failure}"
+
+    def output(self, flag: str, result: Any) -> str:
+        """The text of one of `outputs`, for a result that has converged."""
+        raise NotImplementedError
+
+
+def given(choices: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in choices.items() if value is not None}

@@ -1,0 +1,64 @@
+"""The ground state at one geometry."""
+
+from typing import Any
+
+from ase.units import Bohr, Debye, Hartree
+from numpy.linalg import norm
+
+from dasksparc.result import Result, largest_force
+from dasksparc.result.from_scf import result_of
+from dasksparc.result.table import SCF_REMEDY
+from dasksparc.scf.solver import Solver
+from dasksparc.tasks.interface import Task
+from dasksparc.views.panels import GROUND_STATE
+
+LISTED_ATOMS = 20
+
+
+class Run(Task):
+    """Find the electronic ground state and the forces of an isolated molecule or cluster."""
+
+    page = GROUND_STATE
+    in_lists = several_inputs = follows_input = single_scf = True
+
+    def carry_out(self, solver: Solver, **overrides: Any) -> Result:
+        solver.solve()
+        return result_of(solver)
+
+    def summary(self, result: Result) -> str:
+        return scf_summary(result)
+
+    def complaint(self, result: Result) -> str:
+        return (f"NOT CONVERGED after {len(result.scf_history)} iterations: the residual is {result.residual:.1e}. "
+                f"{SCF_REMEDY}")
+
+
+def scf_summary(result: Result) -> str:
+    count = len(result.scf_history)
+    verdict = f"Converged in {count} iterations" if result.converged else f"NOT CONVERGED after {count} iterations"
+    dipole = float(norm(result.dipole))
+    lines = [
+        f"\n{verdict}",
+        f"  Free energy    {result.free_energy:16.8f} Ha       ({result.free_energy * Hartree:.5f} eV)",
+        f"  Fermi level    {result.fermi_level:16.6f} Ha",
+    ]
+    if result.gap is not None:
+        lines.append(f"  HOMO-LUMO gap  {result.gap:16.6f} Ha       ({result.gap * Hartree:.3f} eV)")
+    lines.append(f"  Dipole         {dipole:16.6f} e Bohr   ({dipole * Bohr / Debye:.3f} D)")
+    if field := result.settings["field"]:
+        lines.append(f"  Field          {norm(field):16.6f} Ha/(e Bohr), whose energy is included")
+    if len(result.eigenvalues) == 2:
+        lines.append(f"  Spin moment    {result.magnetic_moment:16.6f} Bohr magnetons")
+    lines += [f"  Largest force  {largest_force(result.forces):16.6f} Ha/Bohr", "\nForces (Ha/Bohr)"]
+    for atom, (symbol, (x, y, z)) in enumerate(zip(result.symbols[:LISTED_ATOMS], result.forces, strict=False)):
+        lines.append(f"{atom:5d} {symbol:2} {x:12.6f} {y:12.6f} {z:12.6f}")
+    spin = len(result.eigenvalues) == 2
+    lines.append(f"\nHirshfeld charges (e){' and spin moments (Bohr magnetons)' * spin}")
+    for atom, symbol in enumerate(result.symbols[:LISTED_ATOMS]):
+        moment = f" {result.hirshfeld_moments[atom]:12.4f}" if spin else ""
+        lines.append(f"{atom:5d} {symbol:2} {result.hirshfeld_charges[atom]:12.4f}{moment}")
+    if len(result.symbols) > LISTED_ATOMS:
+        lines.append(f"  and {len(result.symbols) - LISTED_ATOMS} more atoms; --json writes them all")
+    if result.seconds:
+        lines.append("\nSeconds: " + ", ".join(f"{phase} {spent:.2f}" for phase, spent in result.seconds.items()))
+    return "\n".join(lines)

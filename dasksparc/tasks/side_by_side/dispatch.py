@@ -1,0 +1,184 @@
+"""Runs independent calculations side by side, the largest first, and each again if it goes with its worker.
+
+One that has a single worker process runs inside it as one task, so thousands cost the scheduler and the client little.
+Any other is steered by a thread of this process, as a lone calculation is, but on its own team of workers.
+"""
+
+import concurrent.futures
+import math
+import queue
+import threading
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+from dask.task_spec import DataNode, Task, TaskRef
+from distributed import Future, KilledWorker
+from distributed.comm import CommClosedError
+
+from dasksparc.cluster import internals
+from dasksparc.cluster.calls import POLL_SECONDS
+from dasksparc.cluster.pool import WorkerPool
+from dasksparc.errors import ClusterError, InputError
+from dasksparc.events import Notice
+from dasksparc.graphs.memory import PROCESS, check_fits
+from dasksparc.physics.model.problem import Problem
+from dasksparc.tasks.side_by_side.placement import Placement, cost, fewest_workers, place, useful_threads
+from dasksparc.tasks.side_by_side.team import Team, TeamLostError, run_on_worker, until_ended
+
+MOST_LOSSES = 5  # of one calculation
+PARTING = 5.0  # seconds for which those under way may end their iteration, when the rest is given up
+
+
+@dataclass(frozen=True, eq=False)
+class Calculation:
+    """function(team, shared, *arguments), which may be called more than once, and on a worker."""
+
+    problem: Problem  # tells its size
+    function: Callable
+    arguments: tuple = ()
+    shared: Any = None  # sent to the cluster once, however many calculations have this same object
+
+
+def side_by_side(
+    pool: WorkerPool, calculations: Sequence[Calculation], before_waiting: Callable[[], None] = lambda: None,
+    winding_up: Callable[[], bool] = lambda: False,
+) -> Generator[tuple[int, Any], None, None]:
+    """Each one's index with its result or its exception, as they end. Closing it stops those under way.
+
+    So does `winding_up`, after which they may take as long as they need to end their iteration and to save.
+    """
+    dispatcher = Dispatcher(pool, calculations)
+    try:
+        while dispatcher.waiting or dispatcher.running:
+            if winding_up():
+                dispatcher.close(math.inf)
+                return
+            dispatcher.start_more(before_waiting)
+            if ended := dispatcher.next_ending():
+                yield ended
+    finally:
+        dispatcher.close()
+
+
+class Dispatcher:
+    def __init__(self, pool: WorkerPool, calculations: Sequence[Calculation]) -> None:
+        self.pool, self.calculations = pool, calculations
+        self.costs = [cost(calculation.problem) for calculation in calculations]
+        self.waiting = deque(sorted(range(len(calculations)), key=lambda index: -self.costs[index]))
+        self.running: dict[int, Placement] = {}
+        self._left = sum(self.costs)
+        self._useful = sum(int(useful_threads(calculation.problem)) for calculation in calculations)
+        self._in_process = pool.client.scheduler is not None and pool.client.scheduler.address.startswith("inproc://")
+        self._ended: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
+        self._threads: dict[int, threading.Thread] = {}
+        self._closed, self._losses = threading.Event(), Counter[int]()
+        self._sent: dict[int, Future] = {}
+        self._present: set[str] = set()
+
+    def start_more(self, before_waiting: Callable[[], None]) -> None:
+        pool = self.pool
+        pool.want(self._useful)
+        threads = pool.wait_for_workers(lambda *room: None, before_waiting)
+        self._present = set(pool.calls.ask("ncores"))  # also those that are paused or retiring, whose tasks go on
+        while self.waiting:
+            index, limit = self.waiting[0], pool.room[2]
+            problem = self.calculations[index].problem
+            if placement := place(problem, self.costs[index] / self._left, threads, limit, self.running.values()):
+                self._start(self.waiting.popleft(), placement)
+                continue
+            if not self.running and not fewest_workers(problem, *pool.room):
+                self._await_room(index, before_waiting)
+            return
+
+    def _await_room(self, index: int, before_waiting: Callable[[], None]) -> None:
+        """As a lone calculation would: it waits if enough workers may yet come, and else is refused."""
+        alone = WorkerPool(self.pool.client, self.pool.tell, self.pool.patience)
+        try:
+            alone.wait_for_workers(partial(check_fits, self.calculations[index].problem), before_waiting)
+        except InputError as error:
+            self.running[index] = Placement((), 0, 0)
+            self._ended.put((self.waiting.popleft(), error))
+        finally:
+            alone.want(0)
+
+    def _start(self, index: int, placement: Placement) -> None:
+        calculation = self.calculations[index]
+        if self._in_process or len(placement.workers) > 1 or placement.memory > self.pool.room[2] - PROCESS:
+            team = Team(self.pool.client, placement.workers, placement.threads, self._closed.is_set)
+            work = partial(calculation.function, team, calculation.shared, *calculation.arguments)
+        else:
+            work = partial(self._collect, self._submit(calculation, placement), placement.workers[0])
+
+        def run() -> None:
+            try:
+                self._ended.put((index, work()))
+            except Exception as error:
+                self._ended.put((index, error))
+
+        self.running[index] = placement
+        self._threads[index] = threading.Thread(target=run, name="dasksparc-side-by-side", daemon=True)
+        self._threads[index].start()
+
+    def _submit(self, calculation: Calculation, placement: Placement) -> Future:
+        """Placed strictly: after a loss, Dask might move it to a worker that has no memory to spare."""
+
+        def send(task: Task | DataNode, loose: bool) -> Future:
+            with dask.annotate(workers=list(placement.workers), allow_other_workers=loose):
+                return internals.submit(self.pool.client, {task.key: task}, [task.key])[task.key]
+
+        shared = calculation.shared
+        if shared is not None:
+            if id(shared) not in self._sent:
+                self._sent[id(shared)] = send(DataNode(f"shared-{uuid.uuid4().hex}", shared), loose=True)
+            shared = TaskRef(self._sent[id(shared)].key)
+        key = f"{calculation.function.__name__}-{uuid.uuid4().hex}"
+        task = Task(key, run_on_worker, calculation.function, placement.threads, shared, calculation.arguments)
+        return send(task, loose=False)
+
+    def _collect(self, future: Future, worker: str) -> Any:
+        def watch() -> None:
+            if self._closed.is_set() or worker not in self._present:
+                raise TeamLostError
+
+        client, calls = self.pool.client, self.pool.calls
+        try:
+            calls.outcome(lambda: internals.until_done([future]), watch)  # a gather that is given up logs an error
+            return calls.outcome(lambda: client.gather(future, asynchronous=True), watch)
+        except (concurrent.futures.CancelledError, KilledWorker, CommClosedError, ConnectionError):
+            raise TeamLostError from None
+        finally:
+            future.release()
+            if self._closed.is_set() and worker in self._present:
+                calls.wait(lambda: client.run(until_ended, future.key, workers=[worker], on_error="ignore"))
+
+    def next_ending(self) -> tuple[int, Any] | None:
+        with suppress(queue.Empty):
+            index, outcome = self._ended.get(timeout=POLL_SECONDS / 2)
+            del self.running[index]
+            self._threads.pop(index, None)
+            if isinstance(outcome, TeamLostError):
+                self._losses[index] += 1
+                if self._losses[index] < MOST_LOSSES:
+                    self.pool.tell(Notice("recovery", "A calculation was lost with its worker, and will run again."))
+                    self.waiting.appendleft(index)
+                    return None
+                outcome = ClusterError(f"Its workers died {MOST_LOSSES} times, most likely for lack of memory or of "
+                                       "time in the queue. Give them more, and look at their logs.")
+            self._left = max(self._left - self.costs[index], 1.0)
+            self._useful -= int(useful_threads(self.calculations[index].problem))
+            return index, outcome
+        return None
+
+    def close(self, patience: float = PARTING) -> None:
+        self._closed.set()
+        deadline = time.monotonic() + patience
+        for thread in self._threads.values():
+            thread.join(max(deadline - time.monotonic(), 0) if patience < math.inf else None)
+        self._sent.clear()

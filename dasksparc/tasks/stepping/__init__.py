@@ -1,0 +1,1 @@
+"""What the tasks with several SCFs share."""

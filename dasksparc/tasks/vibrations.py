@@ -1,0 +1,179 @@
+"""Harmonic vibrations from displaced geometries, and the thermochemistry that follows from them."""
+
+import io
+import os
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.units import Hartree, invcm
+from pydantic import Field
+
+from dasksparc.errors import NotConvergedError
+from dasksparc.physics.analysis.thermochemistry import Conditions, Thermochemistry, thermochemistry
+from dasksparc.physics.motion import normal_modes
+from dasksparc.settings import Options
+from dasksparc.tasks.interface import given
+from dasksparc.tasks.side_by_side.geometries import sends_orbitals
+from dasksparc.tasks.stepping.prefetch import Chain
+from dasksparc.tasks.stepping.result import TaskResult
+from dasksparc.tasks.stepping.surface import RELAXED, Surface
+from dasksparc.tasks.stepping.task import SteppingTask
+from dasksparc.views import findings
+from dasksparc.views.panels import Page
+
+
+class VibrationOptions(Options):
+    displacement: float = Field(0.02, ge=1e-4, le=0.3,
+                                description="Of each coordinate, both ways, in Bohr. Default: 0.02.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Vibrations(TaskResult):
+    """The arrays are empty if the analysis did not reach its end."""
+
+    frequencies: np.ndarray  # 1/cm, ascending; negative if imaginary
+    modes: np.ndarray  # (modes, atoms, 3): displacements, of unit length
+    hessian: np.ndarray  # among the free coordinates
+    ir_intensities: np.ndarray  # km/mol
+    conditions: Conditions
+
+    @property
+    def zero_point_energy(self) -> float:
+        return float(self.frequencies.clip(0).sum() / 2 * invcm / Hartree)
+
+    @property
+    def enthalpy(self) -> float:
+        return self.thermochemistry().enthalpy
+
+    @property
+    def entropy(self) -> float:
+        """In Ha/K."""
+        return self.thermochemistry().entropy
+
+    @property
+    def gibbs_energy(self) -> float:
+        return self.thermochemistry().gibbs_energy
+
+    def thermochemistry(
+        self, temperature: float | None = None, pressure: float | None = None, symmetry_number: int | None = None
+    ) -> Thermochemistry:
+        """At a temperature in K and a pressure in bar; by default, those that the task was given."""
+        self._need_modes()
+        changes = given({"temperature": temperature, "pressure": pressure, "symmetry_number": symmetry_number})
+        return thermochemistry(self.atoms, self.frequencies, self.free_energy, self.final.magnetic_moment,
+                               self.conditions.replace(**changes), free=not self.constraints)
+
+    def write_modes(self, path: str | os.PathLike[str]) -> None:
+        Path(path).write_text(self.modes_as_xyz(), encoding="utf-8")
+
+    def modes_as_xyz(self) -> str:
+        """An XYZ file with a frame for each mode, whose displacement follows the coordinates, as Jmol animates it."""
+        self._need_modes()
+        frames = []
+        for number, mode in enumerate(self.modes):
+            frames.append(Atoms(self.atoms.numbers, self.atoms.positions, info={
+                "mode_number": number, "frequency_per_cm": round(float(self.frequencies[number]), 2),
+                "ir_intensity_km_mol": round(float(self.ir_intensities[number]), 3)}))
+            frames[-1].arrays["mode"] = mode
+        text = io.StringIO()
+        ase.io.write(text, frames, format="extxyz")
+        return text.getvalue()
+
+    def animation(self, mode: int, frames: int = 24, amplitude: float = 0.3) -> list[Atoms]:
+        """One period of a mode, for viewers that play frames. The amplitude is in Å."""
+        self._need_modes()
+        return [Atoms(self.atoms.numbers, self.atoms.positions + amplitude * np.sin(phase) * self.modes[mode])
+                for phase in np.linspace(0, 2 * np.pi, frames, endpoint=False)]
+
+    def findings(self) -> dict[str, Any]:
+        blank = dict.fromkeys(Thermochemistry(0, 0, 0, 0, 0, 0).to_dict())
+        return {
+            "frequencies_per_cm": self.frequencies.tolist(),
+            "ir_intensities_km_mol": self.ir_intensities.tolist(),
+            "modes": self.modes.tolist(),
+            "zero_point_energy_ha": self.zero_point_energy if self.converged else None,
+            **(self.thermochemistry().to_dict() if self.converged else blank),
+        }
+
+    def to_dict(self, dos: bool = False) -> dict[str, Any]:
+        return super().to_dict(dos) | {"hessian_ha_bohr2": self.hessian.tolist()}
+
+    def _need_modes(self) -> None:
+        if not self.converged:
+            raise NotConvergedError(f"The analysis has no modes, as it did not reach its end. {self.failure}")
+
+
+class VibrationalAnalysis(SteppingTask):
+    """Find a relaxed structure's harmonic modes, its infrared spectrum, and its enthalpy, entropy and Gibbs energy."""
+
+    options, conditions = VibrationOptions, Conditions
+    outputs = {"modes": "Write the modes to this .xyz file, which Jmol and others animate."}
+    page = Page("vibrations", ("spectrum",), finding="spectrum", show=findings.spectrum, side_by_side=True)
+    in_lists = True
+
+    def drive(self, surface: Surface, options: VibrationOptions) -> None:
+        """The structure, each free coordinate moved both ways, and the structure again, to end the run with it."""
+        atoms, centre = surface.start(), surface.solver.progress.arrays["start"]
+        surface.visit(centre, atoms)
+        surface.home = centre
+        if surface.largest_force > RELAXED:
+            surface.solver.warn([f"The structure is not relaxed: its largest force is {surface.largest_force:.1e} "
+                                 "Ha/Bohr. Harmonic frequencies hold at a stationary point, so relax it with the same "
+                                 "settings."])
+        moved = []
+        for number, (coordinate, sign) in enumerate(product(surface.constraints.free, (1, -1)), 1):
+            positions = centre.copy()
+            positions.flat[coordinate] += sign * options.displacement
+            moved.append((number, surface.problem_at(positions)))
+        # The move back is nearly the mirror image of the move forth, which so gives it a very good start.
+        start, length = cache(surface.warm_start), 2 if sends_orbitals(surface.solver.problem) else 6
+        with surface.side_by_side([Chain(dict(moved[i : i + length]), start) for i in range(0, len(moved), length)]):
+            for _, problem in moved:
+                surface.visit(problem.positions, atoms)
+        surface.visit(centre, atoms)
+
+    def result(self, surface: Surface, shared: dict[str, Any]) -> Vibrations:
+        solver, constraints, masses = surface.solver, surface.constraints, shared["atoms"].get_masses()
+        conditions = Conditions.of(**solver.progress.values.get("conditions", {}))
+        if shared["failure"]:
+            return Vibrations(**shared, frequencies=np.zeros(0), modes=np.zeros((0, len(masses), 3)),
+                              hessian=np.zeros((0, 0)), ir_intensities=np.zeros(0), conditions=conditions)
+        displacement, sum_rule = shared["options"]["displacement"], solver.problem.settings.smooth and not constraints
+        hessian = normal_modes.hessian(surface.record["forces"][1:-1], constraints, displacement, sum_rule)
+        frequencies, modes = normal_modes.normal_modes(hessian, shared["final"].positions, masses, constraints)
+        intensities = normal_modes.intensities(surface.record["dipole"][1:-1], displacement, modes, masses, constraints)
+        if imaginary := int((frequencies < 0).sum()):
+            solver.warn([f"The structure has {imaginary} imaginary mode(s), so it is a saddle point, or the grid is "
+                         "too coarse for so soft a mode. They are left out of the zero-point energy and the "
+                         "thermochemistry."])
+        shared["final"] = replace(shared["final"], warnings=list(solver.warnings))
+        return Vibrations(**shared, frequencies=frequencies, modes=modes, hessian=hessian, ir_intensities=intensities,
+                          conditions=conditions)
+
+    def summary(self, result: Vibrations) -> str:
+        if not result.converged:
+            return ""
+        lines, found = ["\nMode   frequency (1/cm)   infrared (km/mol)"], result.thermochemistry()
+        for mode, (frequency, intensity) in enumerate(zip(result.frequencies, result.ir_intensities, strict=True)):
+            lines.append(f"{mode:4d} {abs(frequency):14.1f}{' i' if frequency < 0 else '  '} {intensity:17.2f}")
+        state = (f"Harmonic oscillators at {found.temperature:g} K, as atoms are fixed" if found.pressure is None else
+                 f"Ideal gas at {found.temperature:g} K and {found.pressure:g} bar, "
+                 f"symmetry number {found.symmetry_number}")
+        return "\n".join([
+            *lines,
+            f"\n{state}, multiplicity {found.multiplicity}",
+            f"  Electronic energy {result.free_energy:14.6f} Ha",
+            f"  Zero-point energy {result.zero_point_energy:14.6f} Ha",
+            f"  Enthalpy          {found.enthalpy:14.6f} Ha",
+            f"  Entropy           {found.molar_entropy:14.2f} J/(mol K)",
+            f"  Gibbs energy      {found.gibbs_energy:14.6f} Ha",
+        ])
+
+    def output(self, flag: str, result: Vibrations) -> str:
+        return result.modes_as_xyz()
