@@ -21,16 +21,16 @@ from dasksparc.cluster.connection import local_client
 from dasksparc.cluster.timing import one_blas_thread
 from dasksparc.graphs.engine import Engine
 from dasksparc.graphs.orbitals import Orbitals
-from dasksparc.graphs.sweep import Plan
+from dasksparc.graphs.sweep import Pass
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
-from dasksparc.physics.terms.non_local import place_projectors
+from dasksparc.physics.terms.non_local import BandLimitedNonLocal
 
 SINGLE = np.dtype(np.float32)
 
 
-def work_of(plan: Plan, nodes: int) -> Counter:
+def work_of(plan: Pass, nodes: int) -> Counter:
     """Of one pass: nodes times applications of H, and floating-point operations."""
     spins, count = plan.filter.degrees.shape
     return Counter(filter=int((plan.filter.degrees + 1).sum()) * nodes,
@@ -40,7 +40,7 @@ def work_of(plan: Plan, nodes: int) -> Counter:
 
 def stencil_rate(problem: Problem) -> float:
     """Nodes a second."""
-    projectors = place_projectors(problem.ions)
+    projectors = BandLimitedNonLocal(problem.ions, problem.settings).operator()
     hamiltonian = Hamiltonian(np.zeros(problem.grid.shape), replace(projectors, atoms=0 * projectors.atoms[:2]), SINGLE)
     x, y = (hamiltonian.padding.zeros(SINGLE) for _ in range(2))
     hamiltonian.padding.nodes(x)[:] = problem.domain.mask
@@ -63,7 +63,7 @@ def main() -> None:
     arguments = parser.parse_args()
     job, work, sweep = dasksparc.read_input(arguments.input), Counter(), Engine.sweep
 
-    def counted(engine: Engine, held: Any, orbitals: Orbitals, plan: Plan) -> Any:
+    def counted(engine: Engine, held: Any, orbitals: Orbitals, plan: Pass) -> Any:
         work.update(work_of(plan, engine.problem.domain.nodes) + Counter(passes=1, states=plan.filter.degrees.size))
         return sweep(engine, held, orbitals, plan)
 

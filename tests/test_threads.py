@@ -48,7 +48,8 @@ def test_mixing(monkeypatch):
 @pytest.mark.parametrize("settings", [{"discretisation": "paper"}, {"boundary": "direct"}, {"xc": "r2scan"}])
 def test_the_terms_of_a_density_that_ends_inside_the_box(settings, water, nodes_of, monkeypatch):
     problem, _ = prepare(water, {"spacing": 0.45, "vacuum": 6.0} | settings)
-    planes, terms = problem.grid.box[0], [term for term in terms_of(problem) if isinstance(term, DensityTerm)]
+    planes = problem.grid.box[0]
+    terms = [term for term in terms_of(problem).terms if isinstance(term, DensityTerm)]
     r = np.linalg.norm(nodes_of(problem.grid) - problem.positions[0], axis=-1)
     rows = np.stack([np.exp(-r) * (r < 4)] * (1 + any(term.takes_tau for term in terms)))
 

@@ -26,6 +26,7 @@ from dasksparc.inputs import read_input
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.hamiltonian import kinetic_ceiling
+from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf import loop, strategy
 from dasksparc.scf.eigensolver import Subspace
 
@@ -45,10 +46,11 @@ def midway(engine: Engine, levels: np.ndarray) -> loop.State:
     problem, density = engine.problem, engine.atomic_density()
     orbitals = engine.load_orbitals(Orbitals(*levels.shape, np.dtype(np.float32)), int, problem.states)
     subspace = Subspace(orbitals, levels, problem.smearing.fill(levels), 1.02 * kinetic_ceiling(problem.grid))
-    history, records = None, tuple(strategy.Record(0.0, 0.1 / 3**step) for step in range(HISTORY))
+    given = Variables(density, engine.terms.first_matrices(problem.moments)).flat
+    history, records = None, tuple(strategy.IterationRecord(0.0, 0.1 / 3**step) for step in range(HISTORY))
     for step in range(HISTORY):
-        history = strategy.mixer_of(problem).remember(history, density * 0.99**step, 1e-2 * np.roll(density, step))
-    return loop.State(subspace, density, density, history, records=records)
+        history = strategy.mixer_of(problem).remember(history, given * 0.99**step, 1e-2 * np.roll(given, step))
+    return loop.State(subspace, density, given, history, records=records)
 
 
 def emulate(path: Path, shape: Shape, clock_of: tuple, iterations: int, levels: np.ndarray | None) -> dict[str, Any]:

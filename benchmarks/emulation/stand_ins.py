@@ -91,18 +91,19 @@ class StandIns:
         return Block(states, [Blank((spins, len(states), domain.size), dtype.itemsize)], domain)
 
     def _filter(self, states: range, blocks: list, potential: Any, projectors: Any, ions: Any, plan: Any,
-                missing: tuple, bands: tuple[range, ...], *rest: Any) -> tuple[list[Blank], ...]:
+                missing: tuple, sections: tuple[range, ...], *rest: Any) -> tuple:
         costs, spins, domain = plan.filter.costs + sweep.RESIDUAL_COST, potential.spins, projectors.domain
 
         def trial(large: bool) -> tuple[float, Callable]:
             some = range(len(costs))[len(costs) // 2 :][: 8 if large else 1]
             block = Block(some, [self._noise(spins, len(some), domain.size)], domain)
             return costs[some].sum(), lambda: self._real["_filter"](some, [block], potential, projectors, ions, plan,
-                                                                    missing, bands, *rest)
+                                                                    missing, sections, *rest)
 
         with self._cost("filter", costs[states].sum(), trial):
             sizes = plan.dtype.itemsize, _rounded_size(plan.residual_bits) or plan.dtype.itemsize
-            return tuple([Blank((spins, len(states), len(band)), size) for band in bands] for size in sizes)
+            tiles = ([Blank((spins, len(states), len(section)), size) for section in sections] for size in sizes)
+            return *tiles, self._noise(spins, len(states), projectors.count) / 1000
 
     def _project(self, y: list[Blank], w: list[Blank], points: slice, *rest: Any) -> Blank:
         def trial(large: bool) -> tuple[float, Callable]:

@@ -13,15 +13,16 @@ import numpy as np
 from dasksparc.checkpoint.nodes import Variable
 from dasksparc.checkpoint.orbitals import coordinates
 from dasksparc.errors import InputError
-from dasksparc.functionals.names import functional
 from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.occupations import Filling
+from dasksparc.physics.terms.catalogue import terms_of
+from dasksparc.physics.terms.variables import Variables
 from dasksparc.pseudo.library import parse_potential
 from dasksparc.scf.eigensolver import Subspace
 from dasksparc.scf.extrapolation import PastGeometry
-from dasksparc.scf.loop import Record, State
+from dasksparc.scf.loop import IterationRecord, State
 from dasksparc.scf.mixing import History
 from dasksparc.scf.solver import Progress
 from dasksparc.settings import LATER_SETTINGS, Settings
@@ -29,8 +30,8 @@ from dasksparc.settings import LATER_SETTINGS, Settings
 Attributes = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 FIELD, VECTORS, LEVELS = ("spin", "x", "y", "z"), ("atom", "axis"), ("spin", "state")
-DENSITY = "bohr-3"
-REMARKS = [field.name for field in fields(Record) if field.name not in ("free_energy", "residual")]
+MATRICES, DENSITY = ("spin", "matrix_entry"), "bohr-3"
+REMARKS = [field.name for field in fields(IterationRecord) if field.name not in ("free_energy", "residual")]
 
 _parse_potential = lru_cache(maxsize=32)(parse_potential)  # a dashboard reads the same ones again and again
 
@@ -63,8 +64,8 @@ def pack(
     }
     mixed = DENSITY if problem.settings.mixing_variable == "density" else "hartree"
     # A meta-GGA's kinetic energy densities, or the derivatives by them, follow the spins in what is mixed.
-    rows = ("mixing_row", *FIELD[1:]) if functional(problem.settings.xc).meta else FIELD
-    history = state.history
+    terms, history = terms_of(problem), state.history
+    rows = ("mixing_row", *FIELD[1:]) if terms.takes_tau else FIELD
     table: dict[str, tuple[Any, tuple[str, ...], str | None]] = {
         "positions": (problem.positions, VECTORS, "bohr"),
         "initial_positions": (start, VECTORS, "bohr"),
@@ -75,22 +76,33 @@ def pack(
         "occupations": (subspace.filling and subspace.filling.occupations, LEVELS, "1"),
         "scf_free_energy": (np.array([record.free_energy for record in state.records]), ("iteration",), "hartree"),
         "scf_residual": (np.array([record.residual for record in state.records]), ("iteration",), "1"),
-        "next_input": (state.input, rows, mixed),
-        "mixing_input": (history and history.input, rows, mixed),
-        "mixing_residual": (history and history.residual, rows, mixed),
-        "mixing_input_steps": (history and history.input_steps, ("mixing_step", *rows), mixed),
-        "mixing_residual_steps": (history and history.residual_steps, ("mixing_step", *rows), mixed),
+        "matrices": (subspace.matrices if terms.on_site else None, MATRICES, "1"),
         "mixing_change": (history and history.change, FIELD, DENSITY),
         "mixing_change_steps": (history and history.change_steps, ("mixing_change_step", *FIELD), DENSITY),
         "trail_positions": (np.array([step.positions for step in trail]), ("geometry", *VECTORS), "bohr"),
         "trail_bonding": ([step.bonding for step in trail], ("geometry", *FIELD), DENSITY),
     }
+    points = {"next_input": state.input}
+    if history:
+        points |= {"mixing_input": history.input, "mixing_residual": history.residual}
+    for name, flat in points.items():
+        if flat is not None:
+            own = terms.split(flat)
+            table[name] = own.fields, rows, mixed
+            table[f"{name}_matrices"] = own.matrices if terms.on_site else None, MATRICES, None
+    for name in ("input_steps", "residual_steps") if history else ():
+        steps = [terms.split(flat) for flat in getattr(history, name)]
+        table[f"mixing_{name}"] = [step.fields for step in steps], ("mixing_step", *rows), mixed
+        table[f"mixing_{name}_matrices"] = ([step.matrices for step in steps if terms.on_site],
+                                            ("mixing_step", *MATRICES), None)
     variables = {name: Variable(*row) for name, row in table.items() if row[0] is not None and len(row[0])}
     for index, kind in enumerate(kinds):
         variables[f"potential_{index}"] = Variable(np.frombuffer(kind.source, np.uint8), (f"potential_{index}_byte",))
-    for key, values in progress.arrays.items():
-        name = f"progress_{quote(key, safe='')}"
-        variables[name] = Variable(np.asarray(values), tuple(f"{name}_axis_{axis}" for axis in range(np.ndim(values))))
+    for prefix, named in ("progress", progress.arrays), ("memory", state.memory):
+        for key, values in named.items():
+            name = f"{prefix}_{quote(key, safe='')}"
+            axes = tuple(f"{name}_axis_{axis}" for axis in range(np.ndim(values)))
+            variables[name] = Variable(np.asarray(values), axes)
     return attributes, coordinates(grid) | variables
 
 
@@ -128,23 +140,40 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
     if "occupations" in arrays:
         filling = Filling(arrays["occupations"], np.array(stored["fermi_levels"]), stored["entropy_term"])
     if "mixing_input" in arrays:
-        x, f, c = (tuple(arrays.get(f"mixing_{name}_steps", ())) for name in ("input", "residual", "change"))
-        history = History(arrays["mixing_input"], arrays["mixing_residual"], x, f, arrays.get("mixing_change"), c)
+        x, f = (_mixed_steps(arrays, f"mixing_{name}_steps") for name in ("input", "residual"))
+        history = History(_mixed(arrays, "mixing_input"), _mixed(arrays, "mixing_residual"), x, f,
+                          arrays.get("mixing_change"), tuple(arrays.get("mixing_change_steps", ())))
     orbitals = Orbitals(spins, stored["states"], np.dtype(stored["data_type"]))
     rows = zip(arrays.get("scf_free_energy", ()), arrays.get("scf_residual", ()), strict=True)
     remarks = {name: column for name, column in attributes.get("scf_remarks", {}).items() if name in REMARKS}
-    records = (Record(float(energy), float(residual), **{name: _read(column[row]) for name, column in remarks.items()})
+    records = (IterationRecord(float(energy), float(residual),
+                               **{name: _read(column[row]) for name, column in remarks.items()})
                for row, (energy, residual) in enumerate(rows))
     return State(
         subspace=Subspace(orbitals, levels=arrays.get("levels"), filling=filling, upper_bound=stored["upper_bound"],
-                          spread_factor=stored["restraint"], settled=settled),
+                          spread_factor=stored["restraint"], settled=settled, matrices=arrays.get("matrices")),
         density=arrays.get("density"),
-        input=arrays.get("next_input"),
+        input=_mixed(arrays, "next_input") if "next_input" in arrays else None,
         history=history,
         energies=attributes["energy_terms"],
         records=tuple(records),
         forces=arrays.get("forces"),
+        memory=_named(arrays, "memory_"),
     )
+
+
+def _mixed(arrays: Arrays, name: str) -> np.ndarray:
+    return Variables(arrays[name], arrays.get(f"{name}_matrices", np.zeros(0))).flat
+
+
+def _mixed_steps(arrays: Arrays, name: str) -> tuple[np.ndarray, ...]:
+    steps = arrays.get(name, ())
+    matrices = arrays.get(f"{name}_matrices", np.zeros((len(steps), 0)))
+    return tuple(Variables(*step).flat for step in zip(steps, matrices, strict=True))
+
+
+def _named(arrays: Arrays, prefix: str) -> Arrays:
+    return {unquote(name.removeprefix(prefix)): arrays[name] for name in arrays if name.startswith(prefix)}
 
 
 def unpack_trail(arrays: Arrays) -> tuple[PastGeometry, ...]:
@@ -152,5 +181,4 @@ def unpack_trail(arrays: Arrays) -> tuple[PastGeometry, ...]:
 
 
 def unpack_progress(attributes: Attributes, arrays: Arrays) -> Progress:
-    own = {unquote(name.removeprefix("progress_")): arrays[name] for name in arrays if name.startswith("progress_")}
-    return Progress(attributes["task"], attributes["options"], attributes["progress"], own)
+    return Progress(attributes["task"], attributes["options"], attributes["progress"], _named(arrays, "progress_"))

@@ -26,7 +26,7 @@ def start(
 ) -> tuple[TaskRef, tuple[Share, ...], list[TaskRef]]:
     """The levels, and the blocks with their shares."""
     layout, shares = geometry.layout, tiling.blocks()
-    atoms = len(geometry.terms[0].ions.species)
+    atoms = len(geometry.terms.terms[0].ions.species)
     runs = layout.deal(np.ones(atoms), min(layout.width * (4 if tiling.large else 2), MOST_RUNS))
     basis = graph.stage("ions", place_basis, [(run.worker, (geometry.ions, run.items)) for run in runs])
     rows = graph.stage("projection", _rows, [(run.worker, (basis, index, geometry.ions, potential, geometry.projectors))

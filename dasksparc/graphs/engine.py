@@ -14,9 +14,9 @@ from dasksparc.graphs.graph import Graph, add
 from dasksparc.graphs.layout import Layout, Share, Tiling
 from dasksparc.graphs.memory import estimate, fitted, keeps_old_orbitals, residual_bits
 from dasksparc.graphs.orbitals import Orbitals, block_tau, read_block, visit_block, with_states
-from dasksparc.graphs.pairs import Reference
-from dasksparc.graphs.sweep import Plan, sweep
-from dasksparc.graphs.terms import Potential
+from dasksparc.graphs.pairs import PairOperator
+from dasksparc.graphs.sweep import Pass, sweep
+from dasksparc.graphs.terms import Given, Potential
 from dasksparc.physics.grid.mesh import common
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.guess import atomic_density
@@ -24,14 +24,16 @@ from dasksparc.physics.orbitals.hamiltonian import analytic_upper_bound, lanczos
 from dasksparc.physics.orbitals.projectors import Projectors
 from dasksparc.physics.orbitals.subspace import Ritz
 from dasksparc.physics.terms.catalogue import terms_of
+from dasksparc.physics.terms.interface import Arrays, PairTerm
+from dasksparc.physics.terms.variables import Variables
 
 
 @dataclass(frozen=True, eq=False)
 class RemotePotential:
-    """An effective potential on the workers, and its energies there."""
+    """An effective potential on the workers, and all of it there but its fields."""
 
     potential: TaskRef
-    energies: TaskRef
+    summary: TaskRef
 
 
 class Engine:
@@ -40,9 +42,10 @@ class Engine:
     def __init__(self, pool: WorkerPool, problem: Problem, layout: Layout) -> None:
         self.pool, self.problem, self.layout = pool, problem, layout
         self._first = layout.slabs[0].worker
-        self.reference: Reference | None = None  # without one, the next pass makes the operator of the pairs whole
-        graph = Graph(pool.run)
-        self.geometry = terms.place_terms(graph, layout, terms_of(problem)).submitted(graph, pool.client)
+        graph, self.terms = Graph(pool.run), terms_of(problem)
+        self.geometry = terms.place_terms(graph, layout, self.terms).submitted(graph, pool.client)
+        self._operator = next((PairOperator(self.geometry, term, *placed)
+                               for _, term, placed in self.geometry.each(PairTerm)), None)
 
     @property
     def fits_double(self) -> bool:
@@ -62,14 +65,15 @@ class Engine:
         spin = spin.clip(-total, total)
         return total[None] if problem.spins == 1 else np.stack([total + spin, total - spin]) / 2
 
-    def effective_potential(self, density: np.ndarray) -> RemotePotential:
+    def effective_potential(self, density: Variables, memory: Arrays) -> RemotePotential:
         """Returns at once."""
         graph = Graph(self.pool.run)
-        return self._hold(graph, terms.effective_potential(graph, self.geometry, density))
+        given = Given.of(graph, self.geometry, density, memory)
+        return self._hold(graph, terms.effective_potential(graph, self.geometry, given))
 
-    def given_potential(self, values: np.ndarray) -> RemotePotential:
-        graph = Graph(self.pool.run)
-        return self._hold(graph, *graph.data("potential", [(self._first, Potential(values, {}, self.problem.spins))]))
+    def given_potential(self, values: Variables) -> RemotePotential:
+        graph, potential = Graph(self.pool.run), Potential(values.fields, values.matrices)
+        return self._hold(graph, *graph.data("potential", [(self._first, potential)]))
 
     def shifted_potential(self, held: RemotePotential, change: np.ndarray) -> RemotePotential:
         """With a change to each spin's local potential, and the same energies."""
@@ -78,8 +82,8 @@ class Engine:
         return self._hold(graph, graph.single("potential", self._first, _shifted, held.potential, sent))
 
     def _hold(self, graph: Graph, whole: TaskRef) -> RemotePotential:
-        energies = graph.single("potential", self._first, _energies, whole)
-        return RemotePotential(*graph.submit(self.pool.client, [whole, energies])[0])
+        summary = graph.single("potential", self._first, _summary, whole)
+        return RemotePotential(*graph.submit(self.pool.client, [whole, summary])[0])
 
     def fetch(self, future: Any) -> Any:
         return self.pool.gather([future])[0]
@@ -104,21 +108,20 @@ class Engine:
         [ritz] = self.pool.gather(wanted, also=blocks)
         return self.arrived(_arriving(orbitals, shares, blocks)), ritz
 
-    def sweep(self, held: RemotePotential, orbitals: Orbitals, plan: Plan) -> tuple[Orbitals, Ritz, np.ndarray]:
+    def sweep(self, held: RemotePotential, orbitals: Orbitals, plan: Pass) -> tuple[Orbitals, Ritz, np.ndarray]:
         """The new orbitals, which are still arriving, their levels and their density. Large old ones may be given up
         for their memory."""
         graph, problem, tiling = Graph(self.pool.run), self.problem, self.tiling(orbitals, plan.dtype)
         plan = replace(plan, residual_bits=residual_bits(problem, tiling))
-        if self.reference and self.reference.tiling != tiling:
-            self.reference = None
-        tasks = sweep(graph, self.geometry, held.potential, orbitals, plan, tiling, self.reference)
-        wanted, blocks, kept = graph.submit(self.pool.client, [tasks.ritz, *tasks.density], tasks.blocks,
-                                            tasks.reference.parts if tasks.reference else ())
+        tasks = sweep(graph, self.geometry, held.potential, orbitals, plan, tiling, self._operator)
+        summary, keep = ([tasks.applied.summary], tasks.applied.kept) if tasks.applied else ([], [])
+        wanted, blocks, kept = graph.submit(self.pool.client, [tasks.ritz, *summary, *tasks.density], tasks.blocks,
+                                            keep)
         if not keeps_old_orbitals(problem, tiling, self.pool.room[2]):
             orbitals.give_up()
         ritz, *chunks = self.pool.gather(wanted, also=kept + (blocks if len(self.layout.threads) == 1 else []))
-        if kept:
-            self.reference = Reference(tiling, self.pool.detach(kept))
+        if self._operator and summary:
+            ritz = self._operator.finish(self.pool, tiling, kept, ritz, chunks.pop(0))
         density = np.stack([problem.domain.unpack(row / problem.grid.node_volume) for row in np.hstack(chunks)])
         return _arriving(Orbitals(orbitals.spins, plan.states, plan.dtype), tasks.shares, blocks), ritz, density
 
@@ -134,16 +137,19 @@ class Engine:
 
     def with_tau(self, density: np.ndarray, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
         """The rows that the terms take: the density and, if any needs it, the orbitals' kinetic energy density."""
-        if not self.geometry.takes_tau:
+        if not self.terms.takes_tau:
             return density
         graph = Graph(self.pool.run)
         calls = [(None, (self.problem.grid, occupations, *block)) for block in orbitals.blocks]
         shares = graph.reduce("potential", graph.stage("potential", block_tau, calls))
         return np.concatenate([density, add(self._compute(graph, shares))])
 
-    def forces(self, density: np.ndarray, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
-        graph = Graph(self.pool.run)
-        shares = terms.force_shares(graph, self.geometry, density, orbitals, occupations)
+    def forces(self, density: Variables, memory: Arrays, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
+        graph, matrices = Graph(self.pool.run), density.matrices
+        if matrices.size:
+            matrices = self.fetch(self.effective_potential(density, memory).summary).matrices
+        given = Given.of(graph, self.geometry, density, memory)
+        shares = terms.force_shares(graph, self.geometry, given, matrices, orbitals, occupations)
         return add(self._compute(graph, graph.reduce("forces", shares)))
 
     def on_states(self, orbitals: Orbitals, states: Sequence[range], function: Callable, *arguments: Any) -> Any:
@@ -190,9 +196,9 @@ def _shifted(whole: Potential, change: np.ndarray) -> Potential:
     return replace(whole, values=values)
 
 
-def _energies(whole: Potential) -> dict[str, float]:
-    return whole.energies
+def _summary(whole: Potential) -> Potential:
+    return replace(whole, values=whole.values[:0].copy())
 
 
 def _upper_bound(bound: Callable, whole: Potential, spin: int, projectors: Projectors) -> float:
-    return bound(whole.values[spin], projectors, whole.by_tau(spin))
+    return bound(whole.hamiltonian(spin, projectors, np.dtype(np.float32)))

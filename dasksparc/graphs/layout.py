@@ -57,9 +57,10 @@ class Layout:
         """Runs of items whose costs are as these sizes. Each thread gets as many runs."""
         count, middles = len(sizes), (np.cumsum(costs) - costs / 2) / costs.sum()
         edges = np.searchsorted(middles, np.cumsum([0, *sizes]) / sizes.sum()).tolist()
-        seats = [worker for worker, threads in self.threads for _ in range(threads)]
+        workers = [worker for worker, threads in self.threads for _ in range(threads)]
         runs = enumerate(pairwise(edges))
-        return tuple(Share(range(low, high), seats[i * len(seats) // count]) for i, (low, high) in runs if high > low)
+        return tuple(Share(range(low, high), workers[i * len(workers) // count])
+                     for i, (low, high) in runs if high > low)
 
 
 @dataclass(frozen=True)
@@ -116,9 +117,15 @@ class Tiling:
         return tuple(Share(range(CHUNK * s.items.start, CHUNK * s.items.stop), s.worker) for s in shares)
 
     @cached_property
-    def bands(self) -> tuple[Share, ...]:
-        """Adjacent stripes of one worker, which are stored together."""
+    def sections(self) -> tuple[Share, ...]:
+        """Runs of adjacent stripes of one worker, which are stored together."""
         return self.grouped(self.stripes)
+
+    @cached_property
+    def by_stripe(self) -> list[tuple[str, int, slice]]:
+        """For each stripe: its worker, the section that holds it, and its points in that."""
+        places = located(self.stripes, self.sections)
+        return [(stripe.worker, *place) for stripe, place in zip(self.stripes, places, strict=True)]
 
     def grouped(self, shares: tuple[Share, ...]) -> tuple[Share, ...]:
         """Each worker's shares, merged into a run for each round."""

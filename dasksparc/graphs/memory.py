@@ -5,17 +5,14 @@ from dataclasses import dataclass, replace
 from dask.utils import format_bytes
 
 from dasksparc.errors import InputError
-from dasksparc.functionals.names import functional
 from dasksparc.graphs.graph import FAN_IN
 from dasksparc.graphs.layout import Layout, Tiling
-from dasksparc.graphs.pairs import MANY
 from dasksparc.physics.kernels.packing import CHUNK
 from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.terms.catalogue import terms_of
 from dasksparc.pseudo.pseudo_atom import pseudo_atom
 
 PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
-PAIR_COPIES = 7  # with exact exchange: the orbitals, and X, W and R by block beside the sums and guests of the ring
-REFERENCE_COPIES = 4  # more with a coarse grid, as measured: X₀ and D X₀, and what is made while they are renewed
 SHALLOW = -1.2  # Ha: with no atomic level below it, filtered orbitals stay nearly orthogonal
 COMFORTABLE = 0.8  # of a worker's memory
 LARGEST_COUNTED = 2**26  # nodes, above which those near atoms are counted on a coarser grid
@@ -30,12 +27,12 @@ class Estimate:
 
 
 def residual_bits(problem: Problem, tiling: Tiling) -> int | None:
-    """Deep levels make the Rayleigh-Ritz step cancel digits, and so need more of them. So does a hybrid, whose
-    residuals lack the exact exchange, and do not shrink as it converges."""
+    """Deep levels make the Rayleigh-Ritz step cancel digits, and so need more of them. So does an operator that
+    is made of orbitals: the residuals lack it, and so do not shrink as the SCF converges."""
     if not tiling.large or tiling.itemsize > 4:
         return None
     deepest = min(shell.level for potential in set(problem.potentials) for shell in pseudo_atom(potential).shells)
-    return 8 if deepest > SHALLOW and not functional(problem.settings.xc).hybrid else 16
+    return 8 if deepest > SHALLOW and not terms_of(problem).needs_orbitals else 16
 
 
 def fitted(problem: Problem, tiling: Tiling, limit: int) -> Tiling:
@@ -47,7 +44,7 @@ def fitted(problem: Problem, tiling: Tiling, limit: int) -> Tiling:
 def keeps_old_orbitals(problem: Problem, tiling: Tiling, limit: int) -> bool:
     """Through a pass, so that a lost worker costs only its own. One worker gains nothing by that."""
     several = len(tiling.layout.threads) > 1
-    if not tiling.large or functional(problem.settings.xc).hybrid:  # a pass that is repeated needs their operator
+    if not tiling.large or terms_of(problem).needs_orbitals:  # a pass that is repeated needs their operator
         return True
     return several and not tiling.frugal and _estimate(problem, tiling, keeps_old=True).per_worker < COMFORTABLE * limit
 
@@ -74,15 +71,15 @@ def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
     moving = 1 - 1 / sharing
     made = 1 + (residual_bits(problem, tiling) or 8 * tiling.itemsize) / (8 * tiling.itemsize)
     copies = made * (1 + moving / tiling.rounds**0.5) + (1 + moving if keeps_old else 1 / tiling.rounds)
-    chosen = functional(settings.xc)
-    if chosen.hybrid:
-        copies = max(copies, PAIR_COPIES + REFERENCE_COPIES * (tiling.states >= MANY) + 4 * moving)
-    field, rows = 8 * grid.size, problem.spins * (1 + chosen.meta)
+    terms = terms_of(problem)
+    if extra := sum(term.extra_copies(tiling.states) for term in terms.terms):
+        copies = max(copies, 2 + extra + 4 * moving)
+    field, rows = 8 * grid.size, terms.rows
     fields = field * (10 + (4 + 22 * rows) / workers + 3 * threads)
-    fields += field * (chosen.hybrid * (2 + rows + 2 * threads) + chosen.meta * (rows + 4 * threads))
+    fields += field * (terms.needs_orbitals * (2 + rows + 2 * threads) + terms.takes_tau * (rows + 4 * threads))
     products = min(max(threads, len(tiling.stripes) // workers), FAN_IN + threads)
-    matrices = 8 * problem.spins * tiling.states**2 * (2 * products + 8) * (1 + chosen.hybrid)
-    client = field * rows * (8 + (settings.mixing_history or 0) * (2 + chosen.hybrid) // 2)
+    matrices = 8 * problem.spins * tiling.states**2 * (2 * products + 8) * (1 + terms.needs_orbitals)
+    client = field * rows * (8 + (settings.mixing_history or 0) * (2 + terms.needs_orbitals) // 2)
     per_worker = int(PROCESS + copies * tiling.bytes / sharing + fields + matrices)
     return Estimate(len(layout.slabs), len(blocks), per_worker, client)
 

@@ -154,10 +154,12 @@ def with_states(grid: Grid, runs: Sequence[range], blocks: list[Block], function
     return function([rows.reshape(-1, grid.size) for rows in orbitals], *arguments)
 
 
-def occupied(grid: Grid, occupations: np.ndarray, states: range, block: Block) -> Iterator[tuple[float, np.ndarray]]:
-    """Each occupation, and its orbital in one padded array that the next overwrites."""
+def occupied(
+    grid: Grid, occupations: np.ndarray, states: range, block: Block
+) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Each occupied orbital's spin and state, and that orbital in a padded array that the next overwrites."""
     padded = Padding.of(grid).zeros(block.tiles[0].dtype)
     for spin, row in enumerate(occupations):
         for state in states:
             if row[state] > 1e-14:
-                yield float(row[state]), block.domain.pad(block.packed(spin, state), padded)
+                yield spin, state, block.domain.pad(block.packed(spin, state), padded)

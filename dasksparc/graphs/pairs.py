@@ -2,12 +2,13 @@
 
     blocks round a ring  →  W and the residuals R, to stripes  →  products with X  →  R less its part in X, to blocks
 
-Each block meets every other as their guests move on by one seat a round, so a worker sees two blocks at a time.
+Each block meets every other as their guests move on by one place a round, so a worker sees two blocks at a time.
 
 Many orbitals meet on a coarse grid. A pass without a `Reference` takes them round on both grids, and leaves one.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import getitem
 from typing import Any
@@ -15,12 +16,13 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
+from dasksparc.cluster.pool import WorkerPool
 from dasksparc.graphs.exchange import cut, exchange
 from dasksparc.graphs.graph import Graph, add
-from dasksparc.graphs.layout import LARGEST_BLOCK, Share, Tiling, located
+from dasksparc.graphs.layout import LARGEST_BLOCK, Share, Tiling
 from dasksparc.graphs.orbitals import Block, Orbitals, blocks_of, sources
 from dasksparc.graphs.terms import Geometry, Potential
-from dasksparc.physics.orbitals.coarse import Coarse, Difference
+from dasksparc.physics.orbitals.coarse import MANY, Coarse, Difference
 from dasksparc.physics.orbitals.interaction import Interaction
 from dasksparc.physics.orbitals.pair_solver import PairSolver
 from dasksparc.physics.orbitals.pairs import (
@@ -32,11 +34,12 @@ from dasksparc.physics.orbitals.pairs import (
     difference_of,
 )
 from dasksparc.physics.orbitals.projectors import Projectors
-from dasksparc.physics.orbitals.subspace import cross_products, density_of, remainders
+from dasksparc.physics.orbitals.subspace import Ritz, cross_products, density_of, remainders
+from dasksparc.physics.terms.interface import PairTerm
 
 PHASE = "exact exchange"
 EMPTY_COST = 0.8  # of an empty orbital's pairs, against a filled one's
-MANY = 32  # states, from which on the coarse grid saves more than its passes cost
+MOST_LAG = 0.4  # of the SCF's residual, above which the next pass makes the operator whole
 
 Tiles = list[np.ndarray]
 
@@ -46,79 +49,111 @@ class Reference:
     """What the coarse grid leaves out, as it stays on the workers."""
 
     tiling: Tiling
-    parts: list[Any]  # the `Difference`, each band's tiles of X₀, and each band's of D X₀
+    parts: list[Any]  # the `Difference`, each section's tiles of X₀, and each section's of D X₀
 
-    def tiles(self, band: int) -> list[Any]:
-        return self.parts[1 + band :: len(self.tiling.bands)]
+    def tiles(self, section: int) -> list[Any]:
+        return self.parts[1 + section :: len(self.tiling.sections)]
 
 
 @dataclass(frozen=True, eq=False)
 class Applied:
     compression: TaskRef
-    actions: list[list[Any]]  # for each band, its tiles of W, and of any X₀ and D X₀
+    actions: list[list[Any]]  # for each section, its tiles of W, and of any X₀ and D X₀
+    summary: TaskRef  # its energy and drift
     residuals: list[TaskRef]  # a block for each task of the filter
-    reference: Reference | None  # if this pass makes one
+    kept: list[TaskRef]  # the parts of a new `Reference`, if this pass makes one
 
 
-def apply_pairs(
-    graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, occupations: np.ndarray,
-    levels: np.ndarray, dtype: np.dtype, tiling: Tiling, filtering: tuple[Share, ...], old: Reference | None,
+class PairOperator:
+    """A pair term on one set of workers, with what it keeps there from pass to pass."""
+
+    def __init__(self, geometry: Geometry, term: PairTerm, interaction: TaskRef) -> None:
+        self.geometry, self.term, self.interaction = geometry, term, interaction
+        self._reference: Reference | None = None
+        self._lag = 0.0
+
+    def apply(
+        self, graph: Graph, potential: TaskRef, orbitals: Orbitals, occupations: np.ndarray, levels: np.ndarray,
+        dtype: np.dtype, tiling: Tiling, filtering: tuple[Share, ...], error: float,
+    ) -> Applied:
+        """`occupations` and `levels` have a column for each orbital. `error` is the SCF's residual."""
+        if self._reference and (self._reference.tiling != tiling or self._lag > MOST_LAG * error):
+            self._reference = None
+        return _apply(graph, self.geometry, self.interaction, potential, orbitals, occupations, levels, dtype, tiling,
+                      filtering, self._reference)
+
+    def finish(self, pool: WorkerPool, tiling: Tiling, kept: Sequence[Any], ritz: Ritz, summary: np.ndarray) -> Ritz:
+        """Keeps what a pass has left, and adds the operator's energy and lag to its result."""
+        if kept:
+            self._reference = Reference(tiling, pool.detach(list(kept)))
+        energy, self._lag = float(summary[0]), self.term.lag(float(summary[1]))
+        energies = {self.term.name: energy, "double_counting": -2 * energy}  # the band energy has it twice
+        return replace(ritz, energies=energies, lag=self._lag)
+
+
+def _apply(
+    graph: Graph, geometry: Geometry, interaction: TaskRef, potential: TaskRef, orbitals: Orbitals,
+    occupations: np.ndarray, levels: np.ndarray, dtype: np.dtype, tiling: Tiling, filtering: tuple[Share, ...],
+    old: Reference | None,
 ) -> Applied:
-    """`occupations` and `levels` have a column for each orbital. Missing orbitals count as zeros."""
-    layout, stripes, bands, first = geometry.layout, tiling.stripes, tiling.bands, tiling.stripes[0].worker
+    """Missing orbitals count as zeros."""
+    layout, sections, by_stripe, first = geometry.layout, tiling.sections, tiling.by_stripe, tiling.stripes[0].worker
     costs = np.where(occupations.max(axis=0) > 1e-3, 1, EMPTY_COST)
-    rounds = math.ceil(2 * tiling.bytes / (layout.width * LARGEST_BLOCK))  # a seat has sums beside its orbitals
-    seats = layout.deal(costs, layout.block_count or max(layout.width * rounds, 2))
+    rounds = math.ceil(2 * tiling.bytes / (layout.width * LARGEST_BLOCK))  # a block has sums beside its orbitals
+    shares = layout.deal(costs, layout.block_count or max(layout.width * rounds, 2))
     own = graph.stage(PHASE, _partners, [
-        (seat.worker, (seat.items, sources(graph, layout, orbitals, seat.items), tuple(orbitals.missing), occupations,
-                       geometry.projectors, dtype)) for seat in seats
+        (share.worker, (share.items, sources(graph, layout, orbitals, share.items), tuple(orbitals.missing),
+                        occupations, geometry.projectors, dtype)) for share in shares
     ])
-    exact: list[list] = [[] for _ in seats] if old else _ring(graph, geometry.interaction, seats, own)
-    rough, coarse = [list[TaskRef]() for _ in seats], None
+    exact: list[list] = [[] for _ in shares] if old else _ring(graph, interaction, shares, own)
+    rough, coarse = [list[TaskRef]() for _ in shares], None
     if orbitals.count >= MANY:
-        coarse = graph.single(PHASE, first, Coarse.of, geometry.interaction)
-        restricted = graph.stage(PHASE, _restricted, [(s.worker, (coarse, x)) for s, x in zip(seats, own, strict=True)])
-        rough = _ring(graph, graph.single(PHASE, first, getattr, coarse, "interaction"), seats, restricted)
+        coarse = graph.single(PHASE, first, Coarse.of, interaction)
+        restricted = graph.stage(PHASE, _restricted, [(share.worker, (coarse, x))
+                                                      for share, x in zip(shares, own, strict=True)])
+        rough = _ring(graph, graph.single(PHASE, first, getattr, coarse, "interaction"), shares, restricted)
+    cuts = tuple(section.items for section in sections)
     made = graph.stage(PHASE, _residuals, [
-        (seat.worker, (*mine, coarse, potential, geometry.projectors, levels, tuple(band.items for band in bands)))
-        for seat, *mine in zip(seats, own, exact, rough, strict=True)
+        (share.worker, (*mine, coarse, potential, geometry.projectors, levels, cuts))
+        for share, *mine in zip(shares, own, exact, rough, strict=True)
     ])
-    x, r, w, *d = exchange(graph, made, seats, bands, 4 if coarse and not old else 3)
-    kept = [old.tiles(band) if old else [] for band in range(len(bands))]
-    by_stripe = [(stripe.worker, *place) for stripe, place in zip(stripes, located(stripes, bands), strict=True)]
+    x, r, w, *d = exchange(graph, made, shares, sections, 4 if coarse and not old else 3)
+    kept = [old.tiles(section) if old else [] for section in range(len(sections))]
     sums = graph.reduce("projection", graph.stage("projection", _products, [
-        (worker, ([tiles[band] for tiles in (x, r, w, *d)] + kept[band], points)) for worker, band, points in by_stripe
+        (worker, ([tiles[section] for tiles in (x, r, w, *d)] + kept[section], points))
+        for worker, section, points in by_stripe
     ]))
     squares = graph.reduce("projection", graph.stage("projection", _squares, [
-        (worker, (x[band], occupations, kept[band][0], old.parts[0], points)) for worker, band, points in by_stripe
+        (worker, (x[section], occupations, kept[section][0], old.parts[0], points))
+        for worker, section, points in by_stripe
     ])) if old else []
     compression = graph.single("eigenproblem", first, _compress, sums, occupations, dtype, old and old.parts[0],
                                squares)
     groups = tuple(group.items for group in tiling.grouped(filtering))
     outside = graph.stage("rotation", _outside, [
-        (worker, (r[band], [x[band], *kept[band]], points, compression, groups)) for worker, band, points in by_stripe
+        (worker, (r[section], [x[section], *kept[section]], points, compression, groups))
+        for worker, section, points in by_stripe
     ])
-    new = None
-    if d:
-        new = Reference(tiling, [graph.single("eigenproblem", first, _difference, sums, occupations, dtype), *x, *d[0]])
+    new = [graph.single("eigenproblem", first, _difference, sums, occupations, dtype), *x, *d[0]] if d else []
     return Applied(compression, [[tiles, *more] for tiles, more in zip(w, kept, strict=True)],
+                   graph.single("eigenproblem", first, _summary, compression),
                    blocks_of(graph, outside, tiling, filtering, geometry.projectors), new)
 
 
-def _ring(graph: Graph, interaction: Any, seats: tuple[Share, ...], own: list[TaskRef]) -> list[list[TaskRef]]:
-    """For each seat, the sums that were made there, and those that were made elsewhere."""
-    count, homes, guests = len(seats), own, own
+def _ring(graph: Graph, interaction: Any, shares: tuple[Share, ...], own: list[TaskRef]) -> list[list[TaskRef]]:
+    """For each share, the sums that were made there, and those that were made elsewhere."""
+    count, homes, guests = len(shares), own, own
     if count == 1:
-        homes = graph.stage(PHASE, _alone, [(seats[0].worker, (interaction, own[0]))])
-        return [graph.stage(PHASE, getattr, [(seats[0].worker, (homes[0], "sums"))])]
+        homes = graph.stage(PHASE, _alone, [(shares[0].worker, (interaction, own[0]))])
+        return [graph.stage(PHASE, getattr, [(shares[0].worker, (homes[0], "sums"))])]
     for turn in range(1, count // 2 + 1):
         met = graph.stage(PHASE, _meet, [
-            (seat.worker, (interaction, homes[i], guests[(i + 1) % count], 2 * turn == count))
-            for i, seat in enumerate(seats)
+            (share.worker, (interaction, homes[i], guests[(i + 1) % count], 2 * turn == count))
+            for i, share in enumerate(shares)
         ])
-        homes, guests = (graph.stage(PHASE, getitem, [(seat.worker, (pair, item)) for seat, pair in
-                                                      zip(seats, met, strict=True)]) for item in range(2))
-    here, away = (graph.stage(PHASE, getattr, [(seat.worker, (blocks[i], "sums")) for i, seat in enumerate(seats)])
+        homes, guests = (graph.stage(PHASE, getitem, [(share.worker, (pair, item)) for share, pair in
+                                                      zip(shares, met, strict=True)]) for item in range(2))
+    here, away = (graph.stage(PHASE, getattr, [(share.worker, (blocks[i], "sums")) for i, share in enumerate(shares)])
                   for blocks in (homes, guests))
     return [[here[i], away[i - count // 2]] for i in range(count)]
 
@@ -154,12 +189,12 @@ def _meet(interaction: Interaction, home: Partners, guest: Partners, half: bool)
 
 def _residuals(
     own: Partners, exact: Tiles, rough: Tiles, coarse: Coarse | None, potential: Potential, projectors: Projectors,
-    levels: np.ndarray, bands: tuple[range, ...],
+    levels: np.ndarray, sections: tuple[range, ...],
 ) -> tuple[Tiles, ...]:
-    """X, R and W, with a tile for each band. With the sums of both grids, D X follows."""
+    """X, R and W, with a tile for each section. With the sums of both grids, D X follows."""
 
     def tiles(values: np.ndarray) -> Tiles:
-        return [values[..., band.start : band.stop].copy() for band in bands]
+        return [values[..., section.start : section.stop].copy() for section in sections]
 
     x, found = own.orbitals, [add(exact)] if exact else []
     if coarse:
@@ -189,6 +224,10 @@ def _compress(
 ) -> Compression:
     compression = compress(add(products), occupations, dtype, old)
     return replace(compression, drift=math.sqrt(np.divide(*add(squares)))) if old else compression
+
+
+def _summary(compression: Compression) -> np.ndarray:
+    return np.array([compression.energy, compression.drift])
 
 
 def _difference(products: list[np.ndarray], occupations: np.ndarray, dtype: np.dtype) -> Difference:

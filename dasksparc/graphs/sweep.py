@@ -3,7 +3,7 @@
     filter each block  →  tiles to stripes  →  partial products  →  tree of sums  →  Rayleigh-Ritz
                                             →  rotate each stripe, with its density  →  tiles back to blocks
 
-An operator that is made of the orbitals' pairs is applied first, by `pairs`, and then enters in its compressed form.
+An operator that the orbitals make themselves is applied first, and then enters in its compressed form.
 """
 
 from dataclasses import dataclass, replace
@@ -14,9 +14,9 @@ from dask.task_spec import TaskRef
 
 from dasksparc.graphs.exchange import cut, exchange
 from dasksparc.graphs.graph import FAN_IN, Graph, add
-from dasksparc.graphs.layout import Share, Tiling, located
+from dasksparc.graphs.layout import Share, Tiling
 from dasksparc.graphs.orbitals import Block, Orbitals, blocks_of, sources
-from dasksparc.graphs.pairs import Reference, apply_pairs
+from dasksparc.graphs.pairs import Applied, PairOperator
 from dasksparc.graphs.terms import Geometry, Potential
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.kernels import recycling
@@ -25,7 +25,7 @@ from dasksparc.physics.orbitals.chebyshev import Filter
 from dasksparc.physics.orbitals.guess import Guesses
 from dasksparc.physics.orbitals.occupations import Smearing
 from dasksparc.physics.orbitals.pairs import Compression
-from dasksparc.physics.orbitals.projectors import Projectors
+from dasksparc.physics.orbitals.projectors import Projectors, density_matrices
 from dasksparc.physics.orbitals.ritz import rayleigh_ritz
 from dasksparc.physics.orbitals.rounding import Rounded, Tile
 from dasksparc.physics.orbitals.subspace import Ritz, cross_products, partial_products, rotate
@@ -35,12 +35,13 @@ GUESS_COST = 5  # of making a missing orbital
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Pass:
     filter: Filter  # for the orbitals that come in
     states: int  # how many go out
     smearing: Smearing
     dtype: np.dtype
     seed: int  # for the guesses that stand in for missing orbitals
+    error: float = 1.0  # the SCF's residual
     occupations: np.ndarray | None = None  # of those that come in, if they make an operator
     residual_bits: int | None = None  # None: as many as the orbitals have
     slack: float = 0.0  # the relative error that products in integers may leave in the orbitals
@@ -54,60 +55,67 @@ class Plan:
 @dataclass(frozen=True, eq=False)
 class SweepTasks:
     ritz: TaskRef
-    density: list[TaskRef]  # each band's Σ g ψ²
+    density: list[TaskRef]  # each section's Σ g ψ²
     shares: tuple[Share, ...]
     blocks: list[TaskRef]
-    reference: Reference | None
+    applied: Applied | None
 
 
 def sweep(
-    graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, plan: Plan, tiling: Tiling,
-    old: Reference | None,
+    graph: Graph, geometry: Geometry, potential: TaskRef, orbitals: Orbitals, plan: Pass, tiling: Tiling,
+    operator: PairOperator | None,
 ) -> SweepTasks:
-    stripes, bands, missing = tiling.stripes, tiling.bands, tuple(orbitals.missing)
+    sections, by_stripe, missing = tiling.sections, tiling.by_stripe, tuple(orbitals.missing)
     costs = plan.filter.costs + RESIDUAL_COST * orbitals.spins
     incoming = tiling.filter_blocks(costs + GUESS_COST * orbitals.spins * np.isin(range(orbitals.count), missing),
                                     [states for states, _ in orbitals.blocks])
     outgoing = tiling.blocks(costs[: plan.states])
 
-    pairs = None if plan.occupations is None else apply_pairs(graph, geometry, potential, orbitals, plan.occupations,
-                                                              plan.filter.levels, plan.dtype, tiling, incoming, old)
+    pairs = None
+    if operator and plan.occupations is not None:
+        pairs = operator.apply(graph, potential, orbitals, plan.occupations, plan.filter.levels, plan.dtype, tiling,
+                               incoming, plan.error)
     compression = pairs and pairs.compression
     threads = dict(tiling.layout.threads)
     first, workers = tiling.layout.threads[0], list(threads)
     if len(workers) > FAN_IN:
         potential = graph.single("exchange", workers[0], Potential.astype, potential, plan.dtype)
-    potentials, cuts = graph.spread(potential, workers), tuple(band.items for band in bands)
+    potentials, cuts = graph.spread(potential, workers), tuple(section.items for section in sections)
     filtered = graph.stage("filter", _filter, [
         (share.worker, (share.items, sources(graph, tiling.layout, orbitals, share.items), potentials[share.worker],
                         geometry.projectors, geometry.ions, plan, missing, cuts,
                         pairs and pairs.residuals[index], compression))
         for index, share in enumerate(incoming)
     ])
-    y, w = exchange(graph, filtered, incoming, bands, 2)
-    by_stripe = [(stripe.worker, *place) for stripe, place in zip(stripes, located(stripes, bands), strict=True)]
+    y, w = exchange(graph, filtered, incoming, sections, 2)
+    sizes = geometry.terms.sizes
+    projections = graph.stage("exchange", _projections, [
+        (share.worker, (block, sizes.sum())) for share, block in zip(incoming, filtered, strict=True) if sizes.any()
+    ])
+    graph.urgent.update(task.key for task in projections)  # the filter's tiles are not freed before
 
     travel = len(workers) > 1 and orbitals.count >= dense.LARGE  # whether the products take long to send
     precision = plan.overlap_error(tiling.points)
     in_integers = 2 if precision else int(plan.residual_bits == 8)
     products = graph.stage("projection", _project, [
-        (worker, (y[band], w[band], points, pairs and pairs.actions[band], travel and not pairs, in_integers))
-        for worker, band, points in by_stripe
+        (worker, (y[section], w[section], points, pairs and pairs.actions[section], travel and not pairs, in_integers))
+        for worker, section, points in by_stripe
     ])
     sums = graph.reduce("projection", products, threads if travel else None)
-    ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression, precision)
+    ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression, precision, projections, sizes)
     groups = tuple(group.items for group in tiling.grouped(outgoing))
     rotations = graph.spread(ritz, workers) if travel else dict.fromkeys(workers, ritz)
-    rotated = graph.stage("rotation", _rotate, [(worker, (y[band], points, rotations[worker], groups))
-                                                for worker, band, points in by_stripe])
-    in_band: list[list[TaskRef]] = [[] for _ in bands]
-    for task, (_, band, _) in zip(rotated, by_stripe, strict=True):
-        in_band[band].append(task)
-    density = graph.stage("exchange", _density, [(b.worker, (own,)) for b, own in zip(bands, in_band, strict=True)])
+    rotated = graph.stage("rotation", _rotate, [(worker, (y[section], points, rotations[worker], groups))
+                                                for worker, section, points in by_stripe])
+    in_section: list[list[TaskRef]] = [[] for _ in sections]
+    for task, (_, section, _) in zip(rotated, by_stripe, strict=True):
+        in_section[section].append(task)
+    density = graph.stage("exchange", _density, [(section.worker, (own,))
+                                                 for section, own in zip(sections, in_section, strict=True)])
     if travel:
         ritz = graph.single("exchange", workers[0], Ritz.without_rotation, ritz)
     blocks = blocks_of(graph, rotated, tiling, outgoing, geometry.projectors)
-    return SweepTasks(ritz, density, outgoing, blocks, pairs.reference if pairs else None)
+    return SweepTasks(ritz, density, outgoing, blocks, pairs)
 
 
 def _filter(
@@ -116,18 +124,20 @@ def _filter(
     potential: Potential,
     projectors: Projectors,
     ions: Ions,
-    plan: Plan,
+    plan: Pass,
     missing: tuple[int, ...],
-    bands: tuple[range, ...],
+    sections: tuple[range, ...],
     residuals: Block | None,
     compression: Compression | None,
-) -> tuple[list[np.ndarray], list[Tile]]:
-    """The whole recurrence for one block: the filtered orbitals and their residuals, with a tile for each band."""
+) -> tuple[list[np.ndarray], list[Tile], np.ndarray]:
+    """The whole recurrence for one block: the filtered orbitals and their residuals, with a tile for each section,
+    and the orbitals' projections."""
     spins, domain, bits = potential.spins, projectors.domain, plan.residual_bits
     held = {state: block for block in blocks for state in block.states if state in states and state not in missing}
     guesses = Guesses(ions, len(missing), potential.values[0], plan.seed) if len(held) < len(states) else None
-    y = [recycling.empty((spins, len(states), len(band)), plan.dtype) for band in bands]
+    y = [recycling.empty((spins, len(states), len(section)), plan.dtype) for section in sections]
     w: list[Any] = [Rounded.empty(tile.shape, bits) if bits else recycling.empty(tile.shape, tile.dtype) for tile in y]
+    projections = np.empty((spins, len(states), projectors.count), plan.dtype)
     for spin in range(spins):
         hamiltonian = potential.hamiltonian(spin, projectors, plan.dtype)
         for row, state in enumerate(states):
@@ -141,10 +151,15 @@ def _filter(
                                               compression.within[spin, state, state])
             else:
                 results = plan.filter.apply(hamiltonian, spin, state, orbital)
+            projections[spin, row] = hamiltonian.projections
             for tiles, result in zip((y, w), results, strict=True):
-                for tile, band in zip(tiles, bands, strict=True):
-                    tile[spin, row] = result[band.start : band.stop]
-    return y, w
+                for tile, section in zip(tiles, sections, strict=True):
+                    tile[spin, row] = result[section.start : section.stop]
+    return y, w, projections
+
+
+def _projections(filtered: tuple, count: int) -> np.ndarray:
+    return filtered[2][..., :count]
 
 
 def _project(
@@ -157,16 +172,21 @@ def _project(
     return np.concatenate([products, [cross_products(cut(tiles, points), cut(y, points)) for tiles in actions]])
 
 
-def _solve(shares: list[np.ndarray], plan: Plan, compression: Compression | None, precision: float) -> Ritz:
+def _solve(
+    shares: list[np.ndarray], plan: Pass, compression: Compression | None, precision: float,
+    projections: list[np.ndarray], sizes: np.ndarray,
+) -> Ritz:
     products = add(shares)
     if products.ndim < 4:
         products = dense.unpacked(products, plan.filter.levels.shape[1])
     if compression:
         products = np.stack([products[0], products[1] + compression.projected(products[2:])])
     ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype, precision)
+    rotated = ritz.rotation @ np.hstack(projections) if projections else ritz.rotation[..., :0]
+    ritz = replace(ritz, matrices=density_matrices(sizes, rotated, ritz.filling.occupations))
     if plan.slack and plan.residual_bits and ritz.independent == plan.states and integers.pays(products.shape[-1]):
         ritz = ritz.in_integers(products[0].diagonal(axis1=1, axis2=2), plan.slack)
-    return replace(ritz, pair_energy=compression.energy, pair_drift=compression.drift) if compression else ritz
+    return ritz
 
 
 def _rotate(

@@ -1,7 +1,7 @@
 """The graphs that evaluate the energy's terms: once for a geometry, for each density, and for the forces."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from operator import getitem
 from typing import Any, Self
 
@@ -21,20 +21,22 @@ from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
 from dasksparc.physics.orbitals.interaction import Interaction
 from dasksparc.physics.orbitals.projectors import Projectors
 from dasksparc.physics.terms.interface import (
+    Arrays,
     Contribution,
     DensityTerm,
     Energies,
+    OnSiteTerm,
     OrbitalTerm,
     PairTerm,
     PositionTerm,
     Slab,
     Term,
     contribution,
+    site_contribution,
     total_energies,
     total_potential,
 )
-
-Terms = Sequence[Any]  # on a worker, where an index picks one
+from dasksparc.physics.terms.variables import TermSet, Variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,27 +44,14 @@ class Geometry:
     """What stays on the workers while the atoms stand still. Its lineage is short, so Dask can remake it."""
 
     layout: Layout
-    terms: tuple[Term, ...]
+    terms: TermSet
     remote_terms: TaskRef
     ions: TaskRef
     projectors: TaskRef  # the sum of the operators
     placed: tuple[list[Any], ...]  # for each term: its energies and forces, its chunks of fields, or its operator
 
     def each(self, kind: type[Term]) -> Iterator[tuple[int, Any, list[TaskRef]]]:
-        return ((i, term, self.placed[i]) for i, term in enumerate(self.terms) if isinstance(term, kind))
-
-    @property
-    def pair_term(self) -> PairTerm | None:
-        return next((term for _, term, _ in self.each(PairTerm)), None)
-
-    @property
-    def interaction(self) -> TaskRef:
-        [(_, _, [interaction])] = self.each(PairTerm)
-        return interaction
-
-    @property
-    def takes_tau(self) -> bool:
-        return any(term.takes_tau for _, term, _ in self.each(DensityTerm))
+        return ((i, term, self.placed[i]) for i, term in enumerate(self.terms.terms) if isinstance(term, kind))
 
     def submitted(self, graph: Graph, client: Client) -> Self:
         """With futures in place of the graph's references."""
@@ -74,24 +63,27 @@ class Geometry:
 @dataclass(frozen=True, eq=False)
 class Potential:
     values: np.ndarray  # (rows, nx, ny, nz), as `Slab.of` has them: every worker filters with the whole of it
-    energies: Energies  # of the density that made it
-    spins: int
+    matrices: np.ndarray  # (spins, entries): the change to the first of the projectors' matrices
+    energies: Energies = field(default_factory=dict)  # of the density that made it
+    memory: Arrays = field(default_factory=dict)
+
+    @property
+    def spins(self) -> int:
+        return len(self.matrices)
 
     def astype(self, dtype: np.dtype) -> "Potential":
         return replace(self, values=self.values.astype(dtype, copy=False))
 
-    def by_tau(self, spin: int) -> np.ndarray | None:
-        return self.values[self.spins + spin] if len(self.values) > self.spins else None
-
     def hamiltonian(self, spin: int, projectors: Projectors, dtype: np.dtype) -> Hamiltonian:
-        return Hamiltonian(self.values[spin], projectors, dtype, self.by_tau(spin))
+        by_tau = self.values[self.spins + spin] if len(self.values) > self.spins else None
+        return Hamiltonian(self.values[spin], projectors, dtype, by_tau, projectors.changed(self.matrices[spin]))
 
 
-def place_terms(graph: Graph, layout: Layout, terms: tuple[Term, ...]) -> Geometry:
+def place_terms(graph: Graph, layout: Layout, terms: TermSet) -> Geometry:
     first, last = layout.slabs[0].worker, layout.slabs[-1].worker
     [remote] = graph.data("terms", [(first, terms)])
     placed, operators = [], []
-    for index, term in enumerate(terms):
+    for index, term in enumerate(terms.terms):
         by_slab = [(slab.worker, (remote, index, slab.items)) for slab in layout.slabs]
         if isinstance(term, PositionTerm):
             whole = [(last, (remote, index, layout.grid.box[0]))]
@@ -109,93 +101,135 @@ def place_terms(graph: Graph, layout: Layout, terms: tuple[Term, ...]) -> Geomet
     return Geometry(layout, terms, remote, graph.single("ions", first, _ions, remote), total, tuple(placed))
 
 
-def effective_potential(graph: Graph, geometry: Geometry, values: np.ndarray) -> TaskRef:
+@dataclass(frozen=True, eq=False)
+class Given:
+    """What the terms are evaluated for, as a graph has it."""
+
+    fields: da.Array
+    shape: tuple[int, ...]
+    state: TaskRef  # the matrices and the memory
+
+    @classmethod
+    def of(cls, graph: Graph, geometry: Geometry, values: Variables, memory: Arrays) -> Self:
+        state = geometry.terms.by_name(values.matrices), memory
+        return cls(upload(graph, geometry.layout, "density", values.fields), values.fields.shape,
+                   *graph.data("matrices", [(geometry.layout.slabs[0].worker, state)]))
+
+
+def effective_potential(graph: Graph, geometry: Geometry, given: Given) -> TaskRef:
     """A term that couples all planes is one task, which runs beside the slabs of the others."""
-    layout, parts = geometry.layout, []
-    density = upload(graph, layout, "density", values)
+    layout, parts = geometry.layout, _sites(graph, geometry, given)
     for index, term, chunks in geometry.each(DensityTerm):
         if term.whole_grid:
-            parts.append(_whole(graph, geometry, index, density))
+            parts.append(_whole(graph, geometry, index, given))
         else:
-            parts += map_overlap(graph, layout, "potential", _potential, [density, as_field(layout, chunks)], term.halo,
-                                 geometry.remote_terms, index)
+            parts += map_overlap(graph, layout, "potential", _potential, [given.fields, as_field(layout, chunks)],
+                                 term.halo, geometry.remote_terms, index, given.state)
     fixed = [share for _, _, shares in geometry.each(PositionTerm) for share in shares]
-    return graph.threaded("potential", layout.threads[0], _total, values.shape, geometry.terms[0].spins, parts, fixed)
+    return graph.threaded("potential", layout.threads[0], _total, given.shape, geometry.remote_terms, parts, fixed)
 
 
 def force_shares(
-    graph: Graph, geometry: Geometry, values: np.ndarray, orbitals: Orbitals, occupations: np.ndarray
+    graph: Graph, geometry: Geometry, given: Given, matrices: np.ndarray, orbitals: Orbitals, occupations: np.ndarray
 ) -> list[TaskRef]:
-    """They add up to the forces. Tasks on orbitals are unplaced, and so run where each block is."""
+    """They add up to the forces. `matrices` are the potential's. Tasks on orbitals run where each block is."""
     layout, terms, shares = geometry.layout, geometry.remote_terms, []
-    density = upload(graph, layout, "density", values)
     for index, term, chunks in geometry.each(DensityTerm):
-        fields = [density, as_field(layout, chunks)]
+        fields = [given.fields, as_field(layout, chunks)]
         if term.whole_grid:
-            whole = _whole(graph, geometry, index, density)
+            whole = _whole(graph, geometry, index, given)
             cuts = [(layout.slabs[0].worker, (whole, slab.items)) for slab in layout.slabs]
             fields.append(as_field(layout, graph.stage("forces", _slab_of, cuts), graph))
-        shares += map_overlap(graph, layout, "forces", _forces, fields, term.halo, terms, index)
+        shares += map_overlap(graph, layout, "forces", _forces, fields, term.halo, terms, index, given.state)
     for _, _, placed in geometry.each(PositionTerm):
         shares += graph.stage("forces", getitem, [(None, (share, 1)) for share in placed])
-    for index, _, [operator] in geometry.each(OrbitalTerm):
-        calls = [(None, (terms, index, operator, occupations, *block)) for block in orbitals.blocks]
+    changes = geometry.terms.by_name(matrices)
+    for index, term, [operator] in geometry.each(OrbitalTerm):
+        change = changes[term.name] if isinstance(term, OnSiteTerm) else matrices[:, :0]
+        calls = [(None, (terms, index, operator, change, occupations, *block)) for block in orbitals.blocks]
         shares += graph.stage("forces", _block_forces, calls)
     return shares
 
 
-def _whole(graph: Graph, geometry: Geometry, index: int, density: da.Array) -> TaskRef:
+def _sites(graph: Graph, geometry: Geometry, given: Given) -> list[TaskRef]:
+    layout = geometry.layout
+    return graph.stage("potential", _site_potential, [
+        (run.worker, (geometry.remote_terms, index, given.state, run.items))
+        for index, term, _ in geometry.each(OnSiteTerm) for run in layout.deal(term.sizes + 1.0, len(layout.slabs))
+    ])
+
+
+def _whole(graph: Graph, geometry: Geometry, index: int, given: Given) -> TaskRef:
     return graph.threaded("potential", geometry.layout.threads[0], _whole_potential, geometry.remote_terms, index,
-                          chunks_of(density), geometry.placed[index])
+                          given.state, chunks_of(given.fields), geometry.placed[index])
 
 
-def _ions(terms: Terms) -> Ions:
-    return terms[0].ions
+def _term(terms: TermSet, index: int) -> Any:
+    return terms.terms[index]
 
 
-def _evaluate(terms: Terms, index: int, planes: range) -> tuple[Energies, np.ndarray]:
-    return terms[index].evaluate(planes)
+def _ions(terms: TermSet) -> Ions:
+    return terms.terms[0].ions
 
 
-def _place(terms: Terms, index: int, planes: range) -> np.ndarray:
-    return terms[index].place(planes)
+def _evaluate(terms: TermSet, index: int, planes: range) -> tuple[Energies, np.ndarray]:
+    return _term(terms, index).evaluate(planes)
 
 
-def _operator(terms: Terms, index: int) -> Projectors:
-    return terms[index].operator()
+def _place(terms: TermSet, index: int, planes: range) -> np.ndarray:
+    return _term(terms, index).place(planes)
 
 
-def _interaction(terms: Terms, index: int) -> Interaction:
-    return terms[index].interaction()
+def _operator(terms: TermSet, index: int) -> Projectors:
+    return _term(terms, index).operator()
 
 
-def _potential(terms: Terms, index: int, *slab: Any) -> Contribution:
-    return contribution(terms[index], Slab.of(terms[index].spins, *slab))
+def _interaction(terms: TermSet, index: int) -> Interaction:
+    return _term(terms, index).interaction()
 
 
-def _whole_potential(terms: Terms, index: int, density: list[np.ndarray], fields: list[np.ndarray]) -> Contribution:
-    planes = terms[index].grid.box[0]
-    return _potential(terms, index, planes, planes, joined(density), joined(fields))
+def _slab(terms: TermSet, state: tuple[Arrays, Arrays], *slab: Any) -> Slab:
+    return replace(Slab.of(terms.spins, *slab), matrices=state[0], memory=state[1])
+
+
+def _potential(terms: TermSet, index: int, *slab: Any) -> Contribution:
+    return contribution(_term(terms, index), _slab(terms, *slab))
+
+
+def _site_potential(terms: TermSet, index: int, state: tuple[Arrays, Arrays], atoms: range) -> Contribution:
+    term = _term(terms, index)
+    return site_contribution(term, atoms, state[0][term.name])
+
+
+def _whole_potential(
+    terms: TermSet, index: int, state: tuple[Arrays, Arrays], density: list[np.ndarray], fields: list[np.ndarray]
+) -> Contribution:
+    planes = _term(terms, index).grid.box[0]
+    return _potential(terms, index, state, planes, planes, joined(density), joined(fields))
 
 
 def _total(
-    shape: tuple[int, ...], spins: int, parts: list[Contribution], fixed: list[tuple[Energies, np.ndarray]]
+    shape: tuple[int, ...], terms: TermSet, parts: list[Contribution], fixed: list[tuple[Energies, np.ndarray]]
 ) -> Potential:
     energies = total_energies([*(part.energies for part in parts), *(energies for energies, _ in fixed)])
-    return Potential(total_potential(shape, spins, parts), energies, spins)
+    memory = {name: values for part in parts for name, values in part.memory.items()}
+    return Potential(total_potential(shape, terms.spins, parts), terms.total_by_matrices(parts), energies, memory)
 
 
 def _slab_of(whole: Contribution, planes: range) -> np.ndarray:
     return whole.potential[:, planes.start : planes.stop]
 
 
-def _forces(terms: Terms, index: int, *slab: Any) -> np.ndarray:
-    return terms[index].forces(Slab.of(terms[index].spins, *slab))
+def _forces(terms: TermSet, index: int, *slab: Any) -> np.ndarray:
+    return _term(terms, index).forces(_slab(terms, *slab))
 
 
 def _block_forces(
-    terms: Terms, index: int, operator: Projectors, occupations: np.ndarray, states: range, block: Block
+    terms: TermSet, index: int, operator: Projectors, change: np.ndarray, occupations: np.ndarray, states: range,
+    block: Block,
 ) -> np.ndarray:
     stop_recycling()  # the passes are over
-    term = terms[index]
-    return term.forces(operator, occupied(term.grid, occupations, states, block), block.tiles[0].dtype)
+    term, matrices = _term(terms, index), [operator.changed(row) for row in change]
+    weighted = ((occupations[spin, state] * matrices[spin], orbital)
+                for spin, state, orbital in occupied(term.grid, occupations, states, block))
+    return term.forces(operator, weighted, block.tiles[0].dtype)

@@ -5,14 +5,14 @@ or when a pass went wrong.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dasksparc.errors import DaskSparcError
 from dasksparc.graphs.engine import Engine, RemotePotential
 from dasksparc.graphs.orbitals import Orbitals
-from dasksparc.graphs.sweep import Plan
+from dasksparc.graphs.sweep import Pass
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.chebyshev import Filter, design_filter, no_filter
 from dasksparc.physics.orbitals.occupations import Filling
@@ -22,9 +22,8 @@ MARGIN = 0.15  # Ha: the least distance from the highest occupied level to the f
 OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
 WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
-PAIR_SPREAD = 1e3  # the same where the filter lacks an operator, and so lifts levels that are not quite the orbitals'
+NARROW_SPREAD = 1e3  # the same where it lacks an operator, and so lifts levels that are not quite the orbitals'
 SLACK = 0.01  # of the SCF's residual: what cheaper arithmetic may add to it
-MOST_LAG = 0.4  # of that residual, above which the next pass makes the operator of the pairs whole
 MOST_PASSES = 40
 
 
@@ -36,8 +35,9 @@ class Subspace:
     upper_bound: float | None = None
     spread_factor: float = 1.0  # on the filter's spread, after ill-conditioned overlaps
     settled: bool = True  # False when the orbitals lag behind the SCF, after a loss
-    pair_energy: float = 0.0  # of the orbitals that made the operator for the last pass
-    pair_lag: float = 0.0  # the residual that a coarse grid for their pairs may hide
+    matrices: np.ndarray | None = None  # the orbitals' on-site density matrices
+    energies: dict[str, float] = field(default_factory=dict)  # these two as in `Ritz`
+    lag: float = 0.0
 
 
 def first_subspace(problem: Problem) -> Subspace:
@@ -53,21 +53,18 @@ def improve(
 ) -> tuple[Subspace, np.ndarray]:
     """Better orbitals, which are still arriving, and their density. `residual` is the SCF's, which tells how good they
     must be."""
-    problem, term = engine.problem, engine.geometry.pair_term
-    paired = term is not None
-    if subspace.upper_bound is None or engine.geometry.takes_tau:  # which scales the kinetic energy
+    problem, nonlinear = engine.problem, engine.terms.needs_orbitals
+    if subspace.upper_bound is None or engine.terms.takes_tau:  # which scales the kinetic energy
         subspace = replace(subspace, upper_bound=engine.upper_bound(potential))
     rounding = 3 * float(np.finfo(dtype).eps)
     previous, error, lift = None, residual if subspace.settled else 1.0, 1.0
     for attempt in range(MOST_PASSES):
         subspace = arrived(engine, subspace)
-        if not subspace.orbitals.blocks and not paired and problem.starts_sparse(subspace.orbitals.count):
+        if not subspace.orbitals.blocks and not nonlinear and problem.starts_sparse(subspace.orbitals.count):
             orbitals, ritz = engine.first_orbitals(potential, subspace.orbitals.count)
             subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels,
                                filling=ritz.filling)
-        if subspace.pair_lag > MOST_LAG * error:
-            engine.reference = None
-        orbitals, plan, gain = _plan(problem, subspace, error, dtype, aim, attempt, paired)
+        orbitals, plan, gain = _plan(problem, subspace, error, dtype, aim, attempt, nonlinear)
         orbitals, ritz, density = engine.sweep(potential, orbitals, plan)
         if gain > 1 and ritz.overshoot > (plan.filter.cutoffs.max() + plan.filter.upper_bound) / 4:
             subspace = replace(subspace, upper_bound=1.01 * engine.upper_bound(potential, rigorous=True))
@@ -75,8 +72,7 @@ def improve(
                 subspace = replace(subspace, orbitals=replace(subspace.orbitals, blocks=()), settled=False)
             continue
         subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels)
-        subspace = replace(subspace, filling=ritz.filling, pair_energy=ritz.pair_energy,
-                           pair_lag=term.lag(ritz.pair_drift) if term else 0.0)
+        subspace = replace(subspace, filling=ritz.filling, matrices=ritz.matrices, energies=ritz.energies, lag=ritz.lag)
         lift *= gain
         if ritz.independent < plan.states or ritz.error > max(0.03 * error, 3 * rounding):
             subspace = replace(subspace, spread_factor=max(subspace.spread_factor / (10 if gain > 1 else 1), 1e-4))
@@ -85,7 +81,7 @@ def improve(
         elif subspace.settled and (lift >= math.sqrt(aim) or gain > 1 and problem.settings.degree):
             return replace(subspace, spread_factor=min(2 * subspace.spread_factor, 1.0)), density
         elif not subspace.settled and previous is not None:
-            error = max(float(np.linalg.norm(density - previous) / np.linalg.norm(density)), subspace.pair_lag)
+            error = max(float(np.linalg.norm(density - previous) / np.linalg.norm(density)), subspace.lag)
             if error < max(0.2 * residual, rounding):
                 break
         previous = density
@@ -96,8 +92,8 @@ def improve(
 
 
 def _plan(
-    problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float, seed: int, paired: bool
-) -> tuple[Orbitals, Plan, float]:
+    problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float, seed: int, nonlinear: bool
+) -> tuple[Orbitals, Pass, float]:
     """The orbitals to start from, what to do with them, and the gain that the highest occupied one will get."""
     orbitals, states = subspace.orbitals, subspace.orbitals.count
     if not orbitals.blocks:
@@ -105,18 +101,18 @@ def _plan(
     if orbitals.missing:  # guesses must be orthogonal to the deep levels before a filter lifts those
         chebyshev, gain = no_filter(orbitals.spins, orbitals.count), 1.0
     else:
-        chebyshev, gain = _filter(problem, subspace, error, dtype, aim, paired)
+        chebyshev, gain = _filter(problem, subspace, error, dtype, aim, nonlinear)
     occupations = None
-    if paired:
+    if nonlinear:
         assert subspace.filling
         known = subspace.filling.occupations
         occupations = np.pad(known, ((0, 0), (0, orbitals.count - known.shape[1])))
     slack = 0.0 if chebyshev.rough is None else SLACK * min(error, 1.0)
-    return orbitals, Plan(chebyshev, states, problem.smearing, dtype, seed, occupations, slack=slack), gain
+    return orbitals, Pass(chebyshev, states, problem.smearing, dtype, seed, error, occupations, slack=slack), gain
 
 
 def _filter(
-    problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float, paired: bool
+    problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float, nonlinear: bool
 ) -> tuple[Filter, float]:
     levels, filling, settings = subspace.levels, subspace.filling, problem.settings
     assert levels is not None and filling is not None and subspace.upper_bound is not None
@@ -128,7 +124,7 @@ def _filter(
     # A change of potential mixes each orbital with the deep ones in proportion to `error`, which single-precision
     # products must then undo. The recurrence itself is always in single precision.
     spread = WIDEST_SPREAD if dtype == np.float64 else min(max(300 / error, 3e3), WIDEST_SPREAD)
-    spread = (PAIR_SPREAD if paired else spread) * subspace.spread_factor
+    spread = (NARROW_SPREAD if nonlinear else spread) * subspace.spread_factor
     chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree,
                               rough=aim <= GAIN and not settings.degree)
     return chebyshev, chebyshev.gain(frontier)

@@ -44,7 +44,7 @@ class Anderson:
     weight: float
     depth: int
     screening: float  # the preconditioner's strength; 0 for none
-    spins: int | None = None  # the rows that are densities, if others follow
+    spins: int = 1  # x is flat, and begins with so many densities
 
     def remember(
         self, history: History | None, field: np.ndarray, residual: np.ndarray, change: np.ndarray | None = None
@@ -62,7 +62,8 @@ class Anderson:
         best = best_point(history)
         residual = best.residual
         if self.screening:  # of the charge only: the magnetisation does not slosh
-            densities, changes = best.input[: self.spins], residual[: self.spins]
+            densities, changes = (x[: self.spins * self.grid.size].reshape(-1, *self.grid.shape)
+                                  for x in (best.input, residual))
             charge, change = (reduce(np.add, rows) for rows in (densities, changes))  # one row is not copied
             changes -= screened(self.grid, charge, change, self.screening, 1 / len(changes))
         weight = np.float32(caution * self.weight)

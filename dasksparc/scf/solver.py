@@ -175,7 +175,8 @@ class Solver:
         old_history = state.history if self.converged and state.records[-1].treatment == "plain" else None
         # The orbitals lag further than the density does, which a small residual would hide and the forces would show.
         subspace = replace(self.state.subspace, upper_bound=None, settled=not trail)
-        self.problem, self.state, self.trail = moved, loop.State(subspace, density, old_history=old_history), trail
+        self.state = loop.State(subspace, density, old_history=old_history, memory=state.memory)
+        self.problem, self.trail = moved, trail
         self.warn(diagnosis.warnings_about_positions(moved))
 
     def on_workers(self, step: Callable[[Engine], T], problem: Problem | None = None) -> T:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dasksparc.graphs.engine import Engine
+from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf.eigensolver import OCCUPIED, Subspace, arrived, improve
 
 ROUGH = 1e-2  # about the relative difference between PBE's density and another functional's
@@ -28,5 +29,11 @@ def with_occupied(engine: Engine, subspace: Subspace, density: np.ndarray) -> Su
 def solved_roughly(engine: Engine, subspace: Subspace, density: np.ndarray) -> tuple[Subspace, np.ndarray]:
     """PBE's orbitals for a density, and their own density."""
     simpler, lagging = stand_in(engine), replace(subspace, settled=False, upper_bound=None)
-    remade, made = improve(simpler, simpler.effective_potential(density), lagging, ROUGH, np.dtype(np.float32))
+    potential = simpler.effective_potential(Variables(density, matrices_of(engine, subspace)), {})
+    remade, made = improve(simpler, potential, lagging, ROUGH, np.dtype(np.float32))
     return replace(arrived(simpler, remade), settled=False, upper_bound=None), made
+
+
+def matrices_of(engine: Engine, subspace: Subspace) -> np.ndarray:
+    """The last orbitals' on-site matrices, or else the free atoms'."""
+    return engine.terms.first_matrices(engine.problem.moments) if subspace.matrices is None else subspace.matrices

@@ -25,13 +25,13 @@ PATIENCE = 20  # iterations without headway, after which steps must lead downhil
 
 
 @dataclass(frozen=True)
-class Record:
+class IterationRecord:
     free_energy: float
     residual: float
     treatment: Treatment = "plain"
 
 
-Records = tuple[Record, ...]
+Records = tuple[IterationRecord, ...]
 
 
 def mixer_of(problem: Problem) -> Anderson:
@@ -89,10 +89,12 @@ def treated(
         first = "axial" if lone else "rhombic"
         split = None if treatment != "split" else _restart(records[:-1]) if records[:-1] else first
         residual = residual.copy()
-        residual[: problem.spins] += engine.on_states(subspace.orbitals, shell.states, open_shells.damp, problem.grid,
-                                                      shell, residual[: problem.spins].copy(), split)
+        densities = engine.terms.split(residual).fields[: problem.spins]
+        densities += engine.on_states(subspace.orbitals, shell.states, open_shells.damp, problem.grid, shell,
+                                      densities.copy(), split)
     if lone:  # else its open shell would turn almost freely
-        return open_shells.symmetrised(field, problem.spins == 2), open_shells.symmetrised(residual, problem.spins == 2)
+        field, residual = (replace(own, fields=open_shells.symmetrised(own.fields, problem.spins == 2)).flat
+                           for own in map(engine.terms.split, (field, residual)))
     return field, residual
 
 

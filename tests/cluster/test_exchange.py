@@ -29,10 +29,11 @@ def labelled(block, targets):
 
 
 def exchanged(workers, sources, targets, items):
-    graph, bands = Graph("test"), [Share(range(band, band + 1), workers[band % sources]) for band in range(targets)]
+    graph = Graph("test")
+    sections = [Share(range(section, section + 1), workers[section % sources]) for section in range(targets)]
     shares = [Share(range(block, block + 1), workers[block // 2]) for block in range(2 * sources)]
     outputs = graph.stage("filter", labelled, [(share.worker, (share.items[0], targets)) for share in shares])
-    return graph, outputs, exchange(graph, outputs, shares, bands, items)
+    return graph, outputs, exchange(graph, outputs, shares, sections, items)
 
 
 @pytest.mark.parametrize(("sources", "targets", "items", "tasks"), [(1, 1, 2, 2), (3, 5, 2, 25), (5, 7, 1, 13),

@@ -41,10 +41,10 @@ def test_stripes_taper_only_for_a_large_system_in_one_process():
 def test_large_orbitals_are_stored_in_parts_that_are_freed_one_by_one():
     for layout in ONE_PROCESS, TWO_PROCESSES:
         cut = tiling(layout, 4000)
-        assert max(sizes(cut.bands, POINTS)) < POINTS / 10
+        assert max(sizes(cut.sections, POINTS)) < POINTS / 10
         assert max(sizes(cut.grouped(cut.blocks()), 4000)) < 4000 / 10
-        for stripe, (band, points) in zip(cut.stripes, located(cut.stripes, cut.bands), strict=True):
-            assert (cut.bands[band].items[points], cut.bands[band].worker) == (stripe.items, stripe.worker)
+        for stripe, (section, points) in zip(cut.stripes, located(cut.stripes, cut.sections), strict=True):
+            assert (cut.sections[section].items[points], cut.sections[section].worker) == (stripe.items, stripe.worker)
 
 
 def test_blocks_stay_as_they_are_while_their_costs_are_about_even():

@@ -82,7 +82,7 @@ def test_the_operators_of_two_terms_add_up(solve, monkeypatch):
     class Half(BandLimitedNonLocal):
         def operator(self):
             whole = super().operator()
-            whole.energies[:] /= 2
+            whole.matrices[:] /= 2
             return whole
 
     others = [kind for kind in catalogue.TERMS if kind is not BandLimitedNonLocal]

@@ -38,14 +38,14 @@ class Ions(Generic[Kind]):
         return box, offsets, np.nonzero(x[:, None, None] ** 2 + y[:, None] ** 2 + z**2 < radius**2)
 
     def sampled(self, atom: int, channels: Channels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those nodes' places in a padded orbital, the functions there as plain vectors, and their energies."""
+        """Those nodes' places in a padded orbital, the functions there as plain vectors, and their energies' matrix."""
         if not (sphere := self.sphere(atom, channels)):
-            return np.zeros(0, np.uint32), np.zeros((0, 0)), np.zeros(0)
+            return np.zeros(0, np.uint32), np.zeros((0, 0)), np.zeros((0, 0))
         (box, offsets, (i, j, k)), padding = sphere, Padding.of(self.grid)
         points = padding.start + np.dot(padding.strides, (i + box[0].start, j + box[1].start, k + box[2].start))
         values = np.concatenate([multiplet.on(offsets)[:, i, j, k] for _, multiplet in channels])
         energies = np.concatenate([np.full(2 * multiplet.l + 1, energy) for energy, multiplet in channels])
-        return points, values * np.sqrt(self.grid.node_volume), energies
+        return points, values * np.sqrt(self.grid.node_volume), np.diag(energies)
 
     def patch(self, atom: int, radius: float, box: Box) -> Box | None:
         """The nodes of a box that lie in the cube around an atom."""

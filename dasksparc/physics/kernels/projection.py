@@ -1,8 +1,8 @@
-"""Kleinman-Bylander projectors on a padded orbital, atom by atom on each atom's own points.
+"""An operator Σ |χ_i⟩ M_ij ⟨χ_j| on a padded orbital, atom by atom on each atom's own points.
 
-`tables` is (atoms, points, values, energies). Row J of `atoms` gives where atom J begins in each of the other three;
-its values are a (projectors, points) matrix, and a fourth column has its highest point. Point counts are multiples of
-GROUP, filled up with zero values.
+`tables` is (atoms, points, values). Row J of `atoms` gives where atom J begins among the points, the values, the
+projectors and the entries of the matrices M, and then its highest point. Its values are a (projectors, points) matrix.
+Point counts are multiples of GROUP, filled up with zero values.
 """
 
 from typing import Any
@@ -66,7 +66,7 @@ def _combine(_: Any, out: Any, factors: Any, matrix: Any, start: Any, rows: Any,
 @part
 def take_overlaps(x: np.ndarray, tables: tuple, atom: int, near: np.ndarray, dots: np.ndarray) -> None:
     """dots = ⟨χ|x⟩ for one atom, whose points of x are left in `near`."""
-    atoms, points, values, _ = tables
+    atoms, points, values = tables
     first, start, count = atoms[atom, 0], atoms[atom, 1], atoms[atom + 1, 0] - atoms[atom, 0]
     rows = atoms[atom + 1, 2] - atoms[atom, 2]
     for k in range(np.uint64(count)):
@@ -80,7 +80,7 @@ def take_overlaps(x: np.ndarray, tables: tuple, atom: int, near: np.ndarray, dot
 @part
 def add_combination(out: np.ndarray, tables: tuple, atom: int, factors: np.ndarray, near: np.ndarray) -> None:
     """out += Σ factor χ for one atom."""
-    atoms, points, values, _ = tables
+    atoms, points, values = tables
     first, count = atoms[atom, 0], atoms[atom + 1, 0] - atoms[atom, 0]
     _combine(near, factors, values, atoms[atom, 1], atoms[atom + 1, 2] - atoms[atom, 2], count)
     for k in range(np.uint64(count)):
@@ -89,30 +89,41 @@ def add_combination(out: np.ndarray, tables: tuple, atom: int, factors: np.ndarr
 
 
 @part
-def nonlocal_step(
-    x: np.ndarray, out: np.ndarray, tables: tuple, atom: int, below: int, a: float, near: np.ndarray, dots: np.ndarray
-) -> int:
-    """out += a Σ γ |χ⟩⟨χ|x⟩, from that atom on, up to the first whose points are not all below a place. Returns it.
+def multiply(out: np.ndarray, a: float, matrices: np.ndarray, atoms: np.ndarray, atom: int, dots: np.ndarray) -> None:
+    """out = a M dots, for one atom."""
+    start, rows = np.uint64(atoms[atom, 3]), np.uint64(atoms[atom + 1, 2] - atoms[atom, 2])
+    for p in range(rows):
+        total = matrices.dtype.type(0)
+        for q in range(rows):
+            total += matrices[start + p * rows + q] * dots[q]
+        out[p] = a * total
 
-    `near` and `dots` are scratch space for one atom's points and projectors.
+
+@part
+def nonlocal_step(
+    x: np.ndarray, out: np.ndarray, tables: tuple, matrices: np.ndarray, atom: int, below: int, a: float, room: tuple
+) -> int:
+    """out += a Σ |χ⟩ M ⟨χ|x⟩, from that atom on, up to the first whose points are not all below a place. Returns it.
+
+    `room` is scratch space for one atom's points and projectors, and then an array that is left with every ⟨χ|x⟩.
     """
-    atoms, _, _, energies = tables
-    while atom < len(atoms) - 1 and atoms[atom, 3] < below:
-        take_overlaps(x, tables, atom, near, dots)
-        for p in range(atoms[atom + 1, 2] - atoms[atom, 2]):
-            dots[p] *= a * energies[atoms[atom, 2] + p]
-        add_combination(out, tables, atom, dots, near)
+    atoms, (near, factors, dots) = tables[0], room
+    while atom < len(atoms) - 1 and atoms[atom, 4] < below:
+        own = dots[atoms[atom, 2] :]
+        take_overlaps(x, tables, atom, near, own)
+        multiply(factors, a, matrices, atoms, atom, own)
+        add_combination(out, tables, atom, factors, near)
         atom += 1
     return atom
 
 
 @kernel
 def add_nonlocal_forces(
-    x: np.ndarray, tables: tuple, strides: tuple, weights: np.ndarray, factor: float, near: np.ndarray,
+    x: np.ndarray, tables: tuple, strides: tuple, weights: np.ndarray, matrices: np.ndarray, near: np.ndarray,
     forces: np.ndarray,
 ) -> None:
-    """forces[J] += factor Σ γ ⟨χ|x⟩⟨χ|∇x⟩. `weights[axis, q - 1]` is the gradient's weight q nodes ahead."""
-    atoms, points, values, energies = tables
+    """forces[J] -= 2 Σ M_ii ⟨χ_i|x⟩⟨χ_i|∇x⟩. `weights[axis, q - 1]` is the gradient's weight q nodes ahead."""
+    atoms, points, values = tables
     for atom in range(len(atoms) - 1):
         first, start, projector = atoms[atom, 0], atoms[atom, 1], atoms[atom, 2]
         count, rows = atoms[atom + 1, 0] - first, atoms[atom + 1, 2] - projector
@@ -126,21 +137,20 @@ def add_nonlocal_forces(
                     slope += weights[axis, q] * (x[np.uint64(point + reach)] - x[np.uint64(point - reach)])
                 near[(axis + 1) * count + k] = slope
         for p in range(rows):
-            overlap = factor * energies[projector + p] * _dot(values, start + p * count, near, 0, count)[0]
+            energy = matrices[atoms[atom, 3] + p * (rows + 1)]
+            overlap = -2 * energy * _dot(values, start + p * count, near, 0, count)[0]
             for axis in range(3):
                 forces[atom, axis] += overlap * _dot(values, start + p * count, near, (axis + 1) * count, count)[0]
 
 
 @kernel
-def add_weighted_orbital(
-    x: np.ndarray, tables: tuple, factor: float, near: np.ndarray, dots: np.ndarray, sums: np.ndarray
-) -> None:
-    """sums += factor γ ⟨χ|x⟩ x on each projector's points. `sums` is laid out as the values are."""
-    atoms, _, _, energies = tables
+def add_weighted_orbital(x: np.ndarray, tables: tuple, matrices: np.ndarray, room: tuple, sums: np.ndarray) -> None:
+    """sums += M ⟨χ|x⟩ x on each projector's points. `sums` is laid out as the values are."""
+    atoms, (near, factors, dots) = tables[0], room
     for atom in range(len(atoms) - 1):
-        start, projector, count = atoms[atom, 1], atoms[atom, 2], atoms[atom + 1, 0] - atoms[atom, 0]
+        start, count = atoms[atom, 1], atoms[atom + 1, 0] - atoms[atom, 0]
         take_overlaps(x, tables, atom, near, dots)
-        for p in range(atoms[atom + 1, 2] - projector):
-            weight = factor * energies[projector + p] * dots[p]
+        multiply(factors, 1.0, matrices, atoms, atom, dots)
+        for p in range(atoms[atom + 1, 2] - atoms[atom, 2]):
             for k in range(np.uint64(count)):
-                sums[np.uint64(start + p * count) + k] += weight * near[k]
+                sums[np.uint64(start + p * count) + k] += factors[p] * near[k]

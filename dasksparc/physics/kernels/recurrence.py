@@ -19,8 +19,8 @@ def recur(
     segments: np.ndarray,
     weights: tuple,
     tables: tuple,
-    near: np.ndarray,
-    dots: np.ndarray,
+    matrices: np.ndarray,
+    room: tuple,
     meta: tuple | None,
 ) -> None:
     """For each row (a, b, c, d) of `steps`: y = a (H - c) x - b y + d source, and then x and y change roles.
@@ -33,7 +33,7 @@ def recur(
         scalars = a, -steps[step, 1], -steps[step, 2], steps[step, 3]
         for done in range(PLANES, nx + PLANES, PLANES):  # the projectors follow closely, to find x and y in the cache
             segment = local_step(x, y, v, source, frame, segments, segment, start + done * plane, weights, scalars)
-            atom = nonlocal_step(x, y, tables, atom, start + done * plane, a, near, dots)
+            atom = nonlocal_step(x, y, tables, matrices, atom, start + done * plane, a, room)
         if meta is not None:
             flux_step(x, y, v, meta[0], meta[1], frame, meta[2], a)
         x, y = y, x

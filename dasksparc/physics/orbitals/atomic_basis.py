@@ -1,6 +1,6 @@
 """The first orbitals of a large system: Rayleigh-Ritz among its atomic orbitals, each of which meets only a few others.
 
-The basis is a list of tables, each for a run of atoms. Their `energies` are the free atoms' levels.
+The basis is a list of tables, each for a run of atoms.
 """
 
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from dasksparc.physics.grid.padding import Padding, aligned_zeros
+from dasksparc.physics.grid.padding import Padding
 from dasksparc.physics.grid.radial import Multiplet, Radial
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.ions.species import Channels
@@ -40,8 +40,8 @@ def basis_products(
     basis: Sequence[Projectors], own: int, positions: np.ndarray, hamiltonians: Sequence[Hamiltonian]
 ) -> np.ndarray:
     """The rows of one table's functions in the lower triangles of S and H: (2, spins, its functions, all functions)."""
-    atoms, functions = _ranges([len(part.atoms) - 1 for part in basis]), _ranges([len(part.energies) for part in basis])
-    products = np.zeros((2, len(hamiltonians), len(basis[own].energies), functions[-1].stop), SINGLE)
+    atoms, functions = _ranges([len(part.atoms) - 1 for part in basis]), _ranges([part.count for part in basis])
+    products = np.zeros((2, len(hamiltonians), basis[own].count, functions[-1].stop), SINGLE)
     x, y = (hamiltonians[0].padding.zeros(SINGLE) for _ in range(2))
     near, row = _scratch(basis), 0
     for atom, (points, values, _) in enumerate(basis[own].patches(), atoms[own].start):
@@ -63,7 +63,7 @@ def basis_products(
 def combinations(basis: Sequence[Projectors], coefficients: np.ndarray, states: range) -> Iterator[np.ndarray]:
     """A packed orbital for each state's row of coefficients."""
     domain, near = basis[0].domain, _scratch(basis)
-    padded, functions = Padding.of(domain.grid).zeros(SINGLE), _ranges([len(part.energies) for part in basis])
+    padded, functions = Padding.of(domain.grid).zeros(SINGLE), _ranges([part.count for part in basis])
     for state, row in zip(states, coefficients, strict=True):
         noise = np.random.default_rng(state).standard_normal(len(row))
         noisy = (row + NOISE / np.sqrt(len(row)) * noise).astype(SINGLE)
@@ -78,4 +78,4 @@ def _ranges(counts: list[int]) -> list[slice]:
 
 
 def _scratch(basis: Sequence[Projectors]) -> np.ndarray:
-    return aligned_zeros(max(part.largest()[0] for part in basis), SINGLE)
+    return max((part.room(SINGLE)[0] for part in basis), key=len)

@@ -25,10 +25,11 @@ class Hamiltonian:
 
     def __init__(
         self, potential: np.ndarray, projectors: Projectors, dtype: np.dtype, by_tau: np.ndarray | None = None,
-        stencil: np.ndarray | None = None,
+        matrices: np.ndarray | None = None, stencil: np.ndarray | None = None,
     ) -> None:
-        """`dtype` is that of the padded arrays, and may be HALF."""
-        grid, self._made_from, self._by_tau = projectors.grid, (potential, projectors), by_tau
+        """`dtype` is that of the padded arrays, and may be HALF. `matrices` stand in for the projectors' own."""
+        grid, self.potential, self.projectors, self.by_tau = projectors.grid, potential, projectors, by_tau
+        self.matrices = projectors.matrices if matrices is None else matrices
         self.dtype, self.domain, self.padding = np.dtype(dtype), projectors.domain, Padding.of(grid)
         self._real = np.dtype(np.float32) if self.dtype == HALF else self.dtype
         stencil = grid.kinetic_stencil if stencil is None else stencil
@@ -42,14 +43,16 @@ class Hamiltonian:
         else:
             self._diagonal[:] = OUTSIDE
             self.domain.pad(inside + centre, self._diagonal)
-        scratch = [aligned_zeros(count, self._real) for count in projectors.largest()]
+        room = projectors.room(self._real)
+        self.projections = room[-1]  # ⟨χ|x⟩, for the last x that the true H was applied to
         meta = None
         if by_tau is not None:
             u = self.padding.zeros(self.dtype)
             self.padding.nodes(u)[:] = -0.5 * by_tau
             meta = u, aligned_zeros(3 * len(u), self.dtype), tuple(slope_weights(grid).astype(dtype).ravel())
         self._arguments = (self.padding.frame, self.domain.segments, tuple(weights.ravel()),
-                           projectors.tables(self.dtype), *scratch, meta)
+                           projectors.tables(self.dtype, stencil is not grid.kinetic_stencil),
+                           self.matrices.astype(self._real), room, meta)
 
     @property
     def single(self) -> "Hamiltonian":
@@ -58,14 +61,14 @@ class Hamiltonian:
 
     @cached_property
     def _single(self) -> "Hamiltonian":
-        return Hamiltonian(*self._made_from, np.dtype(np.float32), self._by_tau)
+        return Hamiltonian(self.potential, self.projectors, np.dtype(np.float32), self.by_tau, self.matrices)
 
     @cached_property
     def rough(self) -> "Hamiltonian":
         """With a narrow stencil, trimmed projectors and half precision: twice as fast, and a few percent off."""
-        potential, projectors = self._made_from
-        dtype = HALF if has_half() and self._by_tau is None else np.dtype(np.float32)
-        return Hamiltonian(potential, projectors.rough or projectors, dtype, self._by_tau,
+        potential, projectors = self.potential, self.projectors
+        dtype = HALF if has_half() and self.by_tau is None else np.dtype(np.float32)
+        return Hamiltonian(potential, projectors.rough or projectors, dtype, self.by_tau, self.matrices,
                            narrowed(projectors.grid.kinetic_stencil, ROUGH_HALO))
 
     @cached_property
@@ -104,18 +107,18 @@ def kinetic_ceiling(grid: Grid) -> float:
     return float((weights.sum() - weights[0] / 2) * np.sum(np.power(grid.spacing, -2.0)))
 
 
-def analytic_upper_bound(potential: np.ndarray, projectors: Projectors, by_tau: np.ndarray | None = None) -> float:
+def analytic_upper_bound(hamiltonian: Hamiltonian) -> float:
     """Rigorous, but loose when projectors repel strongly."""
-    grid, meta = projectors.grid, 0.0
+    projectors, by_tau, meta = hamiltonian.projectors, hamiltonian.by_tau, 0.0
     if by_tau is not None:
-        meta = 2 * float(by_tau.max(initial=0) * np.square(abs(slope_weights(grid)).sum(axis=1)).sum())
-    return kinetic_ceiling(grid) + float(potential.max()) + projectors.ceiling() + meta
+        meta = 2 * float(by_tau.max(initial=0) * np.square(abs(slope_weights(projectors.grid)).sum(axis=1)).sum())
+    local = kinetic_ceiling(projectors.grid) + float(hamiltonian.potential.max())
+    return local + projectors.ceiling(hamiltonian.matrices) + meta
 
 
-def lanczos_upper_bound(potential: np.ndarray, projectors: Projectors, by_tau: np.ndarray | None = None) -> float:
+def lanczos_upper_bound(hamiltonian: Hamiltonian) -> float:
     """The top Ritz value and its residual, with a margin for the potential's change during the SCF."""
-    hamiltonian = Hamiltonian(potential, projectors, np.dtype(np.float32), by_tau)
-    padding, grid = hamiltonian.padding, projectors.grid
+    padding, projectors, grid = hamiltonian.padding, hamiltonian.projectors, hamiltonian.domain.grid
     x, y = padding.zeros(hamiltonian.dtype), padding.zeros(hamiltonian.dtype)
     # The top of the spectrum is that alternating wave, or a state that a projector pushes above it.
     i, j, k = (np.where(np.arange(n) % 2, -1, 1).astype(np.float32) for n in grid.shape)

@@ -32,7 +32,7 @@ EXACT, ROUGH = Quality(), Quality(0.2, 4.0, 4.0, 2.3)
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class KroneckerPart:
     """Bᵀ S B, where B is a Kronecker product and S is diagonal."""
 
     bases: list[np.ndarray]  # for each axis (waves, nodes). The waves are even and odd in turn.
@@ -45,7 +45,7 @@ class Interaction:
 
     grid: Grid
     kind: tuple[float, float, float]  # α, β and ω
-    parts: tuple[Part, ...]
+    parts: tuple[KroneckerPart, ...]
 
     @classmethod
     def of(cls, grid: Grid, alpha: float, beta: float, omega: float, quality: Quality = EXACT) -> Self:
@@ -57,16 +57,16 @@ class Interaction:
         return cls(grid, (alpha, beta, omega), tuple(parts))
 
 
-def _short_range(grid: Grid, terms: list[tuple[float, float]]) -> Part:
+def _short_range(grid: Grid, terms: list[tuple[float, float]]) -> KroneckerPart:
     """Σ weight erfc(μr) / r."""
     values, vectors = zip(*(np.linalg.eigh(-difference_matrix(grid.order, 2, n, n)) for n in grid.shape), strict=True)
     x, y, z = (value / h**2 for value, h in zip(values, grid.spacing, strict=True))
     squares = x[:, None, None] + (y[:, None] + z)
     passed = sum(weight * -np.expm1(-squares / (4 * mu**2)) for weight, mu in terms)
-    return Part([np.ascontiguousarray(v.T) for v in vectors], 4 * np.pi / grid.node_volume * passed / squares)
+    return KroneckerPart([np.ascontiguousarray(v.T) for v in vectors], 4 * np.pi / grid.node_volume * passed / squares)
 
 
-def _long_range(grid: Grid, ranges: list[tuple[float, float]], split: float, quality: Quality) -> Part:
+def _long_range(grid: Grid, ranges: list[tuple[float, float]], split: float, quality: Quality) -> KroneckerPart:
     """Σ weight (erf μr - erf ωr) / r, by Gauss's rule in t."""
     places, shares = np.polynomial.legendre.leggauss(max(GAUSSIANS, round(split * np.linalg.norm(grid.lengths))))
     t = np.concatenate([low + (split - low) * (places + 1) / 2 for _, low in ranges])
@@ -82,4 +82,4 @@ def _long_range(grid: Grid, ranges: list[tuple[float, float]], split: float, qua
         factors.append(np.repeat(fit, 2, axis=0)[1:])
     symbol = (factors[0] * weights)[:, None] * factors[1] @ factors[2].T
     symbol[abs(symbol) < 1e-20] = 0  # single precision would make slow denormal numbers of them
-    return Part(bases, symbol)
+    return KroneckerPart(bases, symbol)

@@ -6,7 +6,7 @@ from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.grid.padding import LINE, aligned_zeros
 from dasksparc.physics.kernels.pairs import add_pair, apply_part, fold_pair
 from dasksparc.physics.kernels.products import COLUMNS, ROWS
-from dasksparc.physics.orbitals.interaction import Interaction, Part
+from dasksparc.physics.orbitals.interaction import Interaction, KroneckerPart
 
 
 class PairSolver:
@@ -27,7 +27,7 @@ class PairSolver:
             apply_part(self._charges, self._frame, *tables, self._room, self._potential, index)
         add_pair(self._potential, self._runs, self._frame, x, y, tuple(map(self._dtype.type, weights)), *sums)
 
-    def _folded(self, part: Part, planes: int) -> tuple[np.ndarray, ...]:
+    def _folded(self, part: KroneckerPart, planes: int) -> tuple[np.ndarray, ...]:
         (x, y, z), (_, _, rows, length) = part.bases, self._frame
         mx, my, mz = _up((len(x) + 1) // 2, ROWS), _up((len(y) + 1) // 2, ROWS), _up(len(z), COLUMNS)
         halves = [[basis[odd::2, : (basis.shape[1] + 1) // 2] for odd in range(2)] for basis in (x, y)]

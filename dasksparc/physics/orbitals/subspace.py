@@ -5,7 +5,7 @@ orbitals converge, and its rounding errors with it, so single precision suffices
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,8 +28,9 @@ class Ritz:
     independent: int  # the orbitals from here on were linearly dependent, and come out as zeros
     error: float  # an estimate of the relative error that rounding leaves in the density
     overshoot: float  # the highest Rayleigh quotient of a filtered orbital: it soars if the upper bound is too low
-    pair_energy: float = 0.0  # of the orbitals that came in, if they made an operator
-    pair_drift: float = 0.0  # of their density, since that operator was last made whole
+    matrices: np.ndarray | None = None  # the on-site terms' density matrices
+    energies: dict[str, float] = field(default_factory=dict)  # of any operator that the incoming orbitals made
+    lag: float = 0.0  # the residual that the approximations in such an operator may hide
     split: tuple[Split, ...] = ()  # for each spin, in the rotation's place
 
     def without_rotation(self) -> "Ritz":

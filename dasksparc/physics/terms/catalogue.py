@@ -8,10 +8,11 @@ from dasksparc.physics.terms.dispersion import DispersionCorrection
 from dasksparc.physics.terms.electric_field import ElectricField
 from dasksparc.physics.terms.electrostatic import GaussianElectrostatics, PseudochargeElectrostatics
 from dasksparc.physics.terms.exact_exchange import ExactExchange
-from dasksparc.physics.terms.interface import DensityTerm, Slab, Term, total_potential
+from dasksparc.physics.terms.interface import DensityTerm, OnSiteTerm, Slab, Term, total_potential
 from dasksparc.physics.terms.ions import GaussianRepulsion, PseudochargeRepulsion
 from dasksparc.physics.terms.non_local import BandLimitedNonLocal, NonLocal
 from dasksparc.physics.terms.short_range import ShortRange
+from dasksparc.physics.terms.variables import TermSet
 from dasksparc.physics.terms.xc import ExchangeCorrelation, RefinedExchangeCorrelation
 
 TERMS: list[type[Term]] = [
@@ -21,14 +22,15 @@ TERMS: list[type[Term]] = [
 ]
 
 
-def terms_of(problem: Problem) -> tuple[Term, ...]:
-    return tuple(term for kind in TERMS if (term := kind.of(problem)))
+def terms_of(problem: Problem) -> TermSet:
+    terms = (term for kind in TERMS if (term := kind.of(problem)))
+    return TermSet(tuple(sorted(terms, key=lambda term: not isinstance(term, OnSiteTerm))))
 
 
 def local_potential(problem: Problem, density: np.ndarray) -> np.ndarray:
     """For each spin, in this process and in one piece."""
     planes = problem.grid.box[0]
-    terms = [term for term in terms_of(problem) if isinstance(term, DensityTerm)]
+    terms = [term for term in terms_of(problem).terms if isinstance(term, DensityTerm)]
     if any(term.takes_tau for term in terms):
         raise InputError(f"{problem.settings.xc} is a meta-GGA, whose potential is an operator and no field. Ask for "
                          "the electrostatic potential instead.")

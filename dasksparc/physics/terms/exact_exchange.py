@@ -13,6 +13,7 @@ import numpy as np
 
 from dasksparc.functionals.names import functional
 from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.orbitals.coarse import MANY
 from dasksparc.physics.orbitals.interaction import Interaction
 from dasksparc.physics.terms.electrostatic import POISSON_ORDER
 from dasksparc.physics.terms.interface import PairTerm
@@ -20,6 +21,8 @@ from dasksparc.physics.terms.interface import PairTerm
 STIFFNESS = 1.3  # of exact exchange's response, over the LDA's
 HOLE = 1.5  # Bohr: a typical distance between an electron and its exchange hole
 LAG = 0.05  # of a drift, by which an old correction to the coarse grid moves the density in Hartree-Fock
+COPIES = 5  # of the orbitals: X, W and R by block, beside the sums and guests of the ring
+COARSE_COPIES = 4  # more with a coarse grid, as measured: X₀ and D X₀, and what is made while they are renewed
 THIN = 1e-3  # electrons/Bohr³, below which the LDA would respond far too much
 
 
@@ -34,6 +37,9 @@ class ExactExchange(PairTerm):
         """With the Laplacian of the electrostatic term, whose self-interaction it must cancel."""
         order = max(self.grid.order, POISSON_ORDER) if self.settings.smooth else self.grid.order
         return Interaction.of(replace(self.grid, order=order), *functional(self.settings.xc).exact_exchange)
+
+    def extra_copies(self, states: int) -> int:
+        return COPIES + COARSE_COPIES * (states >= MANY)
 
     def lag(self, drift: float) -> float:
         alpha, beta, _ = functional(self.settings.xc).exact_exchange

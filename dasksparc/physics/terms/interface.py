@@ -2,24 +2,31 @@
 
 A term is a small frozen object for one geometry. It travels to the workers, and its methods take and return plain
 arrays. Each `energies` maps keys of `Result.energy_terms` to Ha, and equal keys add up. Forces are (atoms, 3).
+
+What changes during an SCF is handed to a term and back, so that it outlives the workers and goes into checkpoints: the
+density matrices of an `OnSiteTerm`, which are mixed with the density, and any `memory` of a term's last solve.
 """
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dasksparc.physics.grid.mesh import Grid, common, part_of
 from dasksparc.physics.ions.placement import Ions
+from dasksparc.physics.ions.species import Channels
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.interaction import Interaction
+from dasksparc.physics.orbitals.projector_forces import Weighted, projector_forces
 from dasksparc.physics.orbitals.projectors import Projectors
 from dasksparc.settings import Settings
 from dasksparc.threads import in_slices
 
 Energies = dict[str, float]
+Arrays = dict[str, np.ndarray]  # by the name of the term that owns each
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +34,7 @@ class Term:
     ions: Ions
     settings: Settings
     discretisation: ClassVar[str | None] = None  # the only one that has this term
+    needs_orbitals: ClassVar[bool] = False  # whether its operator is made of the orbitals that it acts on
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
@@ -41,6 +49,20 @@ class Term:
     @property
     def spins(self) -> int:
         return 2 if self.settings.polarized else 1
+
+    @property
+    def takes_tau(self) -> bool:
+        """Whether it needs the kinetic energy density."""
+        return False
+
+    def extra_copies(self, states: int) -> int:
+        """Of all orbitals, which it adds to the peak of memory."""
+        return 0
+
+    def local_model(self, density: np.ndarray) -> np.ndarray | float:
+        """If it needs orbitals: a potential that changes with their density about as its operator does. That steers
+        the SCF, and drops out."""
+        return 0.0
 
 
 class PositionTerm(Term):
@@ -63,9 +85,11 @@ class Slab:
     fields: np.ndarray  # those of `place`
     potential: np.ndarray | None = None  # for the forces of a term that takes the whole grid: its own
     tau: np.ndarray | None = None  # the kinetic energy density of each spin, if any term takes it
+    matrices: Arrays = field(default_factory=dict)  # of each on-site term: (spins, entries)
+    memory: Arrays = field(default_factory=dict)  # from the last contributions, if there were any
 
     @classmethod
-    def of(cls, spins: int, planes: range, haloed: range, rows: np.ndarray, *more: np.ndarray) -> Self:
+    def of(cls, spins: int, planes: range, haloed: range, rows: np.ndarray, *more: Any) -> Self:
         """From the rows that an SCF mixes: the densities, and then any kinetic energy densities."""
         slab = cls(planes, haloed, rows[:spins], *more)
         return replace(slab, tau=rows[spins:]) if len(rows) > spins else slab
@@ -82,17 +106,15 @@ class Contribution:
     potential: np.ndarray  # (spins or 1, planes, ny, nz)
     energies: Energies
     by_tau: np.ndarray | None = None  # likewise, the derivative by the kinetic energy density
+    by_matrices: Arrays = field(default_factory=dict)  # that by on-site terms' matrices, from an entry on
+    first_entry: int = 0
+    memory: Arrays = field(default_factory=dict)  # small arrays from which the next solve may start
 
 
 class DensityTerm(Term):
     """Needs the density, and adds to the local potential."""
 
     whole_grid: ClassVar[bool] = False  # whether `potential` couples all planes, and so is one task, with threads
-
-    @property
-    def takes_tau(self) -> bool:
-        """Whether it needs the kinetic energy density."""
-        return False
 
     @property
     def halo(self) -> int:
@@ -116,6 +138,7 @@ class PairTerm(Term):
     """An energy -½ Σ g_i f_j (ij|ji) of the orbitals' pairs, whose operator they make themselves. There may be one."""
 
     name: ClassVar[str]  # among the energies
+    needs_orbitals = True
 
     def interaction(self) -> Interaction:
         raise NotImplementedError
@@ -124,20 +147,52 @@ class PairTerm(Term):
         """The residual that a coarse grid hides, if the density has drifted so far since the last whole operator."""
         return drift
 
-    def local_model(self, density: np.ndarray) -> np.ndarray:
-        """A potential that changes with the density about as the operator does. It steers the SCF, and drops out."""
-        return np.zeros_like(density)
-
 
 class OrbitalTerm(Term):
-    """Adds an operator to the Hamiltonian, so its energy is part of the band energy. Its forces need the orbitals."""
+    """Adds Σ γ |χ⟩⟨χ| to the Hamiltonian, so its energy is part of the band energy. Its forces need the orbitals."""
+
+    def channels(self, atom: int) -> Channels:
+        """An atom's functions χ, each with its γ."""
+        raise NotImplementedError
 
     def operator(self) -> Projectors:
+        patches = [self.ions.sampled(atom, own) for atom, own in enumerate(self._channels)]
+        return Projectors.of(self.ions.domain, patches).with_rough()
+
+    def forces(self, operator: Projectors, orbitals: Iterator[Weighted], dtype: np.dtype) -> np.ndarray:
+        """The share of some orbitals, each of which the next overwrites."""
+        return projector_forces(self.ions, self._channels, operator, orbitals, dtype)
+
+    @property
+    def _channels(self) -> list[Channels]:
+        return [self.channels(atom) for atom in range(len(self.ions.species))]
+
+
+class OnSiteTerm(OrbitalTerm):
+    """Has also an energy E(D) for each atom, with D_ij = Σ g ⟨χ_i|ψ⟩⟨ψ|χ_j⟩ for each spin.
+
+    The SCF mixes D, and adds Σ |χ_i⟩ ∂E/∂D_ij ⟨χ_j| to that spin's Hamiltonian.
+    """
+
+    name: ClassVar[str]  # of its matrices
+
+    def first_matrices(self, atom: int, moment: float) -> np.ndarray:
+        """A guess at D, (spins, projectors, projectors), for an atom with that magnetic moment."""
+        return np.zeros((self.spins, self.sizes[atom], self.sizes[atom]))
+
+    def site(self, atom: int, matrices: np.ndarray) -> tuple[Energies, np.ndarray]:
+        """E and ∂E/∂D."""
         raise NotImplementedError
 
-    def forces(self, operator: Projectors, orbitals: Iterator[tuple[float, np.ndarray]], dtype: np.dtype) -> np.ndarray:
-        """The share of some orbitals: pairs of an occupation and a padded orbital, which the next overwrites."""
-        raise NotImplementedError
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """How many projectors each atom has."""
+        return np.array([sum(2 * multiplet.l + 1 for _, multiplet in own) for own in self._channels], int)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each atom's entries begin, and where the last end."""
+        return np.append(0, np.cumsum(self.sizes**2))
 
 
 def contribution(term: DensityTerm, slab: Slab) -> Contribution:
@@ -145,10 +200,25 @@ def contribution(term: DensityTerm, slab: Slab) -> Contribution:
     made = term.potential(slab)
     planes = part_of(made.planes, slab.haloed)
     density = slab.density[:, planes]
-    counted = sum(map(np.vdot, np.broadcast_to(made.potential, density.shape), density))
+    counted: float = sum(map(np.vdot, np.broadcast_to(made.potential, density.shape), density))
     if made.by_tau is not None and slab.tau is not None:
         counted += np.vdot(made.by_tau, slab.tau[:, planes])
-    return replace(made, energies=made.energies | {"double_counting": -counted * term.grid.node_volume})
+    counted = counted * term.grid.node_volume + sum(np.sum(slope * slab.matrices[name])
+                                                    for name, slope in made.by_matrices.items())
+    return replace(made, energies=made.energies | {"double_counting": -counted})
+
+
+def site_contribution(term: OnSiteTerm, atoms: range, matrices: np.ndarray) -> Contribution:
+    """Of a run of atoms, from all of the term's matrices."""
+    shares, slopes = [], [matrices[:, :0]]
+    for atom in atoms:
+        if size := term.sizes[atom]:
+            own = matrices[:, term.starts[atom] : term.starts[atom + 1]].reshape(-1, size, size)
+            energies, slope = term.site(atom, own)
+            shares += [energies, {"double_counting": -float(np.vdot(slope, own))}]
+            slopes.append(slope.reshape(len(own), -1))
+    return Contribution(range(0), np.zeros(0), total_energies(shares), by_matrices={term.name: np.hstack(slopes)},
+                        first_entry=term.starts[atoms.start])
 
 
 def total_potential(shape: tuple[int, ...], spins: int, contributions: Iterable[Contribution]) -> np.ndarray:

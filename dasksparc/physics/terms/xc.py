@@ -81,7 +81,8 @@ class Semilocal(DensityTerm):
         return integrand(self.settings.xc, values[0], *(tau[0] for tau in values[1:]))[0]
 
     def _contribution(self, slab: Slab, energy: float, derivatives: list[np.ndarray]) -> Contribution:
-        return Contribution(slab.haloed, derivatives[0], {"exchange_correlation": energy}, *derivatives[1:])
+        by_tau = derivatives[1] if self.takes_tau else None
+        return Contribution(slab.haloed, derivatives[0], {"exchange_correlation": energy}, by_tau)
 
 
 class ExchangeCorrelation(Semilocal):

@@ -9,7 +9,7 @@ from dasksparc.physics.orbitals.projectors import Projectors
 
 
 def no_projectors(grid):
-    return Projectors(Domain(grid), np.zeros((2, 3), int), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0))
+    return Projectors(Domain(grid), np.zeros((2, 4), int), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0))
 
 
 def applied(grid, by_tau, values, dtype):
@@ -39,8 +39,8 @@ def test_the_spectrum_stays_below_both_bounds():
     grid = Grid((0.0, 0.0, 0.0), (0.4, 0.4, 0.4), (6, 7, 8))
     by_tau = np.random.default_rng(1).uniform(0, 8, grid.shape)
     matrix = [applied(grid, by_tau, unit.reshape(grid.shape) + 1e-9, np.float32).ravel() for unit in np.eye(grid.size)]
-    arguments = np.zeros(grid.shape), no_projectors(grid), by_tau
-    assert np.linalg.eigvalsh(matrix)[-1] < min(lanczos_upper_bound(*arguments), analytic_upper_bound(*arguments))
+    hamiltonian = Hamiltonian(np.zeros(grid.shape), no_projectors(grid), np.float32, by_tau)
+    assert np.linalg.eigvalsh(matrix)[-1] < min(lanczos_upper_bound(hamiltonian), analytic_upper_bound(hamiltonian))
 
 
 def test_the_fitted_derivative_serves_short_waves_better_than_taylors():

@@ -14,7 +14,7 @@ from dasksparc.physics.kernels.half import has_half
 from dasksparc.physics.model.defaults import resolve
 from dasksparc.physics.orbitals.chebyshev import design_filter
 from dasksparc.physics.orbitals.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
-from dasksparc.physics.terms.non_local import place_projectors
+from dasksparc.physics.terms.non_local import BandLimitedNonLocal
 from dasksparc.settings import Settings
 
 SPACING = 0.31, 0.27, 0.36
@@ -61,7 +61,7 @@ def system(kinds, sparse_laplacian, nodes_of, complex_harmonics):
                 energies += [strength * energy * np.prod(SPACING)] * (2 * l + 1)
         chi = np.array(rows)
         scaled = tuple(replace(k, projectors=tuple((strength * g, m) for g, m in k.projectors)) for k in kinds)
-        projectors = place_projectors(Ions(grid, positions, scaled, radii))
+        projectors = BandLimitedNonLocal(Ions(grid, positions, scaled, radii), Settings()).operator()
         return potential, projectors, lambda x: local @ x + ((chi.T * energies) @ (chi.conj() @ x)).real
 
     return build
@@ -164,5 +164,6 @@ def test_both_upper_bounds_lie_above_the_spectrum(system, strength):
     """Strong projectors push a state far above the kinetic energy's ceiling."""
     potential, projectors, apply = system((9, 8, 10), strength=strength)
     highest = np.linalg.eigvalsh(apply(np.eye(potential.size)))[-1]
-    assert highest <= analytic_upper_bound(potential, projectors)
-    assert highest <= lanczos_upper_bound(potential, projectors) < 1.15 * highest
+    hamiltonian = Hamiltonian(potential, projectors, np.float32)
+    assert highest <= analytic_upper_bound(hamiltonian)
+    assert highest <= lanczos_upper_bound(hamiltonian) < 1.15 * highest

@@ -1,0 +1,80 @@
+"""The values that an SCF mixes: fields on the grid, and the on-site terms' matrices."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dasksparc.physics.terms.interface import Arrays, Contribution, OnSiteTerm, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """The densities and density matrices, or the energy's derivatives by them."""
+
+    fields: np.ndarray  # (rows, nx, ny, nz): one for each spin, and then as many for τ if a term takes that
+    matrices: np.ndarray  # (spins, entries), term after term and atom after atom
+
+    @property
+    def flat(self) -> np.ndarray:
+        return np.append(self.fields, self.matrices) if self.matrices.size else self.fields.ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class TermSet:
+    """A calculation's terms, the on-site ones first, and what they ask for together."""
+
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def on_site(self) -> list[OnSiteTerm]:
+        return [term for term in self.terms if isinstance(term, OnSiteTerm)]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The rows of each matrix."""
+        return np.concatenate([np.zeros(0, int), *(term.sizes for term in self.on_site)])
+
+    @property
+    def spins(self) -> int:
+        return self.terms[0].spins
+
+    @property
+    def takes_tau(self) -> bool:
+        return any(term.takes_tau for term in self.terms)
+
+    @property
+    def needs_orbitals(self) -> bool:
+        return any(term.needs_orbitals for term in self.terms)
+
+    @property
+    def rows(self) -> int:
+        return self.spins * (1 + self.takes_tau)
+
+    def local_model(self, density: np.ndarray) -> np.ndarray:
+        return np.asarray(sum(term.local_model(density) for term in self.terms if term.needs_orbitals))
+
+    def split(self, flat: np.ndarray) -> Variables:
+        """Without a copy."""
+        grid = self.terms[0].grid
+        fields, matrices = np.split(flat, [self.rows * grid.size])
+        return Variables(fields.reshape(-1, *grid.shape), matrices.reshape(self.spins, -1))
+
+    def by_name(self, matrices: np.ndarray) -> Arrays:
+        """Each term's own, without a copy."""
+        parts = np.split(matrices, np.cumsum([term.starts[-1] for term in self.on_site], dtype=int), axis=1)
+        return {term.name: part for term, part in zip(self.on_site, parts, strict=False)}
+
+    def first_matrices(self, moments: Sequence[float] | np.ndarray) -> np.ndarray:
+        own = (term.first_matrices(*atom).reshape(self.spins, -1)
+               for term in self.on_site for atom in enumerate(moments))
+        return np.hstack([np.zeros((self.spins, 0)), *own])
+
+    def total_by_matrices(self, contributions: Iterable[Contribution]) -> np.ndarray:
+        total = np.zeros((self.spins, np.sum(self.sizes**2)))
+        parts = self.by_name(total)
+        for made in contributions:
+            for name, slope in made.by_matrices.items():
+                parts[name][:, made.first_entry : made.first_entry + slope.shape[1]] += slope
+        return total
