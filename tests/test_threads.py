@@ -22,7 +22,7 @@ def test_calls_run_at_once_only_where_that_is_allowed():
 
 
 def in_pieces(monkeypatch, function):
-    for module in "threads", "grid.poisson", "scf.preconditioner":
+    for module in "threads", "physics.grid.poisson", "scf.preconditioner":
         monkeypatch.setattr(f"dasksparc.{module}.LEAST_NODES", 100)
     monkeypatch.setattr(threads, "STRETCH", 1000)
     monkeypatch.setattr(covering, "SMALLEST", 2000)

@@ -23,7 +23,7 @@ from dasksparc.pseudo.library import parse_potential
 from dasksparc.scf.eigensolver import Subspace
 from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.loop import IterationRecord, State
-from dasksparc.scf.mixing import History
+from dasksparc.scf.mixing import MixingHistory
 from dasksparc.scf.solver import Progress
 from dasksparc.settings import LATER_SETTINGS, Settings
 
@@ -141,7 +141,7 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
         filling = Filling(arrays["occupations"], np.array(stored["fermi_levels"]), stored["entropy_term"])
     if "mixing_input" in arrays:
         x, f = (_mixed_steps(arrays, f"mixing_{name}_steps") for name in ("input", "residual"))
-        history = History(_mixed(arrays, "mixing_input"), _mixed(arrays, "mixing_residual"), x, f,
+        history = MixingHistory(_mixed(arrays, "mixing_input"), _mixed(arrays, "mixing_residual"), x, f,
                           arrays.get("mixing_change"), tuple(arrays.get("mixing_change_steps", ())))
     orbitals = Orbitals(spins, stored["states"], np.dtype(stored["data_type"]))
     rows = zip(arrays.get("scf_free_energy", ()), arrays.get("scf_residual", ()), strict=True)

@@ -21,7 +21,7 @@ from dasksparc.physics.terms.interface import Arrays, total_energies
 from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf import start, strategy
 from dasksparc.scf.eigensolver import GAIN, Subspace, arrived, improve
-from dasksparc.scf.mixing import History
+from dasksparc.scf.mixing import MixingHistory
 from dasksparc.scf.strategy import IterationRecord
 from dasksparc.threads import using_threads
 
@@ -40,12 +40,12 @@ class State:
     subspace: Subspace
     density: np.ndarray | None = None  # the last output; before the first iteration, the guess (None: atoms)
     input: np.ndarray | None = None  # the flat densities or potentials that the next iteration starts from
-    history: History | None = None
+    history: MixingHistory | None = None
     energies: dict[str, float] | None = None  # they add up to the free energy
     records: tuple[IterationRecord, ...] = ()  # one for each iteration at this geometry
     forces: np.ndarray | None = None
-    long_step_start: History | None = None  # where the last long step began
-    old_history: History | None = None  # the last geometry's: how the electrons respond changes little as atoms move
+    long_step_start: MixingHistory | None = None  # where the last long step began
+    old_history: MixingHistory | None = None  # the last geometry's, since the electrons respond much as they did there
     memory: Arrays = field(default_factory=dict)  # what the terms keep of their last solves
 
     @property

@@ -23,7 +23,7 @@ TRUST_RADIUS = 0.03  # relative to the field: about 15° for a p electron
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class MixingHistory:
     """The last input and residual, and the steps that led there. Steps need only relative precision: single."""
 
     input: np.ndarray
@@ -33,7 +33,7 @@ class History:
     change: np.ndarray | None = None  # c
     change_steps: tuple[np.ndarray, ...] = ()  # for the last of the steps
 
-    def moved(self, point: "History") -> "History":
+    def moved(self, point: "MixingHistory") -> "MixingHistory":
         """To a point of a slightly different map, with no step that leads there."""
         return replace(self, input=point.input, residual=point.residual, change=point.change)
 
@@ -47,17 +47,17 @@ class Anderson:
     spins: int = 1  # x is flat, and begins with so many densities
 
     def remember(
-        self, history: History | None, field: np.ndarray, residual: np.ndarray, change: np.ndarray | None = None
-    ) -> History:
+        self, history: MixingHistory | None, field: np.ndarray, residual: np.ndarray, change: np.ndarray | None = None
+    ) -> MixingHistory:
         if history is None:
-            return History(field, residual, change=change)
+            return MixingHistory(field, residual, change=change)
         input_steps = *history.input_steps, _step(history.input, field)
         residual_steps = *history.residual_steps, _step(history.residual, residual)
         changes = () if change is None or history.change is None else (*history.change_steps, change - history.change)
         last = slice(-self.depth, None)
-        return History(field, residual, input_steps[last], residual_steps[last], change, changes[last])
+        return MixingHistory(field, residual, input_steps[last], residual_steps[last], change, changes[last])
 
-    def next_input(self, history: History, caution: float = 1.0) -> np.ndarray:
+    def next_input(self, history: MixingHistory, caution: float = 1.0) -> np.ndarray:
         """`caution` scales the weight down."""
         best = best_point(history)
         residual = best.residual
@@ -77,9 +77,9 @@ def _step(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     return step
 
 
-def best_point(history: History) -> History:
+def best_point(history: MixingHistory) -> MixingHistory:
     """The combination of past inputs with the least residual."""
-    best = History(np.empty(history.input.shape), np.empty(history.input.shape, np.float32))
+    best = MixingHistory(np.empty(history.input.shape), np.empty(history.input.shape, np.float32))
     gammas = _least_squares(history)
 
     def combine(out: np.ndarray, last: np.ndarray, *steps: np.ndarray) -> None:
@@ -93,7 +93,7 @@ def best_point(history: History) -> History:
     return best
 
 
-def within_trust_radius(history: History, proposal: np.ndarray, downhill: bool) -> np.ndarray:
+def within_trust_radius(history: MixingHistory, proposal: np.ndarray, downhill: bool) -> np.ndarray:
     """Anderson's proposal, cut to a safe length.
 
     With `downhill`, a step against the residual, which leads to a saddle point, gives way to one along the residual.
@@ -106,7 +106,7 @@ def within_trust_radius(history: History, proposal: np.ndarray, downhill: bool) 
     return history.input + np.clip(allowed / slope, 1, 2) * history.residual
 
 
-def long_step(here: History, before: History | None) -> np.ndarray:
+def long_step(here: MixingHistory, before: MixingHistory | None) -> np.ndarray:
     """A long step down a flat, curved valley, such as the turning of an open shell against the grid.
 
     Anderson's method stalls there, since any step along the valley first raises the residual. Once it has stalled,
@@ -123,7 +123,7 @@ def long_step(here: History, before: History | None) -> np.ndarray:
     return here.input + length * here.residual
 
 
-def _least_squares(history: History) -> np.ndarray:
+def _least_squares(history: MixingHistory) -> np.ndarray:
     if not history.residual_steps:
         return np.zeros(0, np.float32)
     products = np.sum(in_stretches(_products, history.residual, *history.residual_steps), axis=0)

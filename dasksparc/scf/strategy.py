@@ -13,7 +13,7 @@ from dasksparc.graphs.engine import Engine
 from dasksparc.physics.model.problem import Problem
 from dasksparc.scf import open_shells
 from dasksparc.scf.eigensolver import Subspace
-from dasksparc.scf.mixing import Anderson, History, best_point, long_step, within_trust_radius
+from dasksparc.scf.mixing import Anderson, MixingHistory, best_point, long_step, within_trust_radius
 
 Treatment = Literal["plain", "split", "damped", "long step"]
 
@@ -99,9 +99,9 @@ def treated(
 
 
 def remember(
-    problem: Problem, records: Records, history: History | None, field: np.ndarray, residual: np.ndarray,
+    problem: Problem, records: Records, history: MixingHistory | None, field: np.ndarray, residual: np.ndarray,
     change: np.ndarray | None,
-) -> History:
+) -> MixingHistory:
     """The history with this iteration, which `records` already has. Another treatment is another map to learn."""
     mixer = mixer_of(problem)
     if difficult(records) and records[-1].residual < LINEAR:
@@ -112,8 +112,9 @@ def remember(
 
 
 def step(
-    problem: Problem, records: Records, subspace: Subspace, history: History, long_step_start: History | None
-) -> tuple[np.ndarray, Records, History | None]:
+    problem: Problem, records: Records, subspace: Subspace, history: MixingHistory,
+    long_step_start: MixingHistory | None,
+) -> tuple[np.ndarray, Records, MixingHistory | None]:
     """The next input, the records with a long step marked, and the point from which the last long step began."""
     if records[-1].treatment == "plain":
         return mixer_of(problem).next_input(history, _caution(records)), records, long_step_start

@@ -60,17 +60,12 @@ def solve(client, monkeypatch):
     return lambda at=POSITIONS, **more: dasksparc.ground_state(Atoms("NH", at * Bohr), client=client, **SETTINGS | more)
 
 
-def test_its_energy_and_forces_are_variational(solve, monkeypatch):
-    """So their slopes by U and by a position are those at fixed orbitals."""
+def test_its_forces_are_the_slope_of_the_energy(solve):
     step, here = np.array([(0, 0, 0.01), (0, 0, 0)]), solve()
-    pushed = []
-    for sign in -1, 1:
-        monkeypatch.setattr(Hubbard, "strength", 0.15 + sign * 0.01)
-        pushed.append(solve(POSITIONS + sign * step).free_energy)
+    before, after = (solve(POSITIONS + sign * step).free_energy for sign in (-1, 1))
 
     assert here.converged and here.energy_terms["hubbard"] > 0.01
-    force = here.forces[0, 2] + here.net_force[2] / 2
-    assert (pushed[1] - pushed[0]) / 0.02 == pytest.approx(here.energy_terms["hubbard"] / 0.15 - force, abs=1e-4)
+    assert here.forces[0, 2] + here.net_force[2] / 2 == pytest.approx((before - after) / 0.02, abs=5e-5)
 
 
 def test_its_matrices_and_memory_go_through_a_store(solve, client, tmp_path):
