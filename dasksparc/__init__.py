@@ -10,7 +10,7 @@ from dasksparc.version import __version__
 _HOMES = {
     "run_many": "api.lists",
     "DaskSparc": "api.calculator",
-    "resume": "api.functions",
+    "resume": "api.resume",
     "Result": "result",
     "read_input": "inputs",
     "start_cluster": "cluster.batch",

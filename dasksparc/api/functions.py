@@ -1,14 +1,13 @@
-"""The function of each task, and going on with any calculation from its store."""
+"""The function of each task."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from inspect import Parameter, Signature, getdoc
 from typing import Any
 
-from dasksparc.api.session import RunOptions, StorePath, perform, say_waiting
+from dasksparc.api.session import RunOptions, perform
 from dasksparc.tasks.catalogue import task_named
-from dasksparc.tasks.interface import Plan, Task
+from dasksparc.tasks.interface import Task
 
 MOVING = {"fix": "Indices of atoms to hold. They add to those that ASE's FixAtoms and FixCartesian hold.",
           "trajectory": "An .extxyz or .traj file. Default: none."}
@@ -46,33 +45,3 @@ def function_of(task_name: str, name: str) -> Callable[..., Any]:
     function.__module__, function.__name__, function.__qualname__ = "dasksparc", name, name  # for pickle
     function.__signature__ = signature  # type: ignore[attr-defined]
     return function
-
-
-def resume(
-    store: StorePath,
-    *,
-    tolerance: float | None = None,
-    max_iterations: int | None = None,
-    steps: int | None = None,
-    fmax: float | None = None,
-    **keywords: Any,
-) -> Any:
-    """Goes on with the calculation in a store, and returns what the call that began it would have.
-
-    A finished one returns at once, unless `tolerance`, `max_iterations`, `steps` or `fmax` ask for more. With
-    `checkpoint`, the run goes on in that new store and leaves `store` as it is. `client`, `callback`,
-    `checkpoint_every` and `worker_timeout` are as for `ground_state`.
-    """
-    from dasksparc.checkpoint.checkpointer import reopen
-    from dasksparc.checkpoint.lists import holds_list
-
-    options = RunOptions(**keywords)
-    limits: dict[str, Any] = {"tolerance": tolerance, "max_iterations": max_iterations, "steps": steps, "fmax": fmax}
-    if holds_list(store):
-        from dasksparc.api.lists import run_list, stored_list
-
-        requests, path, dos = stored_list(store, options.checkpoint, **limits)
-        return run_list(requests, replace(options, checkpoint=path), dos=dos)
-    problem, progress, path, found = reopen(store, options.checkpoint, partial(say_waiting, options.listeners),
-                                            **limits)
-    return perform(Plan(problem, [], progress), replace(options, checkpoint=path), found)

@@ -76,8 +76,8 @@ def _request(common: Request, name: str | None, structure: Structure, index: int
     return replace(common, name=str(name or structure), atoms=job.atoms, settings=job.settings | common.settings)
 
 
-def stored_list(store: StorePath, copy: StorePath | None, **limits: Any) -> tuple[list[Request], StorePath, bool]:
-    """A store's requests with new limits, the store in which they go on, and whether they have projections."""
+def stored_list(store: StorePath, copy: StorePath | None, **limits: Any) -> tuple[list[Request], bool]:
+    """A store's requests with new limits, and whether they have projections. With `copy`, they go on there."""
     from dasksparc.checkpoint.lists import ListStore
 
     found = ListStore(store)
@@ -90,7 +90,7 @@ def stored_list(store: StorePath, copy: StorePath | None, **limits: Any) -> tupl
             task_named(task).options.of(**{name: value})
     if copy is not None:
         found.copy_to(copy)
-    return requests, store if copy is None else copy, found.attributes["dos"]
+    return requests, found.attributes["dos"]
 
 
 def run_list(requests: Sequence[Request], options: RunOptions, dos: bool = False) -> Table:

@@ -1,7 +1,6 @@
 """What surrounds every calculation: its workers, its store, its listeners and its signals."""
 
 import logging
-import os
 import signal
 import sys
 import threading
@@ -16,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from dask.system import CPU_COUNT
 from distributed import Client
 
+from dasksparc.checkpoint.store import StorePath
 from dasksparc.cluster.connection import local_client
 from dasksparc.cluster.embedded import active_client, embedded_shape, host_worker, make_way, shared_client
 from dasksparc.errors import DaskSparcWarning, InputError
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
 
     Keeper = StoreCheckpointer | ListStore
 
-StorePath = str | os.PathLike[str]
 logger = logging.getLogger("dasksparc")
 
 
@@ -140,8 +139,8 @@ def running(
                 checkpointer.store_orbitals(solver)  # only here: an interrupt or a fault must not wait for workers
 
 
-def perform(plan: Plan, options: RunOptions, found: "Snapshot | None" = None) -> Any:
-    with running(plan.problem, plan.cautions, options, plan.progress, found) as solver:
+def perform(plan: Plan, options: RunOptions) -> Any:
+    with running(plan.problem, plan.cautions, options, plan.progress, plan.found) as solver:
         return carry_out(solver, **plan.overrides)
 
 

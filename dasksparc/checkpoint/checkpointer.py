@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -37,13 +36,6 @@ from dasksparc.version import __version__
 WORK_PER_SAVE = 50  # seconds for each second of saving: 2%, which leaves room for the first and the last save
 SHORTEST_INTERVAL = 10.0  # seconds
 ASSUMED_RATE = 200e6  # bytes a second, until a save has been timed
-
-
-class Resumption(NamedTuple):
-    problem: Problem  # at its first geometry
-    progress: Progress
-    store: StorePath
-    found: Snapshot
 
 
 class StoreCheckpointer:
@@ -278,16 +270,7 @@ def _orbitals_of(path: StorePath, levels: np.ndarray | None) -> da.Array | None:
     return None
 
 
-def reopen(path: StorePath, copy: StorePath | None, say: Callable[[str], None], **limits: Any) -> Resumption:
-    """A stored calculation, with those limits changed that are not None. With `copy`, it goes on in that store."""
-    found = read_store(path)
-    problem, progress = found.calculation(**limits)
-    if copy is None or Store(copy).path.resolve() == found.path.resolve():
-        return Resumption(problem, progress, path, found)
-    return Resumption(problem, progress, copy, _branch(found, copy, say))
-
-
-def _branch(source: Snapshot, path: StorePath, say: Callable[[str], None]) -> Snapshot:
+def branch(source: Snapshot, path: StorePath, say: Callable[[str], None]) -> Snapshot:
     """A store that goes on from another and leaves it as it is. One that already does so is taken as it stands."""
     store = Store(path)
     store.check_ours()

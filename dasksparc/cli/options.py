@@ -10,6 +10,8 @@ from cyclopts import Parameter
 from dasksparc.errors import InputError
 from dasksparc.inputs.job import MAX_ATOMS
 
+Store = Annotated[Path, Parameter(help="The folder that --checkpoint named.")]
+
 
 @Parameter(name="*", group="Motion")
 @dataclass(frozen=True, kw_only=True)
@@ -182,9 +184,3 @@ class Output:
     """Print only warnings and errors."""
     dry_run: bool = False
     """Print the grid, states, chunks and memory, and stop."""
-
-    def __post_init__(self) -> None:
-        if self.json and self.checkpoint and self.json.resolve() == self.checkpoint.resolve():
-            raise InputError(f"{self.json} would be both the JSON file and the store. Give them different names.")
-        if self.csv and self.csv.resolve() in (other and other.resolve() for other in (self.json, self.checkpoint)):
-            raise InputError(f"{self.csv} would be both the CSV file and another output. Give them different names.")

@@ -2,15 +2,15 @@
 
 import json
 import os
-import tempfile
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from distributed import Client
 
 from dasksparc.api.session import RunOptions, Workers, running, start_allocation
+from dasksparc.checkpoint.files import write_fault
 from dasksparc.cli import CONVERGED, NOT_CONVERGED
 from dasksparc.cli.options import Output, Where
 from dasksparc.cli.terminal import Terminal, characters, describe_plan
@@ -22,11 +22,8 @@ from dasksparc.graphs.memory import check_fits, estimate
 from dasksparc.physics.model.problem import Problem
 from dasksparc.result.table import Row, Table
 from dasksparc.tasks.catalogue import task_named
-from dasksparc.tasks.interface import Plan
+from dasksparc.tasks.interface import Plan, given
 from dasksparc.views.address import listening_address
-
-if TYPE_CHECKING:
-    from dasksparc.checkpoint.snapshot import Snapshot
 
 
 def dry_run(problem: Problem, where: Where) -> None:
@@ -66,11 +63,11 @@ def run_options(where: Where, output: Output, terminal: Terminal) -> RunOptions:
                           worker_timeout=where.worker_timeout)
 
 
-def perform_lone(plan: Plan, where: Where, output: Output, found: "Snapshot | None" = None,
-                 files: dict[str, Path] | None = None) -> int:
+def perform_lone(plan: Plan, where: Where, output: Output, files: dict[str, Path] | None = None) -> int:
     """`files` are the task's own outputs. All are written while the workers still hold the orbitals."""
     task, terminal = task_named(plan.progress.task), Terminal(output.quiet)
-    with running(plan.problem, plan.cautions, run_options(where, output, terminal), plan.progress, found) as solver:
+    with running(plan.problem, plan.cautions, run_options(where, output, terminal), plan.progress,
+                 plan.found) as solver:
         result = task.carry_out(solver, **plan.overrides)
         terminal.say(task.summary(result))
         if output.dos:
@@ -116,26 +113,20 @@ def start_client(where: Where) -> AbstractContextManager[Client]:
 
 
 def check_outputs(output: Output, inputs: Sequence[Path], **more: Path | None) -> None:
-    for flag, file in {"json": output.json, "csv": output.csv, **more}.items():
+    files = given({"json": output.json, "csv": output.csv, **more})
+    names = [path.resolve() for path in (*files.values(), output.checkpoint) if path]
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"{twice} would be two outputs at once. Give them different names.")
+    for flag, file in files.items():
         check_writable(file)
         for path in inputs:
-            if file and file.exists() and os.path.exists(path) and file.samefile(path):
+            if file.exists() and os.path.exists(path) and file.samefile(path):
                 raise InputError(f"--{flag} would overwrite the input, {path}. Give it another name.")
 
 
-def check_writable(path: Path | None) -> None:
-    if path is None:
-        return
-    try:
-        if path.is_dir():
-            raise IsADirectoryError(0, "It is a folder")
-        if path.exists():
-            if not os.access(path, os.W_OK):
-                raise PermissionError(0, "Permission denied")
-        else:
-            tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Name a file in a writable folder.") from None
+def check_writable(path: Path) -> None:
+    if fault := write_fault(path):
+        raise InputError(f"Cannot write {path}: {fault}. Name a file in a writable folder.")
 
 
 def write_outputs(output: Output, content: dict[str, Any] | list[dict[str, Any]], table: Table) -> None:

@@ -6,26 +6,25 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from cyclopts import Parameter
 from dask.utils import format_bytes
 
-from dasksparc.checkpoint.checkpointer import reopen
+from dasksparc.api.lists import stored_list
+from dasksparc.api.resume import stored_plan
 from dasksparc.checkpoint.journal import read_journal
 from dasksparc.checkpoint.lists import ListStore, holds_list
 from dasksparc.checkpoint.lock import live_writer
 from dasksparc.checkpoint.snapshot import Snapshot, read_store
 from dasksparc.cli import CONVERGED
-from dasksparc.cli.options import Output, Where
+from dasksparc.cli.lists import perform_list
+from dasksparc.cli.options import Output, Store, Where
 from dasksparc.cli.session import check_outputs, dry_run, perform_lone
 from dasksparc.cli.terminal import Terminal
 from dasksparc.errors import InputError
 from dasksparc.events import Step
 from dasksparc.result import largest_force
-from dasksparc.tasks.interface import TASK_LIMITS, Plan
-
-Store = Annotated[Path, Parameter(help="The folder that --checkpoint named.")]
+from dasksparc.tasks.interface import TASK_LIMITS
 
 
 def resume(
@@ -52,20 +51,18 @@ def resume(
     fmax
         A new bound on the forces for relax and neb, in Ha/Bohr.
     """
-    check_outputs(output, [])
     limits: dict[str, Any] = {"tolerance": tolerance, "max_iterations": max_iterations, "steps": steps, "fmax": fmax}
     copy = None if output.dry_run else output.checkpoint
+    output = replace(output, checkpoint=copy or store)
+    check_outputs(output, [])
     if holds_list(store):
-        from dasksparc.api.lists import stored_list
-        from dasksparc.cli.lists import perform_list
-
-        requests, path, dos = stored_list(store, copy, **limits)
-        return perform_list(requests, where, replace(output, checkpoint=Path(path), dos=dos or output.dos))
-    problem, progress, path, found = reopen(store, copy, Terminal().alert, **limits)
+        requests, dos = stored_list(store, copy, **limits)
+        return perform_list(requests, where, replace(output, dos=dos or output.dos))
+    plan = stored_plan(store, copy, Terminal().alert, **limits)
     if output.dry_run:
-        dry_run(problem, where)
+        dry_run(plan.problem, where)
         return CONVERGED
-    return perform_lone(Plan(problem, [], progress), where, replace(output, checkpoint=Path(path)), found)
+    return perform_lone(plan, where, output)
 
 
 def info(store: Store, /, *, verify: bool = False) -> int:

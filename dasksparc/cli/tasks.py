@@ -13,7 +13,6 @@ from dasksparc.cli.options import Moving, Output, Physics, Reading, Where
 from dasksparc.cli.requests import Flags
 from dasksparc.cli.session import check_outputs, dry_run, perform_lone
 from dasksparc.cli.terminal import Terminal
-from dasksparc.errors import InputError
 from dasksparc.events import Notice
 from dasksparc.scf.diagnosis import warnings_before
 from dasksparc.tasks.catalogue import TASKS, task_named
@@ -73,12 +72,10 @@ def _calculate(
     request = flags.lone_request(paths)
     task = task_named(request.task)
     plan = task.plan(request, output.checkpoint, moving.trajectory)
-    written = plan.progress.values.get("trajectory"), *files.values(), output.json, output.csv, output.checkpoint
-    names = [Path(name).resolve() for name in written if name]
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise InputError(f"{twice} would be two outputs at once. Give them different names.")
+    if trajectory := plan.progress.values.get("trajectory"):
+        check_outputs(output, [], trajectory=Path(trajectory), **files)
     if not output.dry_run:
-        return perform_lone(plan, where, output, files=files)
+        return perform_lone(plan, where, output, files)
     for caution in *plan.cautions, *warnings_before(plan.problem):  # else the solver tells them
         flags.terminal(Notice("warning", caution))
     dry_run(plan.problem, where)

@@ -9,13 +9,12 @@ from cyclopts import Parameter
 
 from dasksparc.checkpoint.export import cube, pages
 from dasksparc.checkpoint.snapshot import read_store
+from dasksparc.cli.options import Store
 from dasksparc.cli.session import check_writable
 from dasksparc.cli.terminal import Terminal
 from dasksparc.errors import InputError
 from dasksparc.views.address import LOOPBACK, listen
 from dasksparc.views.page import bokeh_script
-
-Store = Annotated[Path, Parameter(help="The folder that --checkpoint named.")]
 
 
 def dashboard(store: Store, /, *, port: int | None = None, host: str = LOOPBACK) -> int:

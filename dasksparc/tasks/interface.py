@@ -1,6 +1,5 @@
 """What a task is: from a user's request to a plan, and from a plan to a result."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -8,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ase import Atoms
+from pydantic import BeforeValidator
 
 from dasksparc.checkpoint.defaults import stored_attributes, with_stored_defaults, with_stored_potentials
+from dasksparc.checkpoint.store import StorePath
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.solver import Progress, Solver
@@ -17,8 +18,8 @@ from dasksparc.settings import Options
 from dasksparc.tasks.catalogue import DEFAULT_TASK
 from dasksparc.views.panels import Page
 
-FileName = str | os.PathLike[str]
 SCF_LIMITS, TASK_LIMITS = ("tolerance", "max_iterations"), ("fmax", "steps")  # a resume may change them
+ANY_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)  # for an option's word
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Plan:
     cautions: list[str]
     progress: Progress
     overrides: dict[str, Any] = field(default_factory=dict)  # of the values in a store's progress
+    found: Any = None  # the store's Snapshot, if that has been read already
 
 
 class Task(ABC):
@@ -72,7 +74,7 @@ class Task(ABC):
         fix = settings.pop("fix", ()) if self.moves_atoms else ()
         return Request(name, atoms, self.name, settings, choices, conditions, fix, **more)
 
-    def plan(self, request: Request, store: FileName | None = None, trajectory: FileName | None = None) -> Plan:
+    def plan(self, request: Request, store: StorePath | None = None, trajectory: Path | None = None) -> Plan:
         """What the request leaves open gets the default that it had in the store, or else the task's."""
         assert request.atoms is not None
         stored = {} if store is None else stored_attributes(store)
@@ -91,7 +93,7 @@ class Task(ABC):
     def default_settings(self, atoms: Atoms, settings: dict[str, Any], options: Any) -> dict[str, Any]:
         return {}
 
-    def complete(self, plan: Plan, request: Request, options: Any, trajectory: FileName | None) -> Plan:
+    def complete(self, plan: Plan, request: Request, options: Any, trajectory: Path | None) -> Plan:
         """Adds all that `carry_out` needs to the plan's progress, which is what a store keeps of a task."""
         return plan
 

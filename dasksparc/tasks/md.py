@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from ase import Atoms
@@ -11,7 +11,7 @@ from ase.md.langevin import Langevin
 from ase.md.nose_hoover_chain import NoseHooverChainNVT
 from ase.md.verlet import VelocityVerlet
 from ase.units import Bohr, fs, kB
-from pydantic import Field, SerializerFunctionWrapHandler, field_validator, model_serializer, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from dasksparc.events import Step
 from dasksparc.physics.model.prepare import prepare
@@ -19,7 +19,7 @@ from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.motion.constraints import Constraints
 from dasksparc.physics.motion.isokinetic import Isokinetic
 from dasksparc.settings import Options
-from dasksparc.tasks.interface import Request
+from dasksparc.tasks.interface import ANY_CASE, Request
 from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.surface import Surface
 from dasksparc.tasks.stepping.task import SteppingTask, method_of
@@ -34,7 +34,7 @@ class DynamicsOptions(Options):
     timestep: float = Field(0.5, gt=0, le=50, description="In fs. Default: 0.5.")
     temperature: float = Field(300.0, ge=0, le=1e6, description="In K: the thermostat's, and that of the first "
                                "velocities unless the input has momenta. Default: 300.")
-    thermostat: Literal["none", "langevin", "nose-hoover", "isokinetic"] = Field(
+    thermostat: Annotated[Literal["none", "langevin", "nose-hoover", "isokinetic"], ANY_CASE] = Field(
         "none", description="none (default: constant energy), langevin, nose-hoover or isokinetic.")
     damping: float = Field(100.0, gt=0, description="The thermostat's time constant, in fs. Default: 100.")
     seed: int = Field(0, ge=0, description="Of the first velocities and Langevin's kicks. Default: 0.")
@@ -46,11 +46,6 @@ class DynamicsOptions(Options):
         if self.end_temperature is None or self.ramp_steps is None:
             return self.temperature
         return self.temperature + (self.end_temperature - self.temperature) * min(step / self.ramp_steps, 1)
-
-    @field_validator("thermostat", mode="before")
-    @classmethod
-    def _any_case(cls, value: Any) -> Any:
-        return value.lower() if isinstance(value, str) else value
 
     @model_validator(mode="wrap")
     @classmethod

@@ -1,14 +1,14 @@
 """Downhill until no atom feels more than a given force."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from ase.optimize import BFGS, FIRE, LBFGS
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from dasksparc.physics.motion.conjugate_gradients import ConjugateGradients
 from dasksparc.physics.motion.quasi_newton import InternalQuasiNewton
 from dasksparc.settings import Options
-from dasksparc.tasks.interface import given
+from dasksparc.tasks.interface import ANY_CASE, given
 from dasksparc.tasks.run import scf_summary
 from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.result import TaskResult
@@ -21,16 +21,11 @@ FMAX = {"low": 5e-4, "normal": 3e-5, "high": 1e-5}  # Ha/Bohr, by accuracy; the 
 
 
 class RelaxOptions(Options):
-    optimizer: Literal["internal", "bfgs", "lbfgs", "fire", "cg"] = Field(
+    optimizer: Annotated[Literal["internal", "bfgs", "lbfgs", "fire", "cg"], ANY_CASE] = Field(
         "internal", description="internal (default), bfgs (default for the paper's discretisation), lbfgs, fire or cg.")
     fmax: float = Field(5e-4, gt=0, description="The largest force that may remain on an atom, in Ha/Bohr. Default: "
                                                 "3e-5 at normal accuracy; 5e-4 for the paper's discretisation.")
     steps: int = Field(200, ge=0, description="The most geometries to try after the first. Default: 200.")
-
-    @field_validator("optimizer", mode="before")
-    @classmethod
-    def _any_case(cls, value: Any) -> Any:
-        return value.lower() if isinstance(value, str) else value
 
 
 class Relaxation(TaskResult):

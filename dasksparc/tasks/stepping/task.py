@@ -18,7 +18,7 @@ from dasksparc.physics.motion.constraints import Constraints
 from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import Progress, Solver
 from dasksparc.settings import Options, Settings
-from dasksparc.tasks.interface import SCF_LIMITS, TASK_LIMITS, FileName, Plan, Request, Task, given
+from dasksparc.tasks.interface import SCF_LIMITS, TASK_LIMITS, Plan, Request, Task, given
 from dasksparc.tasks.run import LISTED_ATOMS
 from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.result import TaskResult
@@ -51,7 +51,7 @@ class SteppingTask(Task):
             return {"tolerance": min(max(fmax / 10, 1e-8), 1e-4)}  # forces err by a few times the tolerance
         return {"tolerance": min(prepare(atoms, settings)[0].settings.tolerance, DIFFERENCES_TOLERANCE)}
 
-    def complete(self, plan: Plan, request: Request, options: Options, trajectory: FileName | None) -> Plan:
+    def complete(self, plan: Plan, request: Request, options: Options, trajectory: Path | None) -> Plan:
         atoms = request.atoms
         assert atoms is not None
         constraints = Constraints.of(atoms, request.fix)

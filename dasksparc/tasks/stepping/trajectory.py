@@ -1,7 +1,6 @@
 """The trajectory file. Its frames carry a mark of their calculation, and only a file with that mark is overwritten."""
 
 import os
-import tempfile
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import ase.io
 from ase import Atoms
 
+from dasksparc.checkpoint.files import write_fault
 from dasksparc.errors import InputError
 from dasksparc.scf.solver import Solver
 
@@ -23,7 +23,7 @@ def checked(name: str | os.PathLike[str], mark: str) -> Path:
         raise InputError(f"The trajectory {path} has no format that is written. End its name in .extxyz or .traj.")
     if not _is_free(path, mark):
         raise InputError(f"{path} exists, and is not this calculation's trajectory. Remove it, or give another name.")
-    if fault := _unwritable(path):
+    if fault := write_fault(path):
         raise InputError(f"Cannot write {path}: {fault}. Name a trajectory in a folder that you can write.")
     return path.absolute()
 
@@ -47,16 +47,6 @@ def _is_free(path: Path, mark: str) -> bool:
             return f"{MARK}={mark}" in file.readline(100) + file.readline(10_000)
     except Exception:  # ASE's readers raise all kinds on a file that is not theirs
         return False
-
-
-def _unwritable(path: Path) -> str | None:
-    try:
-        if path.exists():
-            return None if os.access(path, os.W_OK) else "Permission denied"
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        return error.strerror
-    return None
 
 
 class Trajectory:
@@ -94,7 +84,7 @@ class Trajectory:
 
     def _claim(self, wanted: Path) -> Path:
         """Since the task was planned, the file may have been taken, or the store moved to where its folder is not."""
-        path = first_free(Path.cwd() / wanted.name if _unwritable(wanted) else wanted, self.mark)
+        path = first_free(Path.cwd() / wanted.name if write_fault(wanted) else wanted, self.mark)
         if path != wanted:
             self.solver.warn([f"{wanted} holds something else or cannot be written, so the trajectory goes to {path}."])
             progress = self.solver.progress
