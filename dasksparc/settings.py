@@ -77,7 +77,7 @@ class Settings(Options):
     mixing_weight: float | None = Field(None, gt=0, le=2)
     mixing_history: int | None = Field(None, ge=1, le=50)
     screening: float | None = Field(None, ge=0, le=10)
-    precision: Literal["mixed", "double"] = "mixed"
+    precision: Literal["mixed", "double", "plain"] = "mixed"
 
     @property
     def smooth(self) -> bool:
@@ -92,7 +92,7 @@ class Settings(Options):
     @property
     def needs_double(self) -> bool:
         """Whether the orbitals end in double precision: single precision leaves a residual of about 2e-7."""
-        return self.precision == "double" or self.tolerance < 1e-6
+        return self.precision != "mixed" or self.tolerance < 1e-6
 
     @field_validator("xc", "smearing_type", "discretisation", "accuracy", "domain", "boundary", "solver",
                      "mixing_variable", "precision", mode="before")

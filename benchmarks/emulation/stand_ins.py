@@ -101,7 +101,7 @@ class StandIns:
                                                                     missing, sections, *rest)
 
         with self._cost("filter", costs[states].sum(), trial):
-            sizes = plan.dtype.itemsize, _rounded_size(plan.residual_bits) or plan.dtype.itemsize
+            sizes = plan.dtype.itemsize, _rounded_size(plan.arithmetic.residual_bits) or plan.dtype.itemsize
             tiles = ([Blank((spins, len(states), len(section)), size) for section in sections] for size in sizes)
             return *tiles, self._noise(spins, len(states), projectors.count) / 1000
 

@@ -111,6 +111,8 @@ def _stored(remark: Any) -> Any:
 
 
 def _read(remark: Any) -> Any:
+    if isinstance(remark, list):
+        return tuple(remark)
     return "long step" if remark == "leapt" else remark
 
 

@@ -104,7 +104,7 @@ class Physics:
     mixing_weight: float | None = None
     """Of Anderson mixing. Lower it if the SCF oscillates."""
     precision: str | None = None
-    """mixed (default) or double."""
+    """mixed (default); double, for the orbitals; or plain, which takes no shortcut in arithmetic."""
 
     def over(self, settings: dict[str, Any]) -> dict[str, Any]:
         """An input file's settings with these flags laid over them."""

@@ -13,6 +13,7 @@ from typing import TextIO
 from dask.utils import format_bytes
 
 from dasksparc.events import Event, Iteration, Notice, Started, Step, Underway
+from dasksparc.graphs.arithmetic import first_and_last
 from dasksparc.graphs.memory import Estimate
 from dasksparc.physics.model.problem import Problem, formula
 from dasksparc.result import Result
@@ -118,11 +119,13 @@ def characters(result: Result) -> str:
 
 def describe_plan(problem: Problem, shape: tuple[int, int, int], needs: Estimate) -> str:
     workers, threads, memory = shape
+    first, last = (", ".join(own.shortcuts) or "plain" for own in first_and_last(problem, needs.points))
     return "\n".join([
         f"System      {problem.formula}, {problem.settings.xc.upper()}, {problem.electrons:g} electrons",
         f"Potentials  {', '.join(potential.name for potential in dict.fromkeys(problem.potentials))}",
         f"Grid        {_grid(problem.grid.shape, problem.grid.spacing)}",
         f"States      {problem.states}{' for each spin' * (problem.spins == 2)}",
+        f"Arithmetic  {first}" + f"\n  at last   {last}" * (last != first),
         f"Workers     {workers} with {threads} thread(s) and {format_bytes(memory) if memory else 'no memory limit'}",
         f"Chunks      {needs.slabs} slabs of the grid, {needs.blocks} blocks of orbitals",
         f"Memory      about {format_bytes(needs.per_worker)} for each worker, "

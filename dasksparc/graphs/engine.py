@@ -12,7 +12,7 @@ from dasksparc.cluster.pool import WorkerPool
 from dasksparc.graphs import atomic_basis, fields, terms
 from dasksparc.graphs.graph import Graph, add
 from dasksparc.graphs.layout import Layout, Share, Tiling
-from dasksparc.graphs.memory import estimate, fitted, keeps_old_orbitals, residual_bits
+from dasksparc.graphs.memory import estimate, fitted, keeps_old_orbitals
 from dasksparc.graphs.orbitals import Orbitals, block_tau, read_block, visit_block, with_states
 from dasksparc.graphs.pairs import PairOperator
 from dasksparc.graphs.sweep import Pass, sweep
@@ -112,7 +112,6 @@ class Engine:
         """The new orbitals, which are still arriving, their levels and their density. Large old ones may be given up
         for their memory."""
         graph, problem, tiling = Graph(self.pool.run), self.problem, self.tiling(orbitals, plan.dtype)
-        plan = replace(plan, residual_bits=residual_bits(problem, tiling))
         tasks = sweep(graph, self.geometry, held.potential, orbitals, plan, tiling, self._operator)
         summary, keep = ([tasks.applied.summary], tasks.applied.kept) if tasks.applied else ([], [])
         wanted, blocks, kept = graph.submit(self.pool.client, [tasks.ritz, *summary, *tasks.density], tasks.blocks,

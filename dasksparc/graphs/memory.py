@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from dask.utils import format_bytes
 
 from dasksparc.errors import InputError
+from dasksparc.graphs.arithmetic import choose
 from dasksparc.graphs.graph import FAN_IN
 from dasksparc.graphs.layout import Layout, Tiling
 from dasksparc.physics.kernels.packing import CHUNK
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.catalogue import terms_of
-from dasksparc.pseudo.pseudo_atom import pseudo_atom
 
 PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
-SHALLOW = -1.2  # Ha: with no atomic level below it, filtered orbitals stay nearly orthogonal
 COMFORTABLE = 0.8  # of a worker's memory
 LARGEST_COUNTED = 2**26  # nodes, above which those near atoms are counted on a coarser grid
 
@@ -22,17 +22,9 @@ LARGEST_COUNTED = 2**26  # nodes, above which those near atoms are counted on a 
 class Estimate:
     slabs: int
     blocks: int
+    points: int  # of an orbital
     per_worker: int  # bytes at the peak
     client: int
-
-
-def residual_bits(problem: Problem, tiling: Tiling) -> int | None:
-    """Deep levels make the Rayleigh-Ritz step cancel digits, and so need more of them. So does an operator that
-    is made of orbitals: the residuals lack it, and so do not shrink as the SCF converges."""
-    if not tiling.large or tiling.itemsize > 4:
-        return None
-    deepest = min(shell.level for potential in set(problem.potentials) for shell in pseudo_atom(potential).shells)
-    return 8 if deepest > SHALLOW and not terms_of(problem).needs_orbitals else 16
 
 
 def fitted(problem: Problem, tiling: Tiling, limit: int) -> Tiling:
@@ -69,10 +61,11 @@ def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
     workers, threads, blocks = len(layout.threads), layout.threads[0][1], tiling.blocks()
     sharing = len({block.worker for block in blocks})
     moving = 1 - 1 / sharing
-    made = 1 + (residual_bits(problem, tiling) or 8 * tiling.itemsize) / (8 * tiling.itemsize)
+    arithmetic = choose(problem, tiling.states, tiling.points, np.dtype(f"f{tiling.itemsize}"))
+    made = 1 + (arithmetic.residual_bits or 8 * tiling.itemsize) / (8 * tiling.itemsize)
     copies = made * (1 + moving / tiling.rounds**0.5) + (1 + moving if keeps_old else 1 / tiling.rounds)
     terms = terms_of(problem)
-    if extra := sum(term.extra_copies(tiling.states) for term in terms.terms):
+    if extra := sum(term.extra_copies(arithmetic.coarse_pairs) for term in terms.terms):
         copies = max(copies, 2 + extra + 4 * moving)
     field, rows = 8 * grid.size, terms.rows
     fields = field * (10 + (4 + 22 * rows) / workers + 3 * threads)
@@ -81,7 +74,7 @@ def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
     matrices = 8 * problem.spins * tiling.states**2 * (2 * products + 8) * (1 + terms.needs_orbitals)
     client = field * rows * (8 + (settings.mixing_history or 0) * (2 + terms.needs_orbitals) // 2)
     per_worker = int(PROCESS + copies * tiling.bytes / sharing + fields + matrices)
-    return Estimate(len(layout.slabs), len(blocks), per_worker, client)
+    return Estimate(len(layout.slabs), len(blocks), tiling.points, per_worker, client)
 
 
 def check_fits(problem: Problem, workers: int, threads: int, limit: int, with_client: bool = False) -> None:

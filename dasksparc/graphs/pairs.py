@@ -17,12 +17,13 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dasksparc.cluster.pool import WorkerPool
+from dasksparc.graphs.arithmetic import Arithmetic
 from dasksparc.graphs.exchange import cut, exchange
 from dasksparc.graphs.graph import Graph, add
 from dasksparc.graphs.layout import LARGEST_BLOCK, Share, Tiling
 from dasksparc.graphs.orbitals import Block, Orbitals, blocks_of, sources
 from dasksparc.graphs.terms import Geometry, Potential
-from dasksparc.physics.orbitals.coarse import MANY, Coarse, Difference
+from dasksparc.physics.orbitals.coarse import Coarse, Difference
 from dasksparc.physics.orbitals.interaction import Interaction
 from dasksparc.physics.orbitals.pair_solver import PairSolver
 from dasksparc.physics.orbitals.pairs import (
@@ -74,13 +75,13 @@ class PairOperator:
 
     def apply(
         self, graph: Graph, potential: TaskRef, orbitals: Orbitals, occupations: np.ndarray, levels: np.ndarray,
-        dtype: np.dtype, tiling: Tiling, filtering: tuple[Share, ...], error: float,
+        arithmetic: Arithmetic, tiling: Tiling, filtering: tuple[Share, ...], error: float,
     ) -> Applied:
         """`occupations` and `levels` have a column for each orbital. `error` is the SCF's residual."""
         if self._reference and (self._reference.tiling != tiling or self._lag > MOST_LAG * error):
             self._reference = None
-        return _apply(graph, self.geometry, self.interaction, potential, orbitals, occupations, levels, dtype, tiling,
-                      filtering, self._reference)
+        return _apply(graph, self.geometry, self.interaction, potential, orbitals, occupations, levels, arithmetic,
+                      tiling, filtering, self._reference)
 
     def finish(self, pool: WorkerPool, tiling: Tiling, kept: Sequence[Any], ritz: Ritz, summary: np.ndarray) -> Ritz:
         """Keeps what a pass has left, and adds the operator's energy and lag to its result."""
@@ -93,12 +94,12 @@ class PairOperator:
 
 def _apply(
     graph: Graph, geometry: Geometry, interaction: TaskRef, potential: TaskRef, orbitals: Orbitals,
-    occupations: np.ndarray, levels: np.ndarray, dtype: np.dtype, tiling: Tiling, filtering: tuple[Share, ...],
+    occupations: np.ndarray, levels: np.ndarray, arithmetic: Arithmetic, tiling: Tiling, filtering: tuple[Share, ...],
     old: Reference | None,
 ) -> Applied:
     """Missing orbitals count as zeros."""
     layout, sections, by_stripe, first = geometry.layout, tiling.sections, tiling.by_stripe, tiling.stripes[0].worker
-    costs = np.where(occupations.max(axis=0) > 1e-3, 1, EMPTY_COST)
+    costs, dtype = np.where(occupations.max(axis=0) > 1e-3, 1, EMPTY_COST), arithmetic.dtype
     rounds = math.ceil(2 * tiling.bytes / (layout.width * LARGEST_BLOCK))  # a block has sums beside its orbitals
     shares = layout.deal(costs, layout.block_count or max(layout.width * rounds, 2))
     own = graph.stage(PHASE, _partners, [
@@ -107,7 +108,7 @@ def _apply(
     ])
     exact: list[list] = [[] for _ in shares] if old else _ring(graph, interaction, shares, own)
     rough, coarse = [list[TaskRef]() for _ in shares], None
-    if orbitals.count >= MANY:
+    if arithmetic.coarse_pairs:
         coarse = graph.single(PHASE, first, Coarse.of, interaction)
         restricted = graph.stage(PHASE, _restricted, [(share.worker, (coarse, x))
                                                       for share, x in zip(shares, own, strict=True)])

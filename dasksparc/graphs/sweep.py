@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
+from dasksparc.graphs.arithmetic import Arithmetic
 from dasksparc.graphs.exchange import cut, exchange
 from dasksparc.graphs.graph import FAN_IN, Graph, add
 from dasksparc.graphs.layout import Share, Tiling
@@ -20,7 +21,8 @@ from dasksparc.graphs.pairs import Applied, PairOperator
 from dasksparc.graphs.terms import Geometry, Potential
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.kernels import recycling
-from dasksparc.physics.orbitals import dense, integers
+from dasksparc.physics.kernels.integers import has_integers
+from dasksparc.physics.orbitals import dense
 from dasksparc.physics.orbitals.chebyshev import Filter
 from dasksparc.physics.orbitals.guess import Guesses
 from dasksparc.physics.orbitals.occupations import Smearing
@@ -39,17 +41,14 @@ class Pass:
     filter: Filter  # for the orbitals that come in
     states: int  # how many go out
     smearing: Smearing
-    dtype: np.dtype
+    arithmetic: Arithmetic
     seed: int  # for the guesses that stand in for missing orbitals
     error: float = 1.0  # the SCF's residual
     occupations: np.ndarray | None = None  # of those that come in, if they make an operator
-    residual_bits: int | None = None  # None: as many as the orbitals have
-    slack: float = 0.0  # the relative error that products in integers may leave in the orbitals
 
-    def overlap_error(self, points: int) -> float:
-        """What integers add to the overlap, or zero if they may not be used for it."""
-        error = integers.overlap_error(points)
-        return error if self.residual_bits == 8 and self.states >= integers.FEWEST and error <= self.slack else 0.0
+    @property
+    def dtype(self) -> np.dtype:
+        return self.arithmetic.dtype
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +72,8 @@ def sweep(
 
     pairs = None
     if operator and plan.occupations is not None:
-        pairs = operator.apply(graph, potential, orbitals, plan.occupations, plan.filter.levels, plan.dtype, tiling,
-                               incoming, plan.error)
+        pairs = operator.apply(graph, potential, orbitals, plan.occupations, plan.filter.levels, plan.arithmetic,
+                               tiling, incoming, plan.error)
     compression = pairs and pairs.compression
     threads = dict(tiling.layout.threads)
     first, workers = tiling.layout.threads[0], list(threads)
@@ -95,14 +94,13 @@ def sweep(
     graph.urgent.update(task.key for task in projections)  # the filter's tiles are not freed before
 
     travel = len(workers) > 1 and orbitals.count >= dense.LARGE  # whether the products take long to send
-    precision = plan.overlap_error(tiling.points)
-    in_integers = 2 if precision else int(plan.residual_bits == 8)
     products = graph.stage("projection", _project, [
-        (worker, (y[section], w[section], points, pairs and pairs.actions[section], travel and not pairs, in_integers))
+        (worker, (y[section], w[section], points, pairs and pairs.actions[section], travel and not pairs,
+                  plan.arithmetic))
         for worker, section, points in by_stripe
     ])
     sums = graph.reduce("projection", products, threads if travel else None)
-    ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression, precision, projections, sizes)
+    ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression, projections, sizes)
     groups = tuple(group.items for group in tiling.grouped(outgoing))
     rotations = graph.spread(ritz, workers) if travel else dict.fromkeys(workers, ritz)
     rotated = graph.stage("rotation", _rotate, [(worker, (y[section], points, rotations[worker], groups))
@@ -132,7 +130,7 @@ def _filter(
 ) -> tuple[list[np.ndarray], list[Tile], np.ndarray]:
     """The whole recurrence for one block: the filtered orbitals and their residuals, with a tile for each section,
     and the orbitals' projections."""
-    spins, domain, bits = potential.spins, projectors.domain, plan.residual_bits
+    spins, domain, bits = potential.spins, projectors.domain, plan.arithmetic.residual_bits
     held = {state: block for block in blocks for state in block.states if state in states and state not in missing}
     guesses = Guesses(ions, len(missing), potential.values[0], plan.seed) if len(held) < len(states) else None
     y = [recycling.empty((spins, len(states), len(section)), plan.dtype) for section in sections]
@@ -163,29 +161,30 @@ def _projections(filtered: tuple, count: int) -> np.ndarray:
 
 
 def _project(
-    y: list[np.ndarray], w: list[Tile], points: slice, actions: list[list] | None, pack: bool, in_integers: int
+    y: list[np.ndarray], w: list[Tile], points: slice, actions: list[list] | None, pack: bool, arithmetic: Arithmetic
 ) -> np.ndarray:
-    count = sum(tile.shape[1] for tile in y)
-    products = partial_products(cut(y, points), cut(w, points), in_integers if integers.pays(count) else 0)
+    in_integers = 2 if arithmetic.overlap_error else int(arithmetic.integer_residual_product)
+    products = partial_products(cut(y, points), cut(w, points), in_integers if has_integers() else 0)
     if actions is None:
         return dense.packed(products, np.float32 if in_integers == 2 else np.float64) if pack else products
     return np.concatenate([products, [cross_products(cut(tiles, points), cut(y, points)) for tiles in actions]])
 
 
 def _solve(
-    shares: list[np.ndarray], plan: Pass, compression: Compression | None, precision: float,
-    projections: list[np.ndarray], sizes: np.ndarray,
+    shares: list[np.ndarray], plan: Pass, compression: Compression | None, projections: list[np.ndarray],
+    sizes: np.ndarray,
 ) -> Ritz:
-    products = add(shares)
+    products, arithmetic = add(shares), plan.arithmetic
     if products.ndim < 4:
         products = dense.unpacked(products, plan.filter.levels.shape[1])
     if compression:
         products = np.stack([products[0], products[1] + compression.projected(products[2:])])
-    ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype, precision)
+    ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype,
+                         arithmetic.overlap_error, arithmetic.single_eigenproblem)
     rotated = ritz.rotation @ np.hstack(projections) if projections else ritz.rotation[..., :0]
     ritz = replace(ritz, matrices=density_matrices(sizes, rotated, ritz.filling.occupations))
-    if plan.slack and plan.residual_bits and ritz.independent == plan.states and integers.pays(products.shape[-1]):
-        ritz = ritz.in_integers(products[0].diagonal(axis1=1, axis2=2), plan.slack)
+    if arithmetic.rotation_error and ritz.independent == plan.states and has_integers():
+        ritz = ritz.in_integers(products[0].diagonal(axis1=1, axis2=2), arithmetic.rotation_error)
     return ritz
 
 

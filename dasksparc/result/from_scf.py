@@ -59,6 +59,7 @@ def describe(
         ],
         scf_iterations=iterations,
         scf_history=[{"free_energy_ha": r.free_energy, "residual": r.residual} for r in state.records],
+        arithmetic=[None if r.shortcuts is None else list(r.shortcuts) for r in state.records],
         seconds=seconds,
         warnings=list(warnings),
         problem=problem,

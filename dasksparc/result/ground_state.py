@@ -42,6 +42,7 @@ class GroundStateValues:
     potentials: list[dict[str, Any]]
     scf_iterations: int  # those that this process ran
     scf_history: list[dict[str, float]]  # every iteration at this geometry
+    arithmetic: list[list[str] | None]  # the shortcuts that each of those took; None if a store does not say
     seconds: dict[str, float]
     warnings: list[str]
     problem: Problem
@@ -112,6 +113,7 @@ class GroundStateValues:
             "scf_iterations": self.scf_iterations,
             "scf_residual": self.residual,
             "scf_history": self.scf_history,
+            "arithmetic": self.arithmetic,
             "grid": {"shape": self.grid.shape, "spacing_bohr": self.grid.spacing, "origin_bohr": self.grid.origin},
             "settings": {name + UNITS.get(name, ""): value for name, value in self.settings.items()},
             "potentials": self.potentials,

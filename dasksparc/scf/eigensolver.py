@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dasksparc.errors import DaskSparcError
+from dasksparc.graphs.arithmetic import Arithmetic, choose
 from dasksparc.graphs.engine import Engine, RemotePotential
 from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.graphs.sweep import Pass
@@ -23,7 +24,6 @@ OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
 WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
 NARROW_SPREAD = 1e3  # the same where it lacks an operator, and so lifts levels that are not quite the orbitals'
-SLACK = 0.01  # of the SCF's residual: what cheaper arithmetic may add to it
 MOST_PASSES = 40
 
 
@@ -38,6 +38,7 @@ class Subspace:
     matrices: np.ndarray | None = None  # the orbitals' on-site density matrices
     energies: dict[str, float] = field(default_factory=dict)  # these two as in `Ritz`
     lag: float = 0.0
+    shortcuts: tuple[str, ...] = ()  # in the arithmetic of the last pass
 
 
 def first_subspace(problem: Problem) -> Subspace:
@@ -71,7 +72,8 @@ def improve(
             if subspace.orbitals.given_up:
                 subspace = replace(subspace, orbitals=replace(subspace.orbitals, blocks=()), settled=False)
             continue
-        subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels)
+        subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels,
+                           shortcuts=plan.arithmetic.shortcuts)
         subspace = replace(subspace, filling=ritz.filling, matrices=ritz.matrices, energies=ritz.energies, lag=ritz.lag)
         lift *= gain
         if ritz.independent < plan.states or ritz.error > max(0.03 * error, 3 * rounding):
@@ -98,21 +100,22 @@ def _plan(
     orbitals, states = subspace.orbitals, subspace.orbitals.count
     if not orbitals.blocks:
         orbitals = replace(orbitals, count=max(problem.guesses, states))
+    careful = aim > GAIN or bool(orbitals.missing)
+    arithmetic = choose(problem, orbitals.count, problem.domain.size, dtype, error, careful)
     if orbitals.missing:  # guesses must be orthogonal to the deep levels before a filter lifts those
         chebyshev, gain = no_filter(orbitals.spins, orbitals.count), 1.0
     else:
-        chebyshev, gain = _filter(problem, subspace, error, dtype, aim, nonlinear)
+        chebyshev, gain = _filter(problem, subspace, error, arithmetic, aim, nonlinear)
     occupations = None
     if nonlinear:
         assert subspace.filling
         known = subspace.filling.occupations
         occupations = np.pad(known, ((0, 0), (0, orbitals.count - known.shape[1])))
-    slack = 0.0 if chebyshev.rough is None else SLACK * min(error, 1.0)
-    return orbitals, Pass(chebyshev, states, problem.smearing, dtype, seed, error, occupations, slack=slack), gain
+    return orbitals, Pass(chebyshev, states, problem.smearing, arithmetic, seed, error, occupations), gain
 
 
 def _filter(
-    problem: Problem, subspace: Subspace, error: float, dtype: np.dtype, aim: float, nonlinear: bool
+    problem: Problem, subspace: Subspace, error: float, arithmetic: Arithmetic, aim: float, nonlinear: bool
 ) -> tuple[Filter, float]:
     levels, filling, settings = subspace.levels, subspace.filling, problem.settings
     assert levels is not None and filling is not None and subspace.upper_bound is not None
@@ -122,11 +125,11 @@ def _filter(
         cutoffs = np.maximum(filling.fermi_levels, frontier) + settings.filter_cutoff
     cutoffs = np.minimum(cutoffs, (frontier + subspace.upper_bound) / 2)
     # A change of potential mixes each orbital with the deep ones in proportion to `error`, which single-precision
-    # products must then undo. The recurrence itself is always in single precision.
-    spread = WIDEST_SPREAD if dtype == np.float64 else min(max(300 / error, 3e3), WIDEST_SPREAD)
+    # products must then undo.
+    spread = WIDEST_SPREAD if arithmetic.dtype == np.float64 else min(max(300 / error, 3e3), WIDEST_SPREAD)
     spread = (NARROW_SPREAD if nonlinear else spread) * subspace.spread_factor
     chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree,
-                              rough=aim <= GAIN and not settings.degree)
+                              arithmetic.rough_filter, arithmetic.single_filter)
     return chebyshev, chebyshev.gain(frontier)
 
 

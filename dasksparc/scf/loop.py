@@ -15,6 +15,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from dasksparc.errors import DaskSparcError
+from dasksparc.graphs.arithmetic import orbital_dtype
 from dasksparc.graphs.engine import Engine, RemotePotential
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.interface import Arrays, total_energies
@@ -25,8 +26,6 @@ from dasksparc.scf.mixing import MixingHistory
 from dasksparc.scf.strategy import IterationRecord
 from dasksparc.threads import using_threads
 
-SINGLE_PRECISION_REACH = 1e-5  # the residual at which a run that needs double precision changes over
-ILL_CONDITIONED_REACH = 1e-2  # the same for an ill-conditioned one, whose occupations amplify rounding
 ILL_CONDITIONED_GAIN = 100.0
 SHARP = 1e-4  # the relative error of a density whose levels tell which shells are degenerate
 ASTRAY = 100.0  # residuals, by which orbitals that were made anew may miss the density
@@ -80,7 +79,8 @@ def iterate(engine: Engine, state: State) -> State:
     size = float(np.linalg.norm(residual) / np.linalg.norm(output))
     if engine.terms.needs_orbitals:
         size = max(size, _change(state, density), subspace.lag)
-    records: strategy.Records = (*state.records, IterationRecord(sum(energies.values()), size, treatment))
+    record = IterationRecord(sum(energies.values()), size, treatment, subspace.shortcuts)
+    records: strategy.Records = (*state.records, record)
 
     given, residual = strategy.treated(engine, records, subspace, given, residual)
     with using_threads(min(engine.layout.width, CPU_COUNT, MIXING_THREADS)):
@@ -196,8 +196,6 @@ def _mixes_density(engine: Engine) -> bool:
 
 
 def _precision(engine: Engine, state: State) -> np.dtype:
-    settings, least = engine.problem.settings, min((record.residual for record in state.records), default=1.0)
-    double = (settings.precision == "double" or settings.needs_double and least < SINGLE_PRECISION_REACH
-              or least < ILL_CONDITIONED_REACH and strategy.ill_conditioned(state.records, state.subspace)
-              and engine.fits_double)
-    return np.dtype(np.float64 if double else np.float32)
+    least = min((record.residual for record in state.records), default=1.0)
+    ill_conditioned = strategy.ill_conditioned(state.records, state.subspace) and engine.fits_double
+    return orbital_dtype(engine.problem.settings, least, ill_conditioned)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dasksparc.graphs.arithmetic import orbital_dtype
 from dasksparc.graphs.engine import Engine
 from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf.eigensolver import OCCUPIED, Subspace, arrived, improve
@@ -30,7 +31,7 @@ def solved_roughly(engine: Engine, subspace: Subspace, density: np.ndarray) -> t
     """PBE's orbitals for a density, and their own density."""
     simpler, lagging = stand_in(engine), replace(subspace, settled=False, upper_bound=None)
     potential = simpler.effective_potential(Variables(density, matrices_of(engine, subspace)), {})
-    remade, made = improve(simpler, potential, lagging, ROUGH, np.dtype(np.float32))
+    remade, made = improve(simpler, potential, lagging, ROUGH, orbital_dtype(engine.problem.settings))
     return replace(arrived(simpler, remade), settled=False, upper_bound=None), made
 
 

@@ -29,6 +29,7 @@ class IterationRecord:
     free_energy: float
     residual: float
     treatment: Treatment = "plain"
+    shortcuts: tuple[str, ...] | None = None  # in the arithmetic of its last pass; None if a store does not say
 
 
 Records = tuple[IterationRecord, ...]

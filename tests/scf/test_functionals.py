@@ -12,7 +12,7 @@ from dasksparc.checkpoint import read_store
 from dasksparc.cluster.connection import local_client
 from dasksparc.errors import InputError
 from dasksparc.events import Iteration, Notice
-from dasksparc.graphs import pairs, sweep
+from dasksparc.graphs import pairs
 from dasksparc.physics.grid.poisson import electrostatic_potential
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.terms.catalogue import local_potential
@@ -102,9 +102,9 @@ def test_a_hybrid_loses_nothing_by_saving_memory(client, undisturbed, monkeypatc
 @pytest.fixture
 def coarse_pairs(monkeypatch):
     """As for many orbitals. Lists for each pass whether it had a reference."""
-    had, apply = [], pairs.apply_pairs
-    monkeypatch.setattr(pairs, "MANY", 0)
-    monkeypatch.setattr(sweep, "apply_pairs", lambda *args: had.append(args[-1] is not None) or apply(*args))
+    had, apply = [], pairs._apply
+    monkeypatch.setattr("dasksparc.graphs.arithmetic.FEWEST_FOR_COARSE", 0)
+    monkeypatch.setattr(pairs, "_apply", lambda *args: had.append(args[-1] is not None) or apply(*args))
     return had
 
 

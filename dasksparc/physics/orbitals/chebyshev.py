@@ -30,6 +30,7 @@ class Filter:
     cutoffs: np.ndarray  # (spins,)
     upper_bound: float
     rough: np.ndarray | None = None  # (spins, states): whether the rough H will do
+    single: bool = True  # whether the recurrence is in single precision for orbitals in double
 
     def steps(self, spin: int, state: int) -> np.ndarray:
         """The rows that `Hamiltonian.recur` takes: the filter, and then the residual (H - level) of its result."""
@@ -59,7 +60,7 @@ class Filter:
     def apply(self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The filtered orbital and its residual. All three are packed, and x may be overwritten."""
         steps, domain = self.steps(spin, state), hamiltonian.domain
-        if len(steps) > 1 and (hamiltonian.dtype == np.float64 or self._is_rough(spin, state)):
+        if len(steps) > 1 and (self.single and hamiltonian.dtype == np.float64 or self._is_rough(spin, state)):
             residual = hamiltonian.residual(x, steps[-1, 2])
             shift = (x @ residual) / (x @ x)
             residual -= shift * x
@@ -72,7 +73,7 @@ class Filter:
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `apply`, from the residual at the level + shift. That may be under more than this Hamiltonian."""
         steps, domain = self.steps(spin, state), hamiltonian.domain
-        cheap = hamiltonian.rough if self._is_rough(spin, state) else hamiltonian.single
+        cheap = hamiltonian.rough if self._is_rough(spin, state) else hamiltonian.single if self.single else hamiltonian
         level, values = steps[-1, 2] + shift, [0.0, 1.0]  # of the polynomials at that level
         for a, b, c in steps[:-1]:
             values.append(a * (level - c) * values[-1] - b * values[-2])
@@ -103,6 +104,7 @@ def design_filter(
     spread: float,
     degree: int | None = None,
     rough: bool = False,
+    single: bool = True,
 ) -> Filter:
     """Each orbital gets the degree that lifts it by `gain` over the damped interval; deep levels need few steps.
 
@@ -117,7 +119,7 @@ def design_filter(
     if degree is None:
         degrees = degrees.clip(LOWEST_DEGREE, HIGHEST_DEGREE)
     return Filter(np.round(levels * 1024) / 1024, np.ceil(degrees).astype(int), cutoffs, upper_bound,
-                  excess * degrees < np.log(ROUGH_SPREAD) if rough else None)
+                  excess * degrees < np.log(ROUGH_SPREAD) if rough else None, single)
 
 
 def _growth(energies: np.ndarray, cutoffs: np.ndarray, upper_bound: float) -> np.ndarray:

@@ -17,7 +17,6 @@ from dasksparc.physics.grid.mesh import transform
 from dasksparc.physics.orbitals.interaction import ROUGH, Interaction
 
 SHARE = 0.55  # of the waves along each axis
-MANY = 32  # states, from which on the coarse grid saves more than its passes cost
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,9 +59,9 @@ def inverse_cholesky(lower: np.ndarray) -> np.ndarray | None:
     return None if failed else factor
 
 
-def eigenvectors(lower: np.ndarray, dtype: np.dtype) -> Eigenvectors:
-    """At least as precise as `dtype`."""
-    count, kind = len(lower), "s" if dtype == np.float32 else "d"
+def eigenvectors(lower: np.ndarray) -> Eigenvectors:
+    """At least as precise as the matrix."""
+    count, dtype, kind = len(lower), lower.dtype, "s" if lower.dtype == np.float32 else "d"
     if count < LARGE:
         return Eigenvectors(np.linalg.eigh(lower.astype(float, copy=False))[1].T)
     matrix, vectors = np.array(lower, dtype, order="C"), np.empty((count, count), dtype)

@@ -12,20 +12,11 @@ from typing import Self
 import numpy as np
 
 from dasksparc.physics.grid.padding import aligned_zeros
-from dasksparc.physics.kernels.integers import (
-    NORM,
-    WIDTH,
-    add_product,
-    combine_rows,
-    has_integers,
-    round_columns,
-    round_rows,
-)
+from dasksparc.physics.kernels.integers import NORM, WIDTH, add_product, combine_rows, round_columns, round_rows
 from dasksparc.physics.kernels.packing import CHUNK
 from dasksparc.threads import in_parts
 
 LEADING = 16  # terms of a new orbital that are added in single precision
-FEWEST = 256  # orbitals, below which rounding them takes longer than it saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +37,6 @@ class Panels:
 
     def add_lower_product(self, other: "Panels", terms: int, out: np.ndarray) -> None:
         add_product(out, len(out), terms, True, self.digits, self.scales, other.digits, other.scales)
-
-
-def pays(orbitals: int) -> bool:
-    """On this worker's processor."""
-    return orbitals >= FEWEST and has_integers()
 
 
 def overlap_error(points: int) -> float:

@@ -40,10 +40,11 @@ class Reduced:
 
 
 def rayleigh_ritz(
-    products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype, precision: float = 0.0
+    products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype, precision: float = 0.0,
+    single: bool = False,
 ) -> Ritz:
     """The lowest `states` solutions, from the lower triangles of YᵀY and YᵀW, as (2, spins, orbitals, orbitals).
-    `precision` is that of YᵀY, where it is worse than the orbitals' own."""
+    `precision` is that of YᵀY, where it is worse than the orbitals' own. `single` is for A's eigenvectors."""
     (spins, count), precision = shifts.shape, max(precision, float(np.finfo(dtype).eps))
     levels, cancellation = np.zeros((2, spins, states))
     rotation = np.zeros((spins, states, count), dtype)
@@ -54,7 +55,7 @@ def rayleigh_ritz(
         steps: list[Callable] = [partial(_orthonormal_basis, products[0, spin], precision),
                                  partial(_hamiltonian, products[0, spin], products[1, spin], shifts[spin])]
         basis, hamiltonian = together(steps, panels > 1)
-        reduced = _diagonalised(in_parts(partial(_reduced_rows, basis, hamiltonian), panels), dtype)
+        reduced = _diagonalised(in_parts(partial(_reduced_rows, basis, hamiltonian), panels), single)
         kept = min(states, len(basis.rows))
         found = in_parts(partial(_solved, basis, reduced, rotation[spin, :kept]), panels)
         levels[spin, :kept], cancellation[spin, :kept] = np.concatenate(found, axis=1)
@@ -95,16 +96,16 @@ def _reduced_rows(basis: Basis, hamiltonian: np.ndarray, part: int, parts: int) 
     return found
 
 
-def _diagonalised(shares: Sequence[list[np.ndarray]], dtype: np.dtype) -> Reduced:
+def _diagonalised(shares: Sequence[list[np.ndarray]], single: bool) -> Reduced:
     runs = [(run.shape[1] - len(run), run) for share in shares for run in share]
     diagonal = np.concatenate([run.diagonal(low) for low, run in runs])
     centre, count = diagonal.mean(), len(diagonal)
-    matrix = np.zeros((count, count), dtype if count >= dense.LARGE else float)
+    matrix = np.zeros((count, count), np.float32 if single else float)
     for low, run in runs:
         rows = slice(low, low + len(run))
         matrix[rows, :low], matrix[rows, rows] = run[:, :low], np.tril(run[:, low:])
     np.fill_diagonal(matrix, diagonal - centre)
-    vectors = dense.eigenvectors(matrix, dtype)
+    vectors = dense.eigenvectors(matrix)
     np.fill_diagonal(matrix, 0)
     return Reduced(centre, diagonal - centre, matrix, vectors)
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from dasksparc.functionals.names import functional
 from dasksparc.physics.model.problem import Problem
-from dasksparc.physics.orbitals.coarse import MANY
 from dasksparc.physics.orbitals.interaction import Interaction
 from dasksparc.physics.terms.electrostatic import POISSON_ORDER
 from dasksparc.physics.terms.interface import PairTerm
@@ -38,8 +37,8 @@ class ExactExchange(PairTerm):
         order = max(self.grid.order, POISSON_ORDER) if self.settings.smooth else self.grid.order
         return Interaction.of(replace(self.grid, order=order), *functional(self.settings.xc).exact_exchange)
 
-    def extra_copies(self, states: int) -> int:
-        return COPIES + COARSE_COPIES * (states >= MANY)
+    def extra_copies(self, coarse_pairs: bool) -> int:
+        return COPIES + COARSE_COPIES * coarse_pairs
 
     def lag(self, drift: float) -> float:
         alpha, beta, _ = functional(self.settings.xc).exact_exchange

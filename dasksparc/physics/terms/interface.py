@@ -55,7 +55,7 @@ class Term:
         """Whether it needs the kinetic energy density."""
         return False
 
-    def extra_copies(self, states: int) -> int:
+    def extra_copies(self, coarse_pairs: bool) -> int:
         """Of all orbitals, which it adds to the peak of memory."""
         return 0
 

@@ -1,8 +1,6 @@
 import numpy as np
 import pytest
 
-import dasksparc
-from dasksparc.graphs import layout, sweep
 from dasksparc.physics.orbitals import integers
 from dasksparc.physics.orbitals.occupations import Filling
 from dasksparc.physics.orbitals.subspace import Ritz, partial_products, rotate
@@ -58,20 +56,3 @@ def test_a_rotation_is_as_precise_as_predicted(states, count):
     assert errors == pytest.approx(predicted, rel=0.3)
     assert density == pytest.approx(np.square(wanted).sum(axis=1), rel=1e-4)
     assert not exact.in_integers(np.ones((2, count)), 1e-7).split
-
-
-def test_the_ground_state_is_that_of_single_precision(client, monkeypatch):
-    from ase.build import molecule
-
-    atoms, used = molecule("Si2H6"), []
-    settings = {"spacing": 0.55, "vacuum": 5.0, "states": 20, "client": client}
-    plain = dasksparc.ground_state(atoms, **settings)
-    monkeypatch.setattr(layout, "LARGE", 0)
-    monkeypatch.setattr(integers, "FEWEST", 16)
-    monkeypatch.setattr(integers, "has_integers", lambda: True)
-    monkeypatch.setattr(sweep, "partial_products", lambda *args: used.append(args[2]) or partial_products(*args))
-    monkeypatch.setattr(sweep, "rotate", lambda *args: used.append("split" * len(args[1].split)) or rotate(*args))
-    rounded = dasksparc.ground_state(atoms, **settings)
-    assert {1, 2, "split"} <= set(used)
-    assert rounded.free_energy == pytest.approx(plain.free_energy, abs=2e-6)
-    assert rounded.forces == pytest.approx(plain.forces, abs=1e-5)
