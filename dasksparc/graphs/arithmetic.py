@@ -20,7 +20,6 @@ SHALLOW = -1.2  # Ha: with no atomic level below it, filtered orbitals stay near
 SLACK = 0.01  # of the SCF's residual: what integers may add to it
 FEWEST_FOR_COARSE = 32  # states, from which on the coarse grid saves more than its passes cost
 FEWEST_FOR_INTEGERS = 256  # states, below which rounding them takes longer than it saves
-FEWEST_FOR_SINGLE = 512  # states, below which the eigenproblem takes less time than importing a solver in single
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,6 @@ class Arithmetic:
     integer_residual_product: bool = False
     overlap_error: float = 0.0  # what integers add to the overlap; 0 keeps them out of it
     rotation_error: float = 0.0  # the most that they may add to the orbitals; 0 keeps them out of the rotation
-    single_eigenproblem: bool = False
     coarse_pairs: bool = False
 
     @property
@@ -49,7 +47,6 @@ class Arithmetic:
             "integer_residual_product": self.integer_residual_product,
             "integer_overlap": self.overlap_error,
             "integer_rotation": self.rotation_error,
-            "single_eigenproblem": self.single_eigenproblem,
             "coarse_pairs": self.coarse_pairs,
         }
         return tuple(name for name, value in taken.items() if value)
@@ -82,7 +79,6 @@ def choose(
         integer_residual_product=integers and bits == 8,
         overlap_error=overlap_error(points) if bits == 8 and overlap_error(points) <= slack else 0.0,
         rotation_error=slack,
-        single_eigenproblem=solves_in_single(states, dtype),
         coarse_pairs=pairs and states >= FEWEST_FOR_COARSE,
     )
 
@@ -90,10 +86,6 @@ def choose(
 def has_deep_levels(problem: Problem) -> bool:
     """They make the Rayleigh-Ritz step cancel digits."""
     return any(shell.level <= SHALLOW for kind in set(problem.potentials) for shell in pseudo_atom(kind).shells)
-
-
-def solves_in_single(states: int, dtype: np.dtype) -> bool:
-    return dtype == np.float32 and states >= FEWEST_FOR_SINGLE
 
 
 def first_and_last(problem: Problem, points: int) -> list[Arithmetic]:

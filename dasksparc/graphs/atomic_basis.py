@@ -6,7 +6,6 @@
 import numpy as np
 from dask.task_spec import TaskRef
 
-from dasksparc.graphs.arithmetic import solves_in_single
 from dasksparc.graphs.graph import Graph
 from dasksparc.graphs.layout import Share, Tiling
 from dasksparc.graphs.orbitals import Block
@@ -46,8 +45,7 @@ def _rows(basis: list[Projectors], own: int, ions: Ions, potential: Potential, p
 
 def _solve(rows: list[np.ndarray], states: int, smearing: Smearing) -> Ritz:
     products = np.concatenate(rows, axis=2, dtype=float)
-    return rayleigh_ritz(products, np.zeros(products.shape[1:3]), states, smearing, SINGLE,
-                         single=solves_in_single(products.shape[2], SINGLE))
+    return rayleigh_ritz(products, np.zeros(products.shape[1:3]), states, smearing, SINGLE)
 
 
 def _coefficients(ritz: Ritz, states: range) -> np.ndarray:

@@ -179,8 +179,7 @@ def _solve(
         products = dense.unpacked(products, plan.filter.levels.shape[1])
     if compression:
         products = np.stack([products[0], products[1] + compression.projected(products[2:])])
-    ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype,
-                         arithmetic.overlap_error, arithmetic.single_eigenproblem)
+    ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype, arithmetic.overlap_error)
     rotated = ritz.rotation @ np.hstack(projections) if projections else ritz.rotation[..., :0]
     ritz = replace(ritz, matrices=density_matrices(sizes, rotated, ritz.filling.occupations))
     if arithmetic.rotation_error and ritz.independent == plan.states and has_integers():

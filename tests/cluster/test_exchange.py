@@ -79,7 +79,6 @@ def assert_same(result, expected):
 @pytest.mark.slow
 def test_all_that_large_clusters_do_gives_the_same_ground_state(ten, undisturbed, monkeypatch):
     monkeypatch.setattr("dasksparc.physics.orbitals.dense.LARGE", 8)
-    monkeypatch.setattr("dasksparc.graphs.arithmetic.FEWEST_FOR_SINGLE", 8)
     monkeypatch.setattr("dasksparc.physics.orbitals.dense.TILE", 8)
     assert_same(dasksparc.ground_state(undisturbed.atoms, client=ten, spacing=0.5, vacuum=4.0, states=20), undisturbed)
 

@@ -1,8 +1,8 @@
 """Factorisations of the subspace's matrices, each given by its lower triangle.
 
-numpy has no triangular inverse, and diagonalises only in double precision and in one piece. So large matrices go to
-scipy's LAPACK, which takes longer to import than small ones take to factorise. Its Python wrappers would hold the GIL
-for seconds, in which a worker could neither send nor answer; calls through ctypes release it.
+numpy has no triangular inverse, and diagonalises only in one piece. So large matrices go to scipy's LAPACK, which takes
+longer to import than small ones take to factorise. Its Python wrappers would hold the GIL for seconds, in which a
+worker could neither send nor answer; calls through ctypes release it.
 """
 
 import ctypes
@@ -42,7 +42,7 @@ class Eigenvectors:
             np.fill_diagonal(v, 1)
             # The product of the reflections 1 - τ v vᵀ is 1 - Vᵀ T V.
             t = np.linalg.solve(np.eye(len(v)) + scales[:, None] * np.triu(v @ v.T, 1), np.diag(scales))
-            vectors[:, first + 1 :] -= vectors[:, first + 1 :] @ v.T @ t.T.astype(v.dtype) @ v
+            vectors[:, first + 1 :] -= vectors[:, first + 1 :] @ v.T @ t.T @ v
         return vectors
 
 
@@ -59,20 +59,21 @@ def inverse_cholesky(lower: np.ndarray) -> np.ndarray | None:
     return None if failed else factor
 
 
-def eigenvectors(lower: np.ndarray) -> Eigenvectors:
-    """At least as precise as the matrix."""
-    count, dtype, kind = len(lower), lower.dtype, "s" if lower.dtype == np.float32 else "d"
+def diagonalised(lower: np.ndarray) -> tuple[np.ndarray, Eigenvectors]:
+    """The eigenvalues in rising order, and their vectors."""
+    count = len(lower)
     if count < LARGE:
-        return Eigenvectors(np.linalg.eigh(lower.astype(float, copy=False))[1].T)
-    matrix, vectors = np.array(lower, dtype, order="C"), np.empty((count, count), dtype)
-    diagonal, beside, scales = np.empty((3, count), dtype)
-    work, indices = np.empty(count * (count + 64), dtype), np.empty(5 * count + 3, np.intc)
+        values, columns = np.linalg.eigh(lower)
+        return values, Eigenvectors(columns.T)
+    matrix, vectors = np.array(lower, float, order="C"), np.empty((count, count))
+    diagonal, beside, scales = np.empty((3, count))
+    work, indices = np.empty(count * (count + 64)), np.empty(5 * count + 3, np.intc)
     mirror(matrix)
-    if (_lapack(f"{kind}sytrd", b"L", count, matrix, count, diagonal, beside, scales, work, len(work))
-            or _lapack(f"{kind}stedc", b"I", count, diagonal, beside, vectors, count, work, len(work), indices,
+    if (_lapack("dsytrd", b"L", count, matrix, count, diagonal, beside, scales, work, len(work))
+            or _lapack("dstedc", b"I", count, diagonal, beside, vectors, count, work, len(work), indices,
                        len(indices))):
         raise np.linalg.LinAlgError("Eigenvalues did not converge")
-    return Eigenvectors(vectors, matrix, scales[:-1])
+    return diagonal, Eigenvectors(vectors, matrix, scales[:-1])
 
 
 def mirror(matrix: np.ndarray) -> None:

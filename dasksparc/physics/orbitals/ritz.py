@@ -2,8 +2,7 @@
 
     B with B S Bᵀ = 1   →   A = B H Bᵀ (panels)   →   A's eigenvectors V   →   λ and the rotation V B (panels)
 
-A is always formed in double precision, since B may be large. If it is diagonalised in single, the levels keep their
-precision all the same: they are the Rayleigh quotients of V, whose error is the square of V's.
+All of it is in double precision, since B may be large.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,22 +28,11 @@ class Basis:
     triangular: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Reduced:
-    """A, less the mean of its diagonal."""
-
-    centre: float
-    diagonal: np.ndarray
-    beside: np.ndarray  # below the diagonal; zeros elsewhere
-    vectors: dense.Eigenvectors
-
-
 def rayleigh_ritz(
-    products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype, precision: float = 0.0,
-    single: bool = False,
+    products: np.ndarray, shifts: np.ndarray, states: int, smearing: Smearing, dtype: np.dtype, precision: float = 0.0
 ) -> Ritz:
     """The lowest `states` solutions, from the lower triangles of YᵀY and YᵀW, as (2, spins, orbitals, orbitals).
-    `precision` is that of YᵀY, where it is worse than the orbitals' own. `single` is for A's eigenvectors."""
+    `precision` is that of YᵀY, where it is worse than the orbitals' own."""
     (spins, count), precision = shifts.shape, max(precision, float(np.finfo(dtype).eps))
     levels, cancellation = np.zeros((2, spins, states))
     rotation = np.zeros((spins, states, count), dtype)
@@ -55,12 +43,11 @@ def rayleigh_ritz(
         steps: list[Callable] = [partial(_orthonormal_basis, products[0, spin], precision),
                                  partial(_hamiltonian, products[0, spin], products[1, spin], shifts[spin])]
         basis, hamiltonian = together(steps, panels > 1)
-        reduced = _diagonalised(in_parts(partial(_reduced_rows, basis, hamiltonian), panels), single)
+        values, vectors = dense.diagonalised(_joined(in_parts(partial(_reduced_rows, basis, hamiltonian), panels)))
         kept = min(states, len(basis.rows))
-        found = in_parts(partial(_solved, basis, reduced, rotation[spin, :kept]), panels)
-        levels[spin, :kept], cancellation[spin, :kept] = np.concatenate(found, axis=1)
-        levels[spin, :kept].sort()  # ties may have crossed
-        levels[spin, kept:] = levels[spin, kept - 1] + 1
+        found = in_parts(partial(_solved, basis, vectors, rotation[spin, :kept]), panels)
+        levels[spin, :kept], levels[spin, kept:] = values[:kept], values[kept - 1] + 1
+        cancellation[spin, :kept] = np.concatenate(found)
         independent, overshoot = min(independent, kept), max(overshoot, (hamiltonian.diagonal() / basis.squares).max())
     filling = smearing.fill(levels)
     error = precision * np.vdot(cancellation, filling.occupations) / smearing.electrons
@@ -96,32 +83,23 @@ def _reduced_rows(basis: Basis, hamiltonian: np.ndarray, part: int, parts: int) 
     return found
 
 
-def _diagonalised(shares: Sequence[list[np.ndarray]], single: bool) -> Reduced:
-    runs = [(run.shape[1] - len(run), run) for share in shares for run in share]
-    diagonal = np.concatenate([run.diagonal(low) for low, run in runs])
-    centre, count = diagonal.mean(), len(diagonal)
-    matrix = np.zeros((count, count), np.float32 if single else float)
-    for low, run in runs:
-        rows = slice(low, low + len(run))
-        matrix[rows, :low], matrix[rows, rows] = run[:, :low], np.tril(run[:, low:])
-    np.fill_diagonal(matrix, diagonal - centre)
-    vectors = dense.eigenvectors(matrix)
-    np.fill_diagonal(matrix, 0)
-    return Reduced(centre, diagonal - centre, matrix, vectors)
+def _joined(shares: Sequence[list[np.ndarray]]) -> np.ndarray:
+    runs = [run for share in shares for run in share]
+    matrix = np.zeros((runs[-1].shape[1],) * 2)
+    for run in runs:
+        count, end = run.shape
+        matrix[end - count : end, :end] = run
+    return matrix
 
 
-def _solved(basis: Basis, reduced: Reduced, rotation: np.ndarray, part: int, parts: int) -> np.ndarray:
-    """Fills in one of several shares of the rotation. Returns their levels, and the squared norms of their terms."""
+def _solved(basis: Basis, vectors: dense.Eigenvectors, rotation: np.ndarray, part: int, parts: int) -> np.ndarray:
+    """Fills in one of several shares of the rotation. Returns the squared norms of their terms."""
     rows = slice(len(rotation) * part // parts, len(rotation) * (part + 1) // parts)
-    v = _flushed(reduced.vectors.rows(rows))
-    weights = np.square(v, dtype=float)
-    sizes, quotients = weights.sum(axis=1), weights @ reduced.diagonal
+    v = _flushed(vectors.rows(rows))
     for low in range(0, rotation.shape[1], ROWS):
         columns, reach = slice(low, low + ROWS), slice(low if basis.triangular else 0, None)
-        quotients += 2 * np.einsum("ij,ij->i", v[:, low:] @ reduced.beside[low:, columns], v[:, columns], dtype=float)
-        rotation[rows, columns] = v[:, reach] @ basis.rows[reach, columns].astype(v.dtype) / np.sqrt(sizes)[:, None]
-    cancellation = np.square(_flushed(rotation[rows]), dtype=float) @ basis.squares
-    return np.stack([reduced.centre + quotients / sizes, cancellation])
+        rotation[rows, columns] = v[:, reach] @ basis.rows[reach, columns]
+    return np.square(_flushed(rotation[rows]), dtype=float) @ basis.squares
 
 
 def _flushed(matrix: np.ndarray) -> np.ndarray:

@@ -39,8 +39,7 @@ def products(y, spectrum, shifts):
 @pytest.mark.parametrize(("spins", "mixed"), [(1, 0.03), (2, 0.03), (1, 0)])
 def test_levels_and_orbitals_solve_the_generalised_problem(spins, mixed, dtype, vectors, levels):
     y, spectrum, shifts = subspace(spins, mixed)
-    found = ritz.rayleigh_ritz(products(y, spectrum, shifts), shifts, STATES, SMEARING, np.dtype(dtype),
-                               single=dtype == "f4")
+    found = ritz.rayleigh_ritz(products(y, spectrum, shifts), shifts, STATES, SMEARING, np.dtype(dtype))
 
     assert found.independent == STATES
     for spin, x in enumerate(found.rotation @ y):
@@ -53,7 +52,7 @@ def test_levels_and_orbitals_solve_the_generalised_problem(spins, mixed, dtype, 
 def test_orbitals_that_repeat_others_are_left_out():
     y, spectrum, shifts = subspace(1)
     y[:, 70:] = y[:, :20]
-    found = ritz.rayleigh_ritz(products(y, spectrum, shifts), shifts, STATES, SMEARING, np.dtype("f4"), single=True)
+    found = ritz.rayleigh_ritz(products(y, spectrum, shifts), shifts, STATES, SMEARING, np.dtype("f4"))
 
     assert found.independent == 70 and not found.rotation[0, 70:].any()
     expected = eigh(y[0, :70] * spectrum[0] @ y[0, :70].T, y[0, :70] @ y[0, :70].T, eigvals_only=True)
