@@ -83,6 +83,15 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(command, no_work, folder):
         assert re.search(row, done.out), row
 
 
+@pytest.mark.parametrize(("flags", "rows"), [
+    ("", "single_orbitals, single_filter, rough_filter"),
+    ("--tolerance 1e-8", "single_orbitals, single_filter, rough_filter\n  at last   single_filter, rough_filter"),
+    ("--precision plain", "plain"),
+])
+def test_a_dry_run_names_the_shortcuts_in_arithmetic(command, no_work, flags, rows):
+    assert f"\nArithmetic  {rows}\nWorkers" in command(f"{RUN} --dry-run {flags}").out
+
+
 def test_a_dry_run_for_a_cluster_prints_the_job_script_too(command, no_work, folder):
     Path("slurm.yaml").write_text("system: slurm\ncores: 8\nmemory: 16 GiB\nwalltime: 2h\njobs: 3\nhost: 127.0.0.1\n")
     done = command(f"{RUN} --dry-run --cluster slurm.yaml")

@@ -2,7 +2,7 @@
 
     B with B S Bᵀ = 1   →   A = B H Bᵀ (panels)   →   A's eigenvectors V   →   λ and the rotation V B (panels)
 
-All of it is in double precision, since B may be large.
+All but the rotation itself is in double precision, since B may be large.
 """
 
 from collections.abc import Callable, Sequence
