@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -121,3 +122,9 @@ def test_kernels_and_physics_load_without_dask():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "dasksparc.physics.orbitals.hamiltonian" in loaded
     assert not loaded & DASK
+
+
+def test_no_class_name_is_defined_twice():
+    names = Counter(node.name for path in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))
+                    if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
