@@ -89,7 +89,7 @@ def test_no_modules_import_each_other_in_a_circle(edges):
 
 
 def test_only_the_list_of_terms_names_one(edges):
-    shared = "dasksparc.physics.terms.interface.", "dasksparc.physics.terms.catalogue."
+    shared = tuple(f"dasksparc.physics.terms.{name}." for name in ("interface", "catalogue", "variables"))
     assert [(file, name) for file, _, name in edges
             if name.startswith("dasksparc.physics.terms.") and not name.startswith(shared)
             and not file.startswith("physics/terms/")] == []
