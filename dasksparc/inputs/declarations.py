@@ -2,26 +2,35 @@
 
 import json
 import re
-from collections.abc import Callable
 
 from ase import Atoms
 
 from dasksparc.errors import InputError
 
-# ASE's own formats store all of an Atoms object, and the others here have no place for a charge.
-_NOTHING_LOST = {"traj", "json", "db", "xsf", "vasp"}
+_LAMMPS_ELEMENTS = r"^\s*Masses|^ITEM: ATOMS.*\b(element|mass)\b"
 
 
 def complete(atoms: Atoms, kind: str, text: str, file: str) -> list[str]:
     """Check `atoms` against the text that ASE read it from, add what was left out, and return notes."""
-    if kind in _READERS:
-        return _READERS[kind](atoms, text, file)
-    return [] if kind in _NOTHING_LOST else _only_atoms(file)
-
-
-def _gen(atoms: Atoms, text: str, file: str) -> list[str]:
-    _check_count(atoms, next(line for line in text.split("\n") if not line.lstrip().startswith("#")), file)
-    return _only_atoms(file)
+    match kind:
+        case "traj" | "json" | "db" | "xsf" | "vasp":  # they store all of an Atoms object, or have no place for more
+            return []
+        case "cif":
+            return _cif(atoms, text, file)
+        case "cube":
+            atoms.pbc = False  # its box is only the extent of a plotted field
+            return []
+        case "cjson":
+            _chemical_json(atoms, text)
+            return []
+        case "gen":
+            _check_count(atoms, next(line for line in text.split("\n") if not line.lstrip().startswith("#")), file)
+        case "lammps-data" | "lammps-dump-text" if not re.search(_LAMMPS_ELEMENTS, text, re.MULTILINE):
+            raise InputError(f"{file} numbers its atoms' types, and names no elements or masses. Convert it to XYZ.")
+        case "gamess-us-punch" if not re.search(r"\$DATA.*\n.*\n\s*C1\b", text, re.IGNORECASE):
+            raise InputError(f"{file} lists only the atoms that its symmetry leaves unique. Give GAMESS's output "
+                             "instead.")
+    return [f"Only the atoms are read from {file}. Give any charge or spin with --charge and --spin."]
 
 
 def _cif(atoms: Atoms, text: str, file: str) -> list[str]:
@@ -33,12 +42,7 @@ def _cif(atoms: Atoms, text: str, file: str) -> list[str]:
     return notes
 
 
-def _cube(atoms: Atoms, text: str, file: str) -> list[str]:
-    atoms.pbc = False  # its box is only the extent of a plotted field
-    return []
-
-
-def _chemical_json(atoms: Atoms, text: str, file: str) -> list[str]:
+def _chemical_json(atoms: Atoms, text: str) -> None:
     document = json.loads(text)
     stated = {"charge": "totalCharge", "multiplicity": "totalSpinMultiplicity"}
     if isinstance(properties := document.get("properties"), dict):
@@ -46,36 +50,8 @@ def _chemical_json(atoms: Atoms, text: str, file: str) -> list[str]:
     if "charge" not in atoms.info and isinstance(formal := document["atoms"].get("formalCharges"), list):
         atoms.info["charge"] = sum(formal)
     atoms.pbc = bool(atoms.cell.any())
-    return []
-
-
-def _lammps(atoms: Atoms, text: str, file: str) -> list[str]:
-    if not re.search(r"^\s*Masses|^ITEM: ATOMS.*\b(element|mass)\b", text, re.MULTILINE):
-        raise InputError(f"{file} numbers its atoms' types, and names no elements or masses. Convert it to XYZ.")
-    return _only_atoms(file)
-
-
-def _gamess_punch(atoms: Atoms, text: str, file: str) -> list[str]:
-    if not re.search(r"\$DATA.*\n.*\n\s*C1\b", text, re.IGNORECASE):
-        raise InputError(f"{file} lists only the atoms that its symmetry leaves unique. Give GAMESS's output instead.")
-    return _only_atoms(file)
-
-
-def _only_atoms(file: str) -> list[str]:
-    return [f"Only the atoms are read from {file}. Give any charge or spin with --charge and --spin."]
 
 
 def _check_count(atoms: Atoms, line: str, file: str) -> None:
     if (match := re.match(r"\s*(\d+)", line)) and int(match[1]) != len(atoms):
         raise InputError(f"{file} announces {match[1]} atoms but holds {len(atoms)}. Restore it, or correct the count.")
-
-
-_READERS: dict[str, Callable[[Atoms, str, str], list[str]]] = {
-    "gen": _gen,
-    "cif": _cif,
-    "cube": _cube,
-    "cjson": _chemical_json,
-    "gamess-us-punch": _gamess_punch,
-    "lammps-data": _lammps,
-    "lammps-dump-text": _lammps,
-}

@@ -1,11 +1,12 @@
 """The syntax that SPARC's .inpt and .ion files share: `KEYWORD: values`, which may run on over further lines."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
 from dasksparc.errors import InputError, suggestion
+from dasksparc.inputs import keywords
 from dasksparc.inputs.lines import Line, shown, split_lines
 
 T = TypeVar("T")
@@ -81,8 +82,7 @@ class Entry:
         return self.error(f"{str(self).rstrip(': ')} asks for {physics}, which dasksparc lacks. {remedy}")
 
 
-def parse_entries(text: str, file: str, known: Collection[str], hint: Callable[[str], str]) -> list[Entry]:
-    """A file's entries in order. `hint` may say where a keyword that is not known here belongs."""
+def parse_entries(text: str, file: str, known: Collection[str]) -> list[Entry]:
     entries: list[Entry] = []
     for line in split_lines(text, file):
         content = _COMMENT.sub(lambda match: match[1] or "", line.text).strip()
@@ -96,7 +96,9 @@ def parse_entries(text: str, file: str, known: Collection[str], hint: Callable[[
         elif entries and (re.match(r"[-+−.\d]", content) or not (entries[-1].rows or (match and match[2]))):
             entries[-1].rows.append(line._replace(text=content))
         elif match:
-            remedy = hint(match[1].upper()) or suggestion(match[1], known) or " Remove the line, or start it with #."
+            other = ".ion" if key in keywords.ION else ".inpt" if key in keywords.INPT else ""
+            hint = other and f" It belongs in the {other} file."
+            remedy = hint or suggestion(match[1], known) or " Remove the line, or start it with #."
             raise line.error(f"{shown(match[1])} is not a SPARC keyword for this file.{remedy}")
         else:
             raise line.error(f"expected KEYWORD: value, not {shown(content)}. Remove the line, or start it with #.")

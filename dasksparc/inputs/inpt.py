@@ -40,7 +40,7 @@ class Inpt:
         text = read_text(path)
         words = set(re.findall(r"\w+", text.upper()))
         known = keywords.INPT | {word for word in words if word.startswith(keywords.IGNORED_FAMILIES)}
-        for entry in parse_entries(text, str(path), known, _hint):
+        for entry in parse_entries(text, str(path), known):
             if (earlier := self.entries.get(entry.key)) and str(earlier) != str(entry):
                 self.notes.append(f"{path}, line {entry.line.row}: {entry} replaces {earlier}, as it does in SPARC.")
             self.entries[entry.key] = entry
@@ -66,10 +66,6 @@ class Inpt:
         except InputError as error:
             raise entry.error(f"{entry} cannot be used. {error}") from None
         self.settings |= choices
-
-
-def _hint(key: str) -> str:
-    return " It belongs in the .ion file." if key in keywords.ION else ""
 
 
 def read_physics(inpt: Inpt) -> None:

@@ -23,9 +23,7 @@ _HUBBARD = ("HUBBARD", "U_ATOM_TYPE", "U_VAL")
 def read_ion(path: Path, lattice: np.ndarray) -> tuple[Atoms, np.ndarray, dict[str, str], list[str]]:
     """The atoms, which of them lack SPIN, the `pseudo` setting and notes. `lattice` has the cell's edges in Bohr."""
     text = read_text(path)
-    entries = parse_entries(
-        text, str(path), keywords.ION, lambda key: " It belongs in the .inpt file." * (key in keywords.INPT)
-    )
+    entries = parse_entries(text, str(path), keywords.ION)
     notes = []
     if any(entry.key in _HUBBARD for entry in entries):
         notes.append(f"The HUBBARD block of {path} is ignored, since HUBBARD_FLAG is not set.")

@@ -1,4 +1,4 @@
-"""Every format but XYZ and SPARC's: through a reader in formats/, or else through ASE."""
+"""The frames of a structure file: through our own reader of its format, or else through ASE."""
 
 import bz2
 import gzip
@@ -29,12 +29,12 @@ _MISREAD = {"gaussian-out", "gaussian-in"}
 _DATABASES = {"db", "aselmdb"}
 
 
-def other_frames(path: Path) -> Frames:
+def frames_of(path: Path) -> Frames:
     data, name = _unpacked(path)
-    if not data.strip():
-        raise InputError(f"{path} is empty. Give a file that holds a structure.")
     if name.lower().endswith((".xyz", ".extxyz")):
         return xyz_frames(decode(data, str(path)), str(path))
+    if not data.strip():
+        raise InputError(f"{path} is empty. Give a file that holds a structure.")
 
     from dasksparc.inputs.formats import Source, reader_for
     from dasksparc.inputs.formats.outputs import UnreadOutputError
@@ -64,7 +64,10 @@ def _ase_frames(path: Path, data: bytes, name: str) -> Frames:
         copy.write_bytes(data)
         kind, text = _format(copy), ""
         if kind is None or not (kind in _DATABASES or (ioformats[kind].isbinary and kind != "cif")):
-            text = _text(data, path, known=kind is not None)
+            try:
+                text = decode(data, str(path))
+            except InputError as error:
+                raise (error if kind else _unknown(path)) from None
             if kind == "gen":  # ASE counts comments as lines of atoms
                 text = re.sub(r"(?m)^[ \t]*(#.*)?\n", "", text)
             copy.write_bytes(text.encode("ascii", "replace"))  # a byte for each character: columns stay in place
@@ -93,15 +96,6 @@ def _unpacked(path: Path) -> tuple[bytes, str]:
         return decompress(data), path.stem
     except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
         raise InputError(f"Cannot decompress {path}: {error}. Check that it is complete.") from None
-
-
-def _text(data: bytes, path: Path, known: bool) -> str:
-    try:
-        return decode(data, str(path))
-    except InputError:
-        if known:
-            raise
-        raise _unknown(path) from None
 
 
 def _unknown(path: Path) -> InputError:

@@ -9,11 +9,9 @@ from ase import Atoms
 from dasksparc.errors import InputError, suggestion
 from dasksparc.inputs.checks import stored_charge_and_spin
 from dasksparc.inputs.job import Job
-from dasksparc.inputs.lines import Frames, choose_frame
-from dasksparc.inputs.other_formats import other_frames
+from dasksparc.inputs.lines import choose_frame
+from dasksparc.inputs.other_formats import frames_of
 from dasksparc.inputs.sparc import read_sparc
-from dasksparc.inputs.xyz import xyz_frames
-from dasksparc.text import read_text
 
 _SPARC = (".inpt", ".ion")
 
@@ -28,7 +26,7 @@ def read_input(path: str | os.PathLike[str], frame: int | None = None, *, isolat
     if path.suffix.lower() in _SPARC:
         choose_frame(1, frame, str(path))
         return read_sparc(path, isolate)
-    frames = _frames(path)
+    frames = frames_of(path)
     index, which = choose_frame(frames.total, frame, str(path))
     atoms, notes = frames.read(index)
     return _job(path, atoms, which + notes, isolate)
@@ -39,7 +37,7 @@ def read_frames(path: str | os.PathLike[str], *, isolate: bool = False) -> list[
     path = _existing(path)
     if path.suffix.lower() in _SPARC:
         return [read_sparc(path, isolate)]
-    frames = _frames(path)
+    frames = frames_of(path)
     jobs: list[Job | InputError] = []
     for index in range(frames.total):
         try:
@@ -47,10 +45,6 @@ def read_frames(path: str | os.PathLike[str], *, isolate: bool = False) -> list[
         except InputError as error:
             jobs.append(error)
     return jobs
-
-
-def _frames(path: Path) -> Frames:
-    return xyz_frames(read_text(path), str(path)) if path.suffix.lower() in (".xyz", ".extxyz") else other_frames(path)
 
 
 def _job(path: Path, atoms: Atoms, notes: list[str], isolate: bool) -> Job:

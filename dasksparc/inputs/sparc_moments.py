@@ -1,8 +1,6 @@
 """The moments from which SPARC starts atoms that have no SPIN: pseudo-random, and the same in every run."""
 
-from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,7 @@ def draw_missing_moments(atoms: Atoms, missing: np.ndarray, settings: dict[str, 
     if not missing.any():
         return []
     moments = atoms.get_initial_magnetic_moments()
-    draws = np.fromiter(_c_library_random(), float, missing.sum())
+    draws = _c_library_random(missing.sum())
     moments[missing] = _valences(atoms, settings)[missing] * (2 * draws - 1)
     atoms.set_initial_magnetic_moments(moments)
     return ["Atoms without SPIN start from pseudo-random moments, as in SPARC. Give SPIN to choose a magnetic state."]
@@ -30,15 +28,11 @@ def _valences(atoms: Atoms, settings: dict[str, Any]) -> np.ndarray:
     return np.ones(len(atoms))
 
 
-def _c_library_random() -> Iterator[float]:
+def _c_library_random(count: int) -> np.ndarray:
     """rand() / RAND_MAX on GNU/Linux from the seed 1: the lagged sum r[i] = r[i − 3] + r[i − 31], on 32 bits."""
     largest = 2**31 - 1
     history = [pow(16807, i, largest) for i in range(31)]
     history += history[:3]
-
-    def sums() -> Iterator[float]:
-        while True:
-            history.append((history[-3] + history[-31]) % 2**32)
-            yield (history[-1] >> 1) / largest
-
-    return islice(sums(), 310, None)
+    for _ in range(310 + count):  # the first 310 are thrown away
+        history.append((history[-3] + history[-31]) % 2**32)
+    return (np.array(history[-count:]) >> 1) / largest

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import groupby
 
 from ase import Atoms
 from ase.data import atomic_masses
@@ -61,12 +62,8 @@ def read(source: Source) -> Atoms:
 
 
 def _records(source: Source) -> list[list[Line]]:
-    records: list[list[Line]] = [[]]
-    for line in source.lines:
-        if line.text.strip().startswith("$$$$"):
-            records.append([])
-        else:
-            records[-1].append(line)
+    groups = groupby(source.lines, lambda line: line.text.strip().startswith("$$$$"))
+    records = [list(record) for gap, record in groups if not gap]
     return [record for record in records if any(line.text for line in record)]
 
 
@@ -85,9 +82,8 @@ def _columns(line: Line, count: int) -> list[str]:
     return fields if aligned else [*line.text.split(), "", "", ""][:count]
 
 
-def _bond(line: Line, ends: list[Site], order: str) -> None:
+def _bond(line: Line, ends: list[_Atom], order: str) -> None:
     for atom in ends:
-        assert isinstance(atom, _Atom)
         atom.bonds += _ORDERS.get(line.integer(order, "a bond's type"), 1.0) * all(end.number for end in ends)
 
 
@@ -127,8 +123,7 @@ def _v2000(source: Source, table: list[Line]) -> list[_Atom]:
     return sites
 
 
-def _set(line: Line, atom: Site, key: str, word: str) -> None:
-    assert isinstance(atom, _Atom)
+def _set(line: Line, atom: _Atom, key: str, word: str) -> None:
     value = line.number(word, key)
     if key == "CHG":
         atom.charge = line.integer(word, key)

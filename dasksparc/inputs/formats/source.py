@@ -19,6 +19,7 @@ from dasksparc.inputs.xyz import xyz_frames
 from dasksparc.text import read_text
 
 T = TypeVar("T")
+S = TypeVar("S", bound="Site")
 
 
 @dataclass
@@ -136,7 +137,7 @@ def uncommented(lines: Iterable[Line], comment: str) -> list[Line]:
     return [line._replace(text=re.sub(comment, " ", line.text).strip()) for line in lines]
 
 
-def site_at(sites: Sequence[Site], line: Line, word: str, first: int = 1) -> Site:
+def site_at(sites: Sequence[S], line: Line, word: str, first: int = 1) -> S:
     """The one that a line refers to, in a format that counts from `first`."""
     index = line.integer(word, "an atom's number") - first
     if not 0 <= index < len(sites):
