@@ -1,9 +1,7 @@
 """What surrounds every calculation: its workers, its store, its listeners and its signals."""
 
 import logging
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
@@ -18,6 +16,7 @@ from distributed import Client
 from dasksparc.checkpoint.store import StorePath
 from dasksparc.cluster.connection import local_client
 from dasksparc.cluster.embedded import active_client, embedded_shape, host_worker, make_way, shared_client
+from dasksparc.cluster.processes import signals_unwind
 from dasksparc.errors import DaskSparcWarning, InputError
 from dasksparc.events import Event, Finished, Listener, Notice
 from dasksparc.graphs.memory import check_fits
@@ -92,9 +91,14 @@ def session(
             store.begin(partial(say_waiting, listeners))
         return cluster.enter_context(workers.start())
 
-    # The advice comes before the cluster closes, which a batch system may not wait for.
-    with _holding(store), ExitStack() as cluster, _advising(store):
-        yield connect
+    with ExitStack() as holding:
+        if store:  # a signal, or the warning of a wall time, must leave time to save and to free the store
+            holding.enter_context(signals_unwind())
+            holding.callback(store.close)
+            holding.enter_context(store.wall_time.watching())
+        # The advice comes before the cluster closes, which a batch system may not wait for.
+        with ExitStack() as cluster, _advising(store) if store else nullcontext():
+            yield connect
 
 
 @contextmanager
@@ -177,38 +181,16 @@ def start_allocation(interface: str | None = None, dashboard_address: str | int 
 
 
 @contextmanager
-def _holding(checkpointer: "Keeper | None") -> Iterator[None]:
-    """Frees the store at the end. Till then, a signal that would end the process on the spot raises SystemExit.
-
-    The warning of a wall time does so too, but only once the work under way is saved.
-    """
-    trap = checkpointer and threading.current_thread() is threading.main_thread()
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if trap and hasattr(signal, name)]
-    unhandled = [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
-    for number in unhandled:
-        signal.signal(number, lambda number, frame: sys.exit(128 + number))
-    try:
-        with checkpointer.wall_time.watching() if checkpointer else nullcontext():
-            yield
-    finally:
-        if checkpointer:
-            checkpointer.close()
-        for number in unhandled:
-            signal.signal(number, signal.SIG_DFL)
-
-
-@contextmanager
-def _advising(checkpointer: "Keeper | None") -> Iterator[None]:
+def _advising(checkpointer: "Keeper") -> Iterator[None]:
     try:
         yield
     except BaseException:
-        if checkpointer and checkpointer.advice:
+        if checkpointer.advice:
             with suppress(OSError):
                 print(checkpointer.advice, file=sys.stderr, flush=True)
         raise
     finally:
-        if checkpointer:
-            checkpointer.wall_time.disarm()
+        checkpointer.wall_time.disarm()
 
 
 def say_waiting(listeners: Sequence[Listener], text: str) -> None:

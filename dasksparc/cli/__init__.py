@@ -10,7 +10,7 @@ from contextlib import suppress
 from types import FrameType
 
 from dasksparc.cluster.imports import import_bare_dask, lasting_objects
-from dasksparc.cluster.processes import ONE_THREAD, start_forkserver
+from dasksparc.cluster.processes import ONE_THREAD, replace_ending_handlers, start_forkserver
 from dasksparc.errors import DaskSparcError, InputError, NotConvergedError
 from dasksparc.tasks.catalogue import TASKS
 
@@ -27,9 +27,7 @@ class Signalled(KeyboardInterrupt):
 def main() -> None:
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)  # before numpy starts threads that no task will use
-    for name in "SIGTERM", "SIGHUP":
-        if (number := getattr(signal, name, None)) and signal.getsignal(number) is signal.SIG_DFL:
-            signal.signal(number, _unwind)
+    replace_ending_handlers(signal.SIG_DFL, _unwind)
     if any(word.partition("=")[0] == "--workers" for word in sys.argv):
         start_forkserver()
     gc.set_threshold(50_000, 20, 50)

@@ -1,8 +1,12 @@
-"""How this machine's worker processes start. It imports nothing heavy, so that a command can call it first."""
+"""How this machine's processes start and end. It imports nothing heavy, so that a command can call it first."""
 
 import os
 import signal
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}  # Dask supplies the threads
 
@@ -40,3 +44,21 @@ def start_forkserver() -> None:
         signal.signal(signal.SIGINT, interrupt)
         os.environ.clear()
         os.environ.update(environment)
+
+
+def replace_ending_handlers(old: Any, new: Any) -> None:
+    """Of SIGTERM and a dropped login, where the handler is `old`. Only the main thread can."""
+    if threading.current_thread() is threading.main_thread():
+        for name in "SIGTERM", "SIGHUP":
+            if (number := getattr(signal, name, None)) and signal.getsignal(number) is old:
+                signal.signal(number, new)
+
+
+@contextmanager
+def signals_unwind() -> Iterator[None]:
+    """Those that would end Python with no clean-up raise SystemExit. A handler that is already there is respected."""
+    replace_ending_handlers(signal.SIG_DFL, unwind := lambda number, frame: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        replace_ending_handlers(unwind, signal.SIG_DFL)

@@ -4,7 +4,6 @@ import asyncio
 import atexit
 import math
 import secrets
-import signal
 import tempfile
 import threading
 import time
@@ -12,7 +11,6 @@ from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from types import FrameType
 from typing import Any, TypeVar
 
 from distributed import Client, Security, Status
@@ -24,6 +22,7 @@ from dasksparc.cluster.batch.reader import ConfigSource, read_config
 from dasksparc.cluster.batch.scripts import expand, job_script, log_file, protocol, render
 from dasksparc.cluster.batch.supervisor import Load, Supervisor, logger
 from dasksparc.cluster.keyed import ClusterKey
+from dasksparc.cluster.processes import signals_unwind
 from dasksparc.cluster.quiet import QuietCluster
 from dasksparc.errors import InputError
 
@@ -44,7 +43,7 @@ def start_cluster(config: ConfigSource) -> Client:
 
 def owning_client(start: Callable[[], QuietCluster]) -> Client:
     with ExitStack() as undo:
-        undo.enter_context(_signals_unwind())
+        undo.enter_context(signals_unwind())
         cluster = start()
         undo.callback(cluster.close)
         client = OwningClient(cluster)
@@ -223,23 +222,3 @@ def _shared_credentials(config: ClusterConfig, security: Security) -> Iterator[P
             Path(folder, name).touch(mode=0o600)
             Path(folder, name).write_bytes(content)
         yield Path(folder)
-
-
-@contextmanager
-def _signals_unwind() -> Iterator[None]:
-    """SIGTERM and a dropped login would end Python with no clean-up. A handler that is already there is respected."""
-
-    def unwind(number: int, frame: FrameType | None) -> None:
-        raise SystemExit(128 + number)
-
-    def swap(old: Any, new: Any) -> None:
-        if threading.current_thread() is threading.main_thread():
-            for name in ("SIGTERM", "SIGHUP"):
-                if (number := getattr(signal, name, None)) and signal.getsignal(number) is old:
-                    signal.signal(number, new)
-
-    swap(signal.SIG_DFL, unwind)
-    try:
-        yield
-    finally:
-        swap(unwind, signal.SIG_DFL)
