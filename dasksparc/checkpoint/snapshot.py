@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,7 +14,7 @@ from dasksparc.checkpoint.files import DamageError
 from dasksparc.checkpoint.lock import live_writer
 from dasksparc.checkpoint.nodes import plain
 from dasksparc.checkpoint.orbitals import StoredOrbitals, absent_orbitals
-from dasksparc.checkpoint.store import MOST_READS, Checkpoint, Store, StorePath
+from dasksparc.checkpoint.store import MOST_READS, Store, StorePath
 from dasksparc.errors import InputError
 from dasksparc.physics.model.problem import Problem
 from dasksparc.result import Result
@@ -23,6 +22,7 @@ from dasksparc.result.from_scf import describe
 from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.loop import State
 from dasksparc.scf.solver import Progress
+from dasksparc.tasks.catalogue import task_named
 
 Status = Literal["running", "converged", "not converged", "stopped", "failed", "killed", "unsaved"]
 
@@ -79,10 +79,7 @@ class Snapshot:
         for name, value in changed.items():
             if name not in MOTION_LIMITS or name not in self.progress.options:
                 raise InputError(f"{self.path} holds a '{self.progress.task}', which has no {name}. Leave that out.")
-            if name == "steps" and not (isinstance(value, Integral) and int(value) >= 0):
-                raise InputError(f"steps = {value!r} makes no sense. Give the number of steps in all.")
-            if name == "fmax" and not (isinstance(value, Real) and 0 < float(value) < np.inf):
-                raise InputError(f"fmax = {value!r} makes no sense. Give a force above 0, in Ha/Bohr.")
+            changed[name] = getattr(task_named(self.progress.task).options.of(**{name: value}), name)
         problem = replace(self.problem, positions=self.initial_positions, settings=self.problem.settings.replace(**scf))
         return problem, Progress(self.progress.task, self.progress.options | changed)
 
@@ -130,22 +127,6 @@ def read_store(path: StorePath) -> Snapshot:
             checkpoint.damage.append(str(error))
         break
     writer = writer or live_writer(store.path)
-    return _snapshot(store, checkpoint, orbitals, str(writer) if writer else None)
-
-
-def final_orbitals(path: Path, problem: Problem, state: State, stored: StoredOrbitals | None) -> da.Array:
-    """For a result that comes from a store."""
-    if stored:
-        return stored.to_dask()
-    held = state.subspace.orbitals
-    return absent_orbitals(
-        (held.spins, held.count, *problem.grid.shape), held.dtype,
-        f"{path} does not hold the orbitals of the last iteration. To make them, resume with a tolerance below "
-        f"{state.residual:.1e}, on workers that share the store's file system.",
-    )
-
-
-def _snapshot(store: Store, checkpoint: Checkpoint, orbitals: StoredOrbitals | None, writer: str | None) -> Snapshot:
     attributes, arrays = checkpoint.attributes, checkpoint.arrays
     problem = packing.unpack_problem(attributes, arrays)
     lag = "levels" in arrays and (orbitals is None or attributes["orbitals_lag"])
@@ -165,11 +146,23 @@ def _snapshot(store: Store, checkpoint: Checkpoint, orbitals: StoredOrbitals | N
         warnings=attributes["warnings"],
         status="running" if writer else "killed" if status == "running" else status,
         ending=ending,
-        writer=writer,
+        writer=str(writer) if writer else None,
         stored_orbitals=orbitals,
         orbitals_lag=lag,
         damage=checkpoint.damage,
         journal_length=attributes["journal_length"],
+    )
+
+
+def final_orbitals(path: Path, problem: Problem, state: State, stored: StoredOrbitals | None) -> da.Array:
+    """For a result that comes from a store."""
+    if stored:
+        return stored.to_dask()
+    held = state.subspace.orbitals
+    return absent_orbitals(
+        (held.spins, held.count, *problem.grid.shape), held.dtype,
+        f"{path} does not hold the orbitals of the last iteration. To make them, resume with a tolerance below "
+        f"{state.residual:.1e}, on workers that share the store's file system.",
     )
 
 
