@@ -5,13 +5,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ase import Atoms
 from distributed import Client
 
 from dasksparc.api.rows import answers, calculate, key_of, limits_of, pack_request, unpack_request
 from dasksparc.api.session import RunOptions, StorePath, session
+from dasksparc.checkpoint.lists import ListStore
 from dasksparc.cluster.pool import WorkerPool
 from dasksparc.errors import DaskSparcError, InputError, suggestion
 from dasksparc.events import Event, Finished, Listener, ListStarted, Notice, RowFinished
@@ -23,9 +24,6 @@ from dasksparc.tasks.catalogue import DEFAULT_TASK, TASKS, task_named
 from dasksparc.tasks.interface import SCF_LIMITS, TASK_LIMITS, Plan, Request, given
 from dasksparc.tasks.side_by_side.dispatch import Calculation, side_by_side
 from dasksparc.views.publisher import Publisher
-
-if TYPE_CHECKING:
-    from dasksparc.checkpoint.lists import ListStore
 
 Structure = Atoms | str | os.PathLike[str]
 
@@ -78,8 +76,6 @@ def _request(common: Request, name: str | None, structure: Structure, index: int
 
 def stored_list(store: StorePath, copy: StorePath | None, **limits: Any) -> tuple[list[Request], bool]:
     """A store's requests with new limits, and whether they have projections. With `copy`, they go on there."""
-    from dasksparc.checkpoint.lists import ListStore
-
     found = ListStore(store)
     requests = [unpack_request(stored, **limits) for stored in found.attributes["entries"]]
     Settings.of(**given({name: limits.get(name) for name in SCF_LIMITS}))
@@ -136,11 +132,8 @@ class ListRun:
             except Exception as error:
                 self.rows[index] = _failed(request, error)
         self.keys = {index: key_of(plan) for index, plan in self.plans.items()}
-        self.store: ListStore | None = None
-        if path is not None:
-            from dasksparc.checkpoint import lists
-
-            self.store = lists.ListStore(path, self._describe)
+        self.store = None if path is None else ListStore(path, self._describe)
+        if self.store:
             self.store.check_same(self.keys.values())
         self.left: dict[str, list[int]] = {}
         for index, key in self.keys.items():

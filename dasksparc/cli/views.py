@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -34,11 +35,9 @@ def dashboard(store: Store, /, *, port: int | None = None, host: str = LOOPBACK)
     name = socket.gethostname() if address in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
     if board.remark:
         terminal.alert(f"Warning: {board.remark} The page will follow it as it changes.")
-    try:
+    with suppress(KeyboardInterrupt):  # the only way to end it, so no failure
         asyncio.run(pages.serve(board, sockets, lambda: terminal.say(f"Dashboard: http://{name}:{port}/scf\n"
                                                                      "Ctrl-C stops serving it.")))
-    except KeyboardInterrupt:  # the only way to end it, so no failure
-        return 0
     return 0
 
 

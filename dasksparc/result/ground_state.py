@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import dask.array as da
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr
@@ -13,10 +14,8 @@ from dasksparc.physics.analysis.states import WIDTH, DensityOfStates, density_of
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.model.problem import Problem, formula
 from dasksparc.physics.orbitals.occupations import gap
+from dasksparc.result.orbitals import weights_of
 from dasksparc.version import __version__
-
-if TYPE_CHECKING:
-    import dask.array as da
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,9 +33,9 @@ class GroundStateValues:
     fermi_level: float
     dipole: np.ndarray  # about the origin of the coordinates
     magnetic_moment: float
-    density: "da.Array"  # (nx, ny, nz)
-    spin_density: "da.Array"  # up less down
-    orbitals: "da.Array"  # (spins, states, nx, ny, nz), with ∫ψ² = 1
+    density: da.Array  # (nx, ny, nz)
+    spin_density: da.Array  # up less down
+    orbitals: da.Array  # (spins, states, nx, ny, nz), with ∫ψ² = 1
     grid: Grid
     settings: dict[str, Any]
     potentials: list[dict[str, Any]]
@@ -85,8 +84,6 @@ class GroundStateValues:
 
     @cached_property
     def _state_weights(self) -> dict[str, dict[str, np.ndarray]]:
-        from dasksparc.result.orbitals import weights_of
-
         return weights_of(self.orbitals, self.problem)
 
     def to_dict(self, dos: bool = False) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import html
 import math
-from contextlib import AbstractContextManager, suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from dasksparc.views.panels import page_of
 
 PANELS = "residual", "energy", "levels", "phases", "density", "spin_density", "dos", "structure"
 LISTED_ATOMS = 50
+ORBITALS_GONE = ClusterError, CheckpointError  # with their workers; a plot that was not asked for them does without
 
 
 def plot(
@@ -41,21 +42,16 @@ def plot(
     if outcome:
         _add_task(history, outcome)
     if only in (None, "structure"):
-        with _optional(orbital is None):
+        with suppress(*ORBITALS_GONE) if orbital is None else nullcontext():
             readers = labelled(result.orbitals, result.occupations, [] if orbital is None else [str(orbital)])
             history.orbitals = {name: partial(np.asarray, read()) for name, read in readers.items()}
     if only == "dos" or not (only or outcome):
-        with _optional(True):
+        with suppress(*ORBITALS_GONE):
             history.weights = result.density_of_states().weights
     view = {"axis": axis and "xyz".index(axis), "position": None if position is None else float(position),
             "spin": panel == "spin_density", "surface": None if orbital is None else next(iter(history.orbitals), None)}
     height, width = {None: (700, 1400), "density": (540, 560), "structure": (540, 560)}.get(only, (400, 700))
     return Plot(still_page(history, only, view, result.seconds), height, width)
-
-
-def _optional(optional: bool) -> AbstractContextManager:
-    """The orbitals may have gone with their workers, and a plot that was not asked for them does without."""
-    return suppress(*(ClusterError, CheckpointError) * optional)
 
 
 def _add_task(history: History, outcome: Any) -> None:

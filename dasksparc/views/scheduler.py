@@ -28,10 +28,6 @@ class SchedulerBoard(Board):
         self.scheduler, self.prefix = scheduler, prefix
         self.owners: dict[str, str] = {}  # run: client
 
-    def own(self, run: str, client: str) -> None:
-        self.refresh()
-        self.owners[run] = client
-
     def receive(self, run: str, news: bytes) -> None:
         """From a client in another process, which the scheduler trusts with pickles anyway."""
         self.post(run, *pickle.loads(news))
@@ -55,7 +51,8 @@ def register_run(dask_scheduler: Scheduler, run: str, client: str, own: bool) ->
     if NAME not in dask_scheduler.extensions:
         _install(dask_scheduler, own)
     board = dask_scheduler.extensions[NAME]
-    board.own(run, client)
+    board.refresh()
+    board.owners[run] = client
     return dask_scheduler.http_server.address, dask_scheduler.http_server.port, f"{board.prefix}/scf"
 
 

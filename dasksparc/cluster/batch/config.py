@@ -3,9 +3,9 @@
 import os
 import re
 import socket
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 from dasksparc.cluster.connection import LOOPBACK
 from dasksparc.errors import suggestion
@@ -64,6 +64,19 @@ def parse_memory(value: Any) -> int:
     return size
 
 
+def _lines(value: Any) -> Any:
+    lines = value.splitlines() if isinstance(value, str) else value
+    if isinstance(lines, list | tuple) and any(line is None or isinstance(line, dict) for line in lines):
+        raise ValueError("put an item in quotes if it holds ': ' or starts with '#', and leave none empty")
+    return lines
+
+
+Bytes = Annotated[int, BeforeValidator(parse_memory)]
+Unit = Annotated[Literal["kb", "mb", "gb", "tb"], BeforeValidator(lambda unit: str(unit).lower())]
+Lines = Annotated[tuple[str, ...], BeforeValidator(_lines)]
+PathText = Annotated[str, BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)]
+
+
 class ClusterConfig(Options):
     """The shape of one job, how many of them to keep, and how their workers reach the scheduler."""
 
@@ -71,7 +84,7 @@ class ClusterConfig(Options):
 
     system: Literal["slurm", "pbs", "sge", "lsf", "local"]
     cores: int = Field(ge=1)
-    memory: int
+    memory: Bytes
     processes: int = Field(1, ge=1)
     walltime: float | None = Field(None, gt=0)
     retire_before: float | None = Field(None, gt=0)
@@ -89,15 +102,15 @@ class ClusterConfig(Options):
     dashboard_address: str = f"{LOOPBACK}:8787"
     death_timeout: float = Field(120, gt=0)
 
-    log_directory: str = "dasksparc-logs"
-    shared_temp_directory: str | None = None
-    local_directory: str | None = None
-    python: str | None = None
+    log_directory: PathText = "dasksparc-logs"
+    shared_temp_directory: PathText | None = None
+    local_directory: PathText | None = None
+    python: PathText | None = None
     job_name: str = Field("dasksparc", pattern=r"^[A-Za-z][\w.-]*$")
-    job_script_prologue: tuple[str, ...] = ()
-    job_extra_directives: tuple[str, ...] = ()
-    job_directives_skip: tuple[str, ...] = ()
-    worker_extra_args: tuple[str, ...] = ()
+    job_script_prologue: Lines = ()
+    job_extra_directives: Lines = ()
+    job_directives_skip: Lines = ()
+    worker_extra_args: Lines = ()
 
     queue: str | None = None
     shebang: str | None = None
@@ -107,8 +120,8 @@ class ClusterConfig(Options):
     job_cpu: int | None = Field(None, ge=1)
     job_mem: str | None = None
     ncpus: int | None = Field(None, ge=1)
-    mem: int | None = None
-    lsf_units: Literal["kb", "mb", "gb", "tb"] | None = None
+    mem: Bytes | None = None
+    lsf_units: Unit | None = None
     use_stdin: bool | None = None
 
     @property
@@ -146,37 +159,12 @@ class ClusterConfig(Options):
             raise ValueError(f"choose one of {', '.join(SYSTEMS)}")
         return name
 
-    @field_validator("lsf_units", mode="before")
-    @classmethod
-    def _any_case(cls, value: Any) -> str:
-        return str(value).lower()
-
-    @field_validator("memory", "mem", mode="before")
-    @classmethod
-    def _bytes(cls, value: Any) -> int:
-        return parse_memory(value)
-
     @field_validator("walltime", "retire_before", "idle_timeout", "death_timeout", mode="before")
     @classmethod
     def _seconds(cls, value: Any, info: ValidationInfo) -> float:
         if info.field_name == "death_timeout" and str(value).isdecimal():  # dask-jobqueue documents it in seconds
             return float(value)
         return parse_duration(value, info.data.get("system"))
-
-    @field_validator("log_directory", "shared_temp_directory", "local_directory", "python", mode="before")
-    @classmethod
-    def _paths_as_text(cls, value: Any) -> Any:
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-    @field_validator(
-        "job_script_prologue", "job_extra_directives", "job_directives_skip", "worker_extra_args", mode="before"
-    )
-    @classmethod
-    def _lines(cls, value: Any) -> Any:
-        lines = value.splitlines() if isinstance(value, str) else value
-        if isinstance(lines, list | tuple) and any(line is None or isinstance(line, dict) for line in lines):
-            raise ValueError("put an item in quotes if it holds ': ' or starts with '#', and leave none empty")
-        return lines
 
     @field_validator("job_extra_directives")
     @classmethod

@@ -13,7 +13,6 @@ from dasksparc.cluster.embedded import embedded_shape, shared_client
 from dasksparc.cluster.internals import current_task
 from dasksparc.cluster.pool import Check, WorkerPool
 from dasksparc.errors import InputError
-from dasksparc.events import Event
 from dasksparc.physics.model.problem import Problem
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.scf.solver import Solver
@@ -35,12 +34,8 @@ class Team:
 
     def adopt(self, solver: Solver) -> None:
         """Keeps a solver to these workers, and stops it once nobody waits for its result."""
-
-        def listener(event: Event) -> bool:
-            return self.unwanted()
-
         solver.pool = TeamPool(self, solver.pool)
-        solver.listeners.append(listener)
+        solver.listeners.append(lambda event: self.unwanted())
 
 
 class TeamPool(WorkerPool):
