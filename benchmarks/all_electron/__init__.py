@@ -1,0 +1,1 @@
+"""Bond lengths and reaction energies beside all-electron ones from PySCF."""
