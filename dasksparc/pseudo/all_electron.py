@@ -1,4 +1,4 @@
-"""The spherical all-electron atom in the LDA, non-relativistic or scalar-relativistic.
+"""The spherical all-electron atom in the LDA or with PBE, non-relativistic or scalar-relativistic.
 
 On the mesh x = ln r, the radial equation of Koelling and Harmon, J. Phys. C 10, 3107 (1977), is self-adjoint:
 
@@ -14,6 +14,7 @@ from ase.data import atomic_numbers
 from scipy.linalg import eigh_tridiagonal, solve_banded
 
 from dasksparc.errors import InputError
+from dasksparc.functionals import libxc
 from dasksparc.pseudo.anderson import RadialAnderson
 from dasksparc.pseudo.configuration import LETTERS, Configuration, spell
 from dasksparc.pseudo.lda import lda
@@ -24,6 +25,8 @@ _INNERMOST, _OUTERMOST = 1e-7, 80.0  # Bohr; the first is divided by Z
 _SLOPE = np.array([-9, 125, -2250, 2250, -125, 9]) / 1920  # d/dx midway between the middle two of six points
 _MIDWAY = np.array([3, -25, 150, 150, -25, 3]) / 256
 _INTERVAL = np.array([11, -93, 802, 802, -93, 11]) / 1440  # ∫ between the middle two
+_CENTRAL = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
+_THIN, _NUCLEUS = 1e-11, 300.0  # a density, and a multiple of the first radius, below which gradients are only noise
 _BAND = len(_SLOPE) - 1
 
 
@@ -74,7 +77,21 @@ def hartree(radii: np.ndarray, density: np.ndarray) -> np.ndarray:
     return running_integral(radii, 4 * np.pi * radii**2 * density) / radii + shells[-1] - shells
 
 
-def solve_atom(element: str, configuration: Configuration, relativistic: bool) -> Atom:
+def slope(radii: np.ndarray, function: np.ndarray) -> np.ndarray:
+    """df/dr. The function is taken as flat beyond both ends of the mesh."""
+    return np.correlate(np.pad(function, 3, mode="edge"), _CENTRAL) / (_DX * radii)
+
+
+def pbe(radii: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The energy per electron, and the potential."""
+    gradient = slope(radii, density)
+    parts = [libxc.component(name).evaluate([density, gradient**2]) for name in ("gga_x_pbe", "gga_c_pbe")]
+    by_density, by_sigma = np.sum([derivatives for _, derivatives in parts], axis=0)
+    fade = np.exp(-_THIN / (density + 1e-100)) * -np.expm1(-((radii / radii[0] / _NUCLEUS) ** 2))
+    return parts[0][0] + parts[1][0], by_density - slope(radii, 2 * radii**2 * by_sigma * gradient * fade) / radii**2
+
+
+def solve_atom(element: str, configuration: Configuration, relativistic: bool, xc: str = "lda") -> Atom:
     charge = atomic_numbers[element]
     radii = logarithmic_mesh(charge)
     occupied = {shell: electrons for shell, electrons in configuration.items() if electrons}
@@ -90,10 +107,11 @@ def solve_atom(element: str, configuration: Configuration, relativistic: bool) -
             for n, l in occupied
         }
         density = np.sum([occupied[shell] * orbitals[shell].values ** 2 for shell in occupied], axis=0) / (4 * np.pi)
-        electrostatic, (xc_energy, xc_potential) = hartree(radii, density), lda(density)
+        electrostatic = hartree(radii, density)
+        xc_energy, xc_potential = pbe(radii, density) if xc == "pbe" else lda(density)
         residual = electrostatic + xc_potential - screening
         radial_density = 4 * np.pi * radii**2 * density
-        if integral(radii, residual**2 * radial_density) < 1e-18 * charge:
+        if integral(radii, residual**2 * radial_density) < (1e-14 if xc == "pbe" else 1e-18) * charge:
             break
         screening = mixer.next(screening, residual, radii / (1 + radii**2))
     else:

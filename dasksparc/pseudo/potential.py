@@ -1,6 +1,8 @@
-"""A norm-conserving pseudopotential in Kleinman-Bylander form, whichever file it came from.
+"""An atom's potential, whichever file it came from.
 
-V = V_local(r) + Σ γ |β Y_lm⟩⟨β Y_lm|
+    V = V_local(r) + Σ γ |β Y_lm⟩⟨β Y_lm|
+
+That is all of a norm-conserving one. A PAW data set has an augmentation too, from which the SCF finds its matrix γ.
 """
 
 import hashlib
@@ -8,6 +10,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+
+from dasksparc.pseudo.paw.augmentation import Augmentation
 
 MAKER = "# Made by dasksparc"  # begins the closing remarks of a generated file
 ROUNDING = 1e-7  # of a table's largest value
@@ -35,6 +39,7 @@ class Pseudopotential:
     spacing: float  # Bohr: the spacing at which the paper's discretisation is within about 1e-4 Ha/atom
     name: str  # the file's name, without its folder
     source: bytes = field(repr=False)  # the file itself, which checkpoints carry along
+    augmentation: Augmentation | None = field(default=None, repr=False)
 
     @property
     def radii(self) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 The orbitals are expanded in the spherical Bessel functions that vanish on a sphere, where the kinetic energy is
 diagonal. Every integrand is even in r, so a plain sum over a uniform mesh integrates it to spectral accuracy.
-The screening is LDA whatever the potential's functional, which is close enough for a guess.
+The screening is LDA whatever the potential's functional, which is close enough for a guess. A PAW data set brings its
+own screening.
 """
 
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from dasksparc.errors import InputError
 from dasksparc.pseudo.anderson import RadialAnderson
 from dasksparc.pseudo.configuration import valence_configuration
 from dasksparc.pseudo.lda import lda
+from dasksparc.pseudo.paw.augmentation import Augmentation
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.radial import even_limit, resample
 
@@ -22,9 +24,9 @@ _INTERVALS = 400  # to a sphere of 16 Bohr
 _FUNCTIONS = 96  # to a wavenumber of 19/Bohr, a plane-wave cutoff of 180 Ha; a harder potential gets twice as many
 _KEPT = 22  # eigenvectors per channel in which the inner iterations work
 _TOLERANCE = 2e-4  # Ha, on the screening potential weighted by the density
-_R = STEP * np.arange(_INTERVALS + 1)
-_VOLUME = 4 * np.pi * STEP * _R**2
-_METRIC = _R / (1 + _R**2)  # the mixing attends to where the electrons are
+RADII = STEP * np.arange(_INTERVALS + 1)
+_VOLUME = 4 * np.pi * STEP * RADII**2
+_METRIC = RADII / (1 + RADII**2)  # the mixing attends to where the electrons are
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class Shell:
     l: int
     level: float  # Ha
     occupation: float
-    values: np.ndarray = field(repr=False)  # R(r), not r R, with ∫ R² r² dr = 1
+    values: np.ndarray = field(repr=False)  # R(r), not r R, with ∫ R² r² dr = 1 but for any augmentation
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ class PseudoAtom:
         for shell in self.shells:
             if shell.occupation:
                 own, functions = bessel_basis(shell.l, self.basis_size)
-                kinetic = shell.occupation * (own * (functions @ (shell.values * STEP * _R**2))) ** 2 / 2
+                kinetic = shell.occupation * (own * (functions @ (shell.values * STEP * RADII**2))) ** 2 / 2
                 above += np.interp(wavenumbers, own, np.cumsum(kinetic[::-1])[::-1], right=0)
         return above
 
@@ -64,9 +66,11 @@ _solved: dict[str, PseudoAtom] = {}
 
 
 def pseudo_atom(potential: Pseudopotential) -> PseudoAtom:
-    if potential.checksum not in _solved:
+    if potential.checksum not in _solved and potential.augmentation:
+        _solved[potential.checksum] = _augmented(potential, potential.augmentation)
+    elif potential.checksum not in _solved:
         atom = _solve(potential, _FUNCTIONS)
-        if atom.kinetic_energy_above(np.array([0.9 * np.pi * _FUNCTIONS / _R[-1]]))[0] > _TOLERANCE:
+        if atom.kinetic_energy_above(np.array([0.9 * np.pi * _FUNCTIONS / RADII[-1]]))[0] > _TOLERANCE:
             atom = _solve(potential, 2 * _FUNCTIONS)
         _solved[potential.checksum] = atom
     return _solved[potential.checksum]
@@ -78,9 +82,9 @@ def bessel_basis(l: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     zeros = np.pi * (np.arange(1, size + 1) + l / 2)
     for _ in range(6 if l else 0):  # Newton's method; at a zero, the slope of j_l is j_(l-1)
         zeros -= spherical_bessel(l, zeros) / spherical_bessel(l - 1, zeros)
-    wavenumbers = zeros / _R[-1]
-    functions = spherical_bessel(l, np.outer(wavenumbers, _R))
-    return wavenumbers, functions / np.sqrt(STEP * functions**2 @ _R**2)[:, None]
+    wavenumbers = zeros / RADII[-1]
+    functions = spherical_bessel(l, np.outer(wavenumbers, RADII))
+    return wavenumbers, functions / np.sqrt(STEP * functions**2 @ RADII**2)[:, None]
 
 
 def spherical_bessel(l: int, x: np.ndarray) -> np.ndarray:
@@ -96,22 +100,58 @@ def spherical_bessel(l: int, x: np.ndarray) -> np.ndarray:
     return current
 
 
-def _solve(potential: Pseudopotential, size: int) -> PseudoAtom:
-    binds_f = any(projector.l == 3 and projector.energy < -0.5 for projector in potential.projectors)
-    filling: dict[int, list[float]] = {}  # l: the occupation of each level, from the lowest
+def _filling(potential: Pseudopotential, binds_f: bool) -> dict[int, list[float]]:
+    """For each l, the occupation of each level from the lowest."""
+    filling: dict[int, list[float]] = {}
     for (_, l), electrons in valence_configuration(potential.element, potential.valence, binds_f).items():
         filling.setdefault(l, []).append(electrons)
+    return filling
+
+
+def _shells(states: dict[int, tuple[np.ndarray, np.ndarray]], filling: dict[int, list[float]]) -> tuple[Shell, ...]:
+    shells = [Shell(l, float(level), electrons, values * np.sign(values @ RADII**4))
+              for l in filling for electrons, level, values in zip(filling[l], *states[l], strict=False)]
+    return tuple(sorted(shells, key=lambda shell: (shell.occupation == 0, shell.level)))
+
+
+def _augmented(potential: Pseudopotential, augmentation: Augmentation) -> PseudoAtom:
+    filling = _filling(potential, binds_f=True)
+    states = {l: augmented_states(potential, l, _FUNCTIONS) for l in filling}
+    density = _density({l: values for l, (_, values) in states.items()}, filling)
+    return PseudoAtom(STEP, density, _shells(states, filling), augmentation.energy, _FUNCTIONS)
+
+
+def augmented_states(potential: Pseudopotential, l: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The levels and the smooth orbitals of a PAW data set's own atom, from H ψ = λ S ψ."""
+    assert (augmentation := potential.augmentation)
+    (wavenumbers, functions), own = bessel_basis(l, size), np.flatnonzero(augmentation.momenta == l)
+    hamiltonian = np.diag(wavenumbers**2 / 2) + (functions * (augmentation.screened * STEP * RADII**2)) @ functions.T
+    overlap = np.eye(size)
+    if len(own):
+        r, tables = potential.radii, np.array([potential.projectors[index].values for index in own])
+        bessels = spherical_bessel(l, np.outer(wavenumbers, r[: (count := np.searchsorted(r, augmentation.radius))]))
+        norms = functions[:, 1] / spherical_bessel(l, wavenumbers * STEP)
+        projections = norms[:, None] * bessels @ (tables * r**2 * potential.step)[:, :count].T
+        hamiltonian += projections @ augmentation.screened_matrix[np.ix_(own, own)] @ projections.T
+        overlap += projections @ augmentation.overlaps[np.ix_(own, own)] @ projections.T
+    root = np.linalg.inv(np.linalg.cholesky(overlap))
+    levels, vectors = np.linalg.eigh(root @ hamiltonian @ root.T)
+    return levels[:_KEPT], vectors[:, :_KEPT].T @ root @ functions
+
+
+def _solve(potential: Pseudopotential, size: int) -> PseudoAtom:
+    filling = _filling(potential, any(p.l == 3 and p.energy < -0.5 for p in potential.projectors))
     local, core, ionic = _ion(potential, list(filling), size)
     occupied = [l for l in filling if any(filling[l])]
 
     def diagonalise(l: int, screening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         functions = bessel_basis(l, size)[1]
-        levels, vectors = np.linalg.eigh(ionic[l] + (functions * ((local + screening) * STEP * _R**2)) @ functions.T)
+        levels, vectors = np.linalg.eigh(ionic[l] + (functions * ((local + screening) * STEP * RADII**2)) @ functions.T)
         return levels[:_KEPT], vectors[:, :_KEPT].T @ functions
 
     # Diagonalising the whole basis is the cost, so that is done two or three times, and between them the atom
     # is made self-consistent within the lowest eigenvectors.
-    guess = np.exp(-2.1 * _R)  # half its charge lies within 1.3 Bohr, as in most valence shells
+    guess = np.exp(-2.1 * RADII)  # half its charge lies within 1.3 Bohr, as in most valence shells
     screening = _screening(guess * potential.valence / (guess @ _VOLUME), core)
     for _ in range(30):
         states = {l: diagonalise(l, screening) for l in occupied}
@@ -126,15 +166,10 @@ def _solve(potential: Pseudopotential, size: int) -> PseudoAtom:
         )
 
     states |= {l: diagonalise(l, screening) for l in filling if l not in occupied}
-    shells = [
-        Shell(l, float(level), electrons, values * np.sign(values @ _R**4))
-        for l in filling
-        for electrons, level, values in zip(filling[l], *states[l], strict=False)
-    ]
-    shells.sort(key=lambda shell: (shell.occupation == 0, shell.level))
+    shells = _shells(states, filling)
     energy = sum(shell.occupation * shell.level for shell in shells)
     energy += _VOLUME @ (density * (_hartree(density) / 2 - screening) + (density + core) * lda(density + core)[0])
-    return PseudoAtom(STEP, density, tuple(shells), float(energy), size)
+    return PseudoAtom(STEP, density, shells, float(energy), size)
 
 
 def _ion(
@@ -142,17 +177,17 @@ def _ion(
 ) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
     """The local potential and core density on the atom's mesh, and each channel's kinetic plus non-local matrix."""
     radii = potential.radii
-    inside = np.searchsorted(_R, radii[-1], side="right")
+    inside = np.searchsorted(RADII, radii[-1], side="right")
     core_density = np.zeros_like(radii) if potential.core_density is None else potential.core_density
     tables = np.array([potential.local, core_density, *(projector.values for projector in potential.projectors)])
-    resampled = np.zeros((len(tables), len(_R)))
-    resampled[:, :inside] = resample(radii, tables, _R[:inside])
+    resampled = np.zeros((len(tables), len(RADII)))
+    resampled[:, :inside] = resample(radii, tables, RADII[:inside])
     local, core, *betas = resampled
-    local[inside:] = -potential.valence / _R[inside:]
+    local[inside:] = -potential.valence / RADII[inside:]
     matrices = {l: np.diag(bessel_basis(l, size)[0] ** 2 / 2) for l in channels}
     for projector, beta in zip(potential.projectors, betas, strict=True):
         if projector.l in matrices:
-            overlaps = bessel_basis(projector.l, size)[1] @ (beta * STEP * _R**2)
+            overlaps = bessel_basis(projector.l, size)[1] @ (beta * STEP * RADII**2)
             matrices[projector.l] += projector.energy * np.outer(overlaps, overlaps)
     return local, core, matrices
 
@@ -166,7 +201,7 @@ def _relax(
     """The self-consistent screening within the span of `states`, the eigenpairs for the screening `start`."""
     mixer, screening = RadialAnderson(0.6), start
     for _ in range(25):
-        change = (screening - start) * STEP * _R**2
+        change = (screening - start) * STEP * RADII**2
         orbitals = {}
         for l, (levels, functions) in states.items():
             vectors = np.linalg.eigh(np.diag(levels) + (functions * change) @ functions.T)[1]
@@ -193,10 +228,10 @@ def _screening(density: np.ndarray, core: np.ndarray) -> np.ndarray:
 
 def _hartree(density: np.ndarray) -> np.ndarray:
     """(r V)'' = -4π r ρ by a sine series, plus the constant that gives Q/r on the sphere."""
-    source = 4 * np.pi * _R * density
+    source = 4 * np.pi * RADII * density
     series = np.fft.rfft(np.concatenate([source, -source[-2:0:-1]]))
-    series[1:] /= (np.pi / _R[-1] * np.arange(1, len(series))) ** 2
-    potential = np.fft.irfft(series)[: len(_R)]
-    potential[1:] /= _R[1:]
+    series[1:] /= (np.pi / RADII[-1] * np.arange(1, len(series))) ** 2
+    potential = np.fft.irfft(series)[: len(RADII)]
+    potential[1:] /= RADII[1:]
     potential[0] = even_limit(potential)
-    return potential + density @ _VOLUME / _R[-1]
+    return potential + density @ _VOLUME / RADII[-1]
