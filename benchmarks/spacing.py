@@ -1,6 +1,6 @@
-"""Calibrates the default spacing of each default potential, and writes dasksparc/physics/model/spacings.json.
+"""Calibrates the default spacing of each potential of a table, and writes it into dasksparc/physics/model/.
 
-    python -m benchmarks.spacing [ELEMENT ...]
+    python -m benchmarks.spacing paw|spms [ELEMENT ...]
 
 The probe is the element's dimer along no axis, squeezed to at most 4.6 Bohr. A smooth well holds its electrons away
 from the faces, so that a small box costs nothing, and a wide smearing makes its state unique. The spacing is the
@@ -21,12 +21,12 @@ from distributed import Client
 
 import dasksparc
 from dasksparc.cluster.connection import local_client
-from dasksparc.physics.model.accuracy import CALIBRATION, COARSEST, LEVELS, estimated_spacing
+from dasksparc.physics.model.accuracy import CALIBRATIONS, COARSEST, LEVELS, estimated_spacing
 from dasksparc.physics.terms import catalogue
 from dasksparc.physics.terms.interface import Contribution, DensityTerm, Slab
 from dasksparc.pseudo.library import find_potentials
 
-ELEMENTS = [*chemical_symbols[1:58], *chemical_symbols[72:84]]
+ELEMENTS = {"paw": chemical_symbols[1:87], "spms": [*chemical_symbols[1:58], *chemical_symbols[72:84]]}
 ENERGY, FORCE = 2.5e-5, 1.5e-4  # Ha/atom and Ha/Bohr
 RUNG = 1.05  # between two spacings that are tried
 FINER = 0.76  # the reference's spacing, over the estimate
@@ -36,6 +36,8 @@ WELL_DEPTH, WELL_RADIUS = 8.0, 3.6  # Ha; Bohr beyond the atoms
 
 
 class Well(DensityTerm):
+    smooth_density = True
+
     def place(self, planes: range) -> np.ndarray:
         first, second = self.ions.positions
         x, y, z = self.grid.offsets(self.grid.slab(planes), (first + second) / 2)
@@ -51,7 +53,7 @@ class Well(DensityTerm):
         return np.zeros((2, 3))
 
 
-def probe(client: Client, element: str, spacing: float, shift: np.ndarray, order: int = 12) -> np.ndarray:
+def probe(client: Client, element: str, pseudo: str, spacing: float, shift: np.ndarray, order: int = 12) -> np.ndarray:
     """The energy per atom, and then the forces."""
     bond = float(np.clip(2 * covalent_radii[atomic_numbers[element]] / Bohr, 1.4, 4.6))
     intervals = math.ceil((bond + 2 * WELL_RADIUS + 1.2) / spacing)
@@ -59,21 +61,21 @@ def probe(client: Client, element: str, spacing: float, shift: np.ndarray, order
     result = dasksparc.ground_state(
         Atoms([element] * 2, positions * Bohr), client=client, cell=(intervals * spacing,) * 3, order=order,
         intervals=(intervals,) * 3, smearing=0.03, smearing_type="gaussian", polarized=False, tolerance=1e-6,
-        boundary="direct",
+        boundary="direct", pseudo=pseudo,
     )
     assert result.converged, element
     return np.append(result.free_energy / 2, result.forces + result.net_force / 2)
 
 
-def calibrate(client: Client, element: str) -> dict:
-    [potential] = find_potentials([element], "spms", "pbe")
+def calibrate(client: Client, element: str, pseudo: str) -> dict:
+    [potential] = find_potentials([element], pseudo, "pbe")
     estimate = estimated_spacing(potential)
-    reference = probe(client, element, FINER * estimate, SHIFTS[0], order=16)
+    reference = probe(client, element, pseudo, FINER * estimate, SHIFTS[0], order=16)
 
     def errors(spacing: float, shifts: np.ndarray = SHIFTS) -> np.ndarray:
         worst = np.zeros(2)
         for shift in shifts:
-            wrong = abs(probe(client, element, spacing, shift) - reference)
+            wrong = abs(probe(client, element, pseudo, spacing, shift) - reference)
             if ((worst := np.maximum(worst, [wrong[0], wrong[1:].max()])) > [ENERGY, FORCE]).any():
                 break
         return worst
@@ -98,9 +100,10 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", dasksparc.DaskSparcWarning)
     catalogue.TERMS.append(Well)
     with local_client(threads=1) as own:
-        for symbol in sys.argv[1:] or ELEMENTS:
-            entry = calibrate(own, symbol)
+        path, elements = CALIBRATIONS[sys.argv[1]], ELEMENTS[sys.argv[1]]
+        for symbol in sys.argv[2:] or elements:
+            entry = calibrate(own, symbol, sys.argv[1])
             print(symbol, entry, flush=True)
-            table = json.loads(CALIBRATION.read_text()) | {symbol: entry}
-            lines = (f'"{name}": {json.dumps(table[name])}' for name in ELEMENTS if name in table)
-            CALIBRATION.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+            table = json.loads(path.read_text()) | {symbol: entry}
+            lines = (f'"{name}": {json.dumps(table[name])}' for name in elements if name in table)
+            path.write_text("{\n" + ",\n".join(lines) + "\n}\n")

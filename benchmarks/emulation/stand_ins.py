@@ -87,8 +87,8 @@ class StandIns:
                     tiles[index][row] = values[row]
         return tiles
 
-    def _read_block(self, read: Any, domain: Any, spins: int, states: range, dtype: np.dtype) -> Block:
-        return Block(states, [Blank((spins, len(states), domain.size), dtype.itemsize)], domain)
+    def _read_block(self, read: Any, projectors: Any, spins: int, states: range, dtype: np.dtype) -> Block:
+        return Block(states, [Blank((spins, len(states), projectors.domain.size), dtype.itemsize)], projectors.domain)
 
     def _filter(self, states: range, blocks: list, potential: Any, projectors: Any, ions: Any, plan: Any,
                 missing: tuple, sections: tuple[range, ...], *rest: Any) -> tuple:

@@ -12,6 +12,7 @@ from distributed import Client
 
 from dasksparc.api.rows import answers, calculate, key_of, limits_of, pack_request, unpack_request
 from dasksparc.api.session import RunOptions, StorePath, session
+from dasksparc.checkpoint.defaults import default_potentials, stored_attributes
 from dasksparc.checkpoint.lists import ListStore
 from dasksparc.cluster.pool import WorkerPool
 from dasksparc.errors import DaskSparcError, InputError, suggestion
@@ -124,11 +125,13 @@ class ListRun:
         self.task = next((request.task for request in requests if not request.error), DEFAULT_TASK)
         self.rows: dict[int, Row] = {}
         self.plans: dict[int, Plan] = {}
+        potentials = default_potentials({} if path is None else stored_attributes(path))
         for index, request in enumerate(requests):
             try:
                 if request.error:
                     raise InputError(request.error)
-                self.plans[index] = task_named(request.task).plan(replace(request, trajectory=None))
+                settings = request.settings | {"pseudo": request.settings.get("pseudo") or potentials}
+                self.plans[index] = task_named(request.task).plan(replace(request, settings=settings, trajectory=None))
             except Exception as error:
                 self.rows[index] = _failed(request, error)
         self.keys = {index: key_of(plan) for index, plan in self.plans.items()}

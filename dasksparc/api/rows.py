@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dasksparc.api.session import RunOptions, Workers, carry_out, running
+from dasksparc.pseudo.library import SETS
 from dasksparc.tasks.catalogue import task_named
 from dasksparc.tasks.interface import SCF_LIMITS, TASK_LIMITS, Plan, Request, given
 from dasksparc.tasks.side_by_side.team import Team, with_cached_potentials
@@ -44,7 +45,7 @@ def _absolute(name: Any) -> Any:
     """A potential's file or folder; the name of a set stays."""
     if isinstance(name, dict):
         return {element: _absolute(each) for element, each in name.items()}
-    return os.path.abspath(name) if name not in (None, "spms", "tm") and os.path.exists(name) else name
+    return os.path.abspath(name) if name not in (None, *SETS) and os.path.exists(name) else name
 
 
 def key_of(plan: Plan) -> str:

@@ -8,6 +8,7 @@ from dasksparc.checkpoint.nodes import DamageError, read_attributes
 from dasksparc.checkpoint.store import Store, StorePath
 from dasksparc.errors import InputError
 from dasksparc.physics.model.problem import Problem
+from dasksparc.pseudo.library import NORM_CONSERVING
 from dasksparc.settings import LATER_SETTINGS
 
 
@@ -22,11 +23,16 @@ def stored_attributes(path: StorePath) -> dict[str, Any]:
 
 def with_stored_defaults(path: StorePath | None, settings: dict[str, Any]) -> dict[str, Any]:
     """Each discretisation has its own defaults, and the paper's never change."""
-    unset = [name for name in ("discretisation", "domain") if settings.get(name) is None]
-    stored = stored_attributes(path) if path is not None and unset else None
+    stored = {} if path is None else stored_attributes(path)
     if not stored:
         return settings
-    return settings | {name: (LATER_SETTINGS | stored["settings"])[name] for name in unset}
+    earlier = LATER_SETTINGS | stored["settings"] | {"pseudo": default_potentials(stored)}
+    return settings | {name: earlier[name] for name in ("discretisation", "domain", "pseudo") if not settings.get(name)}
+
+
+def default_potentials(attributes: dict[str, Any]) -> str | None:
+    """What no choice of potentials means to a store. One that began after PAW became the default says so."""
+    return None if not attributes or attributes["settings"].get("pseudo") == "paw" else NORM_CONSERVING
 
 
 def with_stored_potentials(path: StorePath | None, problem: Problem) -> Problem:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dasksparc.checkpoint import lock, nodes
-from dasksparc.checkpoint.defaults import stored_attributes
+from dasksparc.checkpoint.defaults import default_potentials, stored_attributes
 from dasksparc.checkpoint.journal import JournalWriter
 from dasksparc.checkpoint.store import Store, StorePath, tagged
 from dasksparc.checkpoint.walltime import WallTime
@@ -60,7 +60,8 @@ class ListStore:
 
     def begin(self, say: Callable[[str], None]) -> None:
         self._lock = self.store.claim(say)
-        attributes = nodes.plain(self._describe()) | {"task": "list", "settings": {}, "orbitals": None,
+        settings = {"pseudo": default_potentials(self.attributes) or "paw"}
+        attributes = nodes.plain(self._describe()) | {"task": "list", "settings": settings, "orbitals": None,
                                                       "written_by": __version__}
         try:
             for name in ROWS, UNDER_WAY:

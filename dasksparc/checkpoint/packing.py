@@ -81,6 +81,7 @@ def pack(
         "mixing_change_steps": (history and history.change_steps, ("mixing_change_step", *FIELD), DENSITY),
         "trail_positions": (np.array([step.positions for step in trail]), ("geometry", *VECTORS), "bohr"),
         "trail_bonding": ([step.bonding for step in trail], ("geometry", *FIELD), DENSITY),
+        "trail_matrices": ([step.matrices for step in trail if terms.on_site], ("geometry", *MATRICES), "1"),
     }
     points = {"next_input": state.input}
     if history:
@@ -179,7 +180,9 @@ def _named(arrays: Arrays, prefix: str) -> Arrays:
 
 
 def unpack_trail(arrays: Arrays) -> tuple[PastGeometry, ...]:
-    return tuple(map(PastGeometry, arrays.get("trail_positions", ()), arrays.get("trail_bonding", ())))
+    bonding = arrays.get("trail_bonding", ())
+    matrices = arrays.get("trail_matrices", [np.zeros((len(step), 0)) for step in bonding])
+    return tuple(map(PastGeometry, arrays.get("trail_positions", ()), bonding, matrices))
 
 
 def unpack_progress(attributes: Attributes, arrays: Arrays) -> Progress:

@@ -64,7 +64,7 @@ class Physics:
     xc: str | None = None
     """pbe (default), lda, r2scan, pbe0, b3lyp, hse06 or a name from libxc. Add -d3, -d3bj or -d4 for dispersion."""
     pseudo: list[str] | None = None
-    """spms, tm, a folder, or EL=FILE; may be repeated. Default: spms, and tm for LDA."""
+    """paw (default), spms, tm, a folder, or EL=FILE; may be repeated."""
     accuracy: str | None = None
     """low, normal (default) or high: spacing, vacuum and tolerance for 1e-3, 5e-5 or 1e-5 Ha/atom."""
     discretisation: str | None = None

@@ -61,9 +61,15 @@ class Engine:
         graph, problem = Graph(self.pool.run), self.problem
         calls = [(slab.worker, (self.geometry.ions, slab.items, problem.moments)) for slab in self.layout.slabs]
         total, spin = fields.joined(self._compute(graph, graph.stage("ions", atomic_density, calls)))
-        total *= problem.electrons / (total.sum() * problem.grid.node_volume)
         spin = spin.clip(-total, total)
-        return total[None] if problem.spins == 1 else np.stack([total + spin, total - spin]) / 2
+        smooth = total[None] if problem.spins == 1 else np.stack([total + spin, total - spin]) / 2
+        whole = self.compensated(smooth, self.terms.first_matrices(problem.moments))
+        lacking = problem.electrons / problem.grid.node_volume - whole.sum()
+        return whole + total * (lacking / total.sum() / problem.spins)
+
+    def compensated(self, density: np.ndarray, matrices: np.ndarray, sign: int = 1) -> np.ndarray:
+        """With PAW's compensation charges added, or taken out."""
+        return self.terms.compensated(density, self.terms.by_name(matrices), sign)
 
     def effective_potential(self, density: Variables, memory: Arrays) -> RemotePotential:
         """Returns at once."""
@@ -122,6 +128,8 @@ class Engine:
         if self._operator and summary:
             ritz = self._operator.finish(self.pool, tiling, kept, ritz, chunks.pop(0))
         density = np.stack([problem.domain.unpack(row / problem.grid.node_volume) for row in np.hstack(chunks)])
+        assert ritz.matrices is not None
+        density = self.compensated(density, ritz.matrices)
         return _arriving(Orbitals(orbitals.spins, plan.states, plan.dtype), tasks.shares, blocks), ritz, density
 
     def arrived(self, orbitals: Orbitals) -> Orbitals:
@@ -143,37 +151,42 @@ class Engine:
         shares = graph.reduce("potential", graph.stage("potential", block_tau, calls))
         return np.concatenate([density, add(self._compute(graph, shares))])
 
-    def forces(self, density: Variables, memory: Arrays, orbitals: Orbitals, occupations: np.ndarray) -> np.ndarray:
+    def forces(
+        self, density: Variables, memory: Arrays, orbitals: Orbitals, occupations: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
         graph, matrices = Graph(self.pool.run), density.matrices
         if matrices.size:
             matrices = self.fetch(self.effective_potential(density, memory).summary).matrices
         given = Given.of(graph, self.geometry, density, memory)
-        shares = terms.force_shares(graph, self.geometry, given, matrices, orbitals, occupations)
+        shares = terms.force_shares(graph, self.geometry, given, matrices, orbitals, occupations, levels)
+        if self._operator:
+            shares += self._operator.forces(graph, orbitals, occupations, self.tiling(orbitals, orbitals.dtype))
         return add(self._compute(graph, graph.reduce("forces", shares)))
 
     def on_states(self, orbitals: Orbitals, states: Sequence[range], function: Callable, *arguments: Any) -> Any:
-        """Calls function(rows of a few orbitals for each spin, *arguments) on a worker."""
+        """Calls function(rows of a few orbitals for each spin, their projections, *arguments) on a worker."""
         graph = Graph(self.pool.run)
         blocks = [block for held, block in orbitals.blocks if any(common(held, run) for run in states)]
-        call = None, (self.problem.grid, tuple(states), blocks, function, *arguments)
+        call = None, (self.geometry.projectors, tuple(states), blocks, function, *arguments)
         return self._compute(graph, graph.stage("eigenproblem", with_states, [call]))[0]
 
     def visit_orbitals(self, orbitals: Orbitals, visit: Callable[[int, np.ndarray], Any]) -> list[Any]:
         """The results of visit(state, ψ of shape (spins, nx, ny, nz)), called on the workers for each state."""
         graph = Graph(self.pool.run)
-        calls = [(None, (visit, self.problem.grid, *block)) for block in orbitals.blocks]  # each where its block is
+        calls = [(None, (visit, self.geometry.projectors, *block)) for block in orbitals.blocks]  # where its block is
         visits = graph.stage("checkpoint", visit_block, calls)
         return [result for results in self._compute(graph, visits) for result in results]
 
     def load_orbitals(self, orbitals: Orbitals, read: Callable[[int], np.ndarray], stored: int) -> Orbitals:
         """Fills in those missing among the first `stored` states, by calls of read(state) on the workers."""
-        domain, missing = self.problem.domain, {state for state in orbitals.missing if state < stored}
+        missing = {state for state in orbitals.missing if state < stored}
         shares = self.tiling(orbitals, orbitals.dtype).blocks()
         runs = [(share.worker, run) for share in shares for run in _runs(sorted(missing.intersection(share.items)))]
         if not runs:
             return orbitals
         graph = Graph(self.pool.run)
-        calls = [(worker, (read, domain, orbitals.spins, run, orbitals.dtype)) for worker, run in runs]
+        calls = [(worker, (read, self.geometry.projectors, orbitals.spins, run, orbitals.dtype))
+                 for worker, run in runs]
         [blocks] = graph.submit(self.pool.client, graph.stage("checkpoint", read_block, calls))
         self.pool.gather([], also=blocks)
         loaded = zip((run for _, run in runs), self.pool.detach(blocks), strict=True)

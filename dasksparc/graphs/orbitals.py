@@ -5,7 +5,7 @@ A block keeps the tiles, one a stripe, in which the rotation made it, so that on
 
 import uuid
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any, Self
@@ -20,15 +20,16 @@ from dasksparc.graphs.graph import Graph
 from dasksparc.graphs.layout import Layout, Share, Tiling, located
 from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.grid.mesh import Grid, common, part_of
-from dasksparc.physics.grid.padding import Padding
 from dasksparc.physics.orbitals.kinetic import kinetic_density
+from dasksparc.physics.orbitals.overlap import apply_power
 from dasksparc.physics.orbitals.projectors import Projectors
+from dasksparc.physics.terms.interface import OrbitalTerm
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
     states: range
-    tiles: Sequence[np.ndarray]  # each (spins, states, the points of a stripe), of unit norm together
+    tiles: Sequence[np.ndarray]  # each (spins, states, the points of a stripe), of unit norm together under S
     domain: Domain
 
     def __sizeof__(self) -> int:
@@ -43,12 +44,14 @@ class Block:
         """Some of the states, without a copy."""
         return Block(states, [tile[:, part_of(states, self.states)] for tile in self.tiles], self.domain)
 
-    def normalised(self, grid: Grid, states: range) -> np.ndarray:
-        """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1."""
+    def normalised(self, grid: Grid, states: range, projectors: Projectors | None = None) -> np.ndarray:
+        """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1. PAW's smooth orbitals need their projectors for that."""
         spins, dtype = len(self.tiles[0]), self.tiles[0].dtype
         values = np.empty((spins, len(states), *grid.shape), dtype)
         for spin, row in np.ndindex(spins, len(states)):
-            values[spin, row] = self.domain.unpack(self.packed(spin, states[row]) / dtype.type(grid.node_volume**0.5))
+            domain = projectors.domain if projectors else self.domain
+            packed = apply_power(projectors, self.packed(spin, states[row], domain), 0.5)
+            values[spin, row] = domain.unpack(packed / dtype.type(grid.node_volume**0.5))
         return values
 
 
@@ -84,12 +87,16 @@ class Orbitals:
         for _, block in self.blocks:
             block.release()
 
-    def to_dask(self, grid: Grid, values: Sequence[Block] | None = None) -> da.Array:
-        """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1. `values` stands in for the blocks on the workers."""
-        name, tasks = f"orbitals-{uuid.uuid4().hex}", {}
+    def to_dask(self, grid: Grid, owner: OrbitalTerm | None, values: Sequence[Block] | None = None) -> da.Array:
+        """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1. `owner` is the term that has an overlap, and `values` stands
+        in for the blocks on the workers."""
+        name, tasks = f"orbitals-{uuid.uuid4().hex}", dict[Any, Task]()
+        if owner:
+            tasks[f"projectors-{name}"] = Task(f"projectors-{name}", type(owner).operator, owner)
+        projectors = TaskRef(f"projectors-{name}") if owner else None
         for index, (states, block) in enumerate(self.blocks):
             key = name, 0, index, 0, 0, 0
-            tasks[key] = Task(key, Block.normalised, values[index] if values else block, grid, states)
+            tasks[key] = Task(key, Block.normalised, values[index] if values else block, grid, states, projectors)
         sizes = (self.spins,), tuple(len(states) for states, _ in self.blocks), *((n,) for n in grid.shape)
         return da.Array(tasks, name, sizes, meta=np.empty((0,) * 5, self.dtype))
 
@@ -132,34 +139,34 @@ def block_tau(grid: Grid, occupations: np.ndarray, states: range, block: Block) 
     ])
 
 
-def read_block(read: Callable[[int], np.ndarray], domain: Domain, spins: int, states: range, dtype: np.dtype) -> Block:
+def read_block(
+    read: Callable[[int], np.ndarray], projectors: Projectors, spins: int, states: range, dtype: np.dtype
+) -> Block:
+    domain = projectors.domain
     tile = np.empty((spins, len(states), domain.size), dtype)
     for row, state in enumerate(states):
         for spin, values in enumerate(read(state)):
             tile[spin, row] = domain.pack(values) * np.sqrt(domain.grid.node_volume)
+            apply_power(projectors, tile[spin, row], -0.5)
     return Block(states, [tile], domain)
 
 
-def visit_block(visit: Callable[[int, np.ndarray], Any], grid: Grid, states: range, block: Block) -> list[Any]:
-    return [visit(state, block.normalised(grid, range(state, state + 1))[:, 0]) for state in states]
+def visit_block(visit: Callable[[int, np.ndarray], Any], projectors: Projectors, states: range, block: Block) -> list:
+    return [visit(state, block.normalised(projectors.grid, range(state, state + 1), projectors)[:, 0])
+            for state in states]
 
 
-def with_states(grid: Grid, runs: Sequence[range], blocks: list[Block], function: Callable, *arguments: Any) -> Any:
+def with_states(
+    projectors: Projectors, runs: Sequence[range], blocks: list[Block], function: Callable, *arguments: Any
+) -> Any:
     """`runs` has the states of each spin."""
-    orbitals = [np.empty((len(states), *grid.shape)) for states in runs]
+    grid = projectors.grid
+    orbitals = [np.empty((len(states), grid.size)) for states in runs]
+    projections = [np.empty((len(states), projectors.count)) for states in runs]
     for spin, states in enumerate(runs):
         for block in blocks:
             for state in common(states, block.states):
-                orbitals[spin][state - states.start] = block.domain.unpack(block.packed(spin, state))
-    return function([rows.reshape(-1, grid.size) for rows in orbitals], *arguments)
-
-
-def occupied(
-    grid: Grid, occupations: np.ndarray, states: range, block: Block
-) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Each occupied orbital's spin and state, and that orbital in a padded array that the next overwrites."""
-    padded = Padding.of(grid).zeros(block.tiles[0].dtype)
-    for spin, row in enumerate(occupations):
-        for state in states:
-            if row[state] > 1e-14:
-                yield spin, state, block.domain.pad(block.packed(spin, state), padded)
+                packed = block.packed(spin, state)
+                orbitals[spin][state - states.start] = block.domain.unpack(packed).ravel()
+                projections[spin][state - states.start] = projectors.project(packed)
+    return function(orbitals, projections, *arguments)

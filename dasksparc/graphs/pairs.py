@@ -27,6 +27,7 @@ from dasksparc.physics.orbitals.coarse import Coarse, Difference
 from dasksparc.physics.orbitals.interaction import Interaction
 from dasksparc.physics.orbitals.pair_solver import PairSolver
 from dasksparc.physics.orbitals.pairs import (
+    EMPTY,
     Compression,
     Partners,
     add_mixed_pairs,
@@ -37,6 +38,7 @@ from dasksparc.physics.orbitals.pairs import (
 from dasksparc.physics.orbitals.projectors import Projectors
 from dasksparc.physics.orbitals.subspace import Ritz, cross_products, density_of, remainders
 from dasksparc.physics.terms.interface import PairTerm
+from dasksparc.physics.terms.variables import TermSet
 
 PHASE = "exact exchange"
 EMPTY_COST = 0.8  # of an empty orbital's pairs, against a filled one's
@@ -83,6 +85,17 @@ class PairOperator:
         return _apply(graph, self.geometry, self.interaction, potential, orbitals, occupations, levels, arithmetic,
                       tiling, filtering, self._reference)
 
+    def forces(self, graph: Graph, orbitals: Orbitals, occupations: np.ndarray, tiling: Tiling) -> list[TaskRef]:
+        """Their shares, from one more round of the occupied orbitals."""
+        geometry = self.geometry
+        if not geometry.terms.augmenting:
+            return []
+        filled = occupations[:, : np.flatnonzero(occupations.max(axis=0) > EMPTY)[-1] + 1]
+        shares, own = _dealt(graph, geometry, orbitals, filled, tiling, orbitals.dtype)
+        sums = _ring(graph, self.interaction, shares, own)
+        return graph.stage("forces", _forces, [(share.worker, (geometry.remote_terms, geometry.projectors, *mine))
+                                               for share, *mine in zip(shares, own, sums, strict=True)])
+
     def finish(self, pool: WorkerPool, tiling: Tiling, kept: Sequence[Any], ritz: Ritz, summary: np.ndarray) -> Ritz:
         """Keeps what a pass has left, and adds the operator's energy and lag to its result."""
         if kept:
@@ -98,14 +111,9 @@ def _apply(
     old: Reference | None,
 ) -> Applied:
     """Missing orbitals count as zeros."""
-    layout, sections, by_stripe, first = geometry.layout, tiling.sections, tiling.by_stripe, tiling.stripes[0].worker
-    costs, dtype = np.where(occupations.max(axis=0) > 1e-3, 1, EMPTY_COST), arithmetic.dtype
-    rounds = math.ceil(2 * tiling.bytes / (layout.width * LARGEST_BLOCK))  # a block has sums beside its orbitals
-    shares = layout.deal(costs, layout.block_count or max(layout.width * rounds, 2))
-    own = graph.stage(PHASE, _partners, [
-        (share.worker, (share.items, sources(graph, layout, orbitals, share.items), tuple(orbitals.missing),
-                        occupations, geometry.projectors, dtype)) for share in shares
-    ])
+    sections, by_stripe, first = tiling.sections, tiling.by_stripe, tiling.stripes[0].worker
+    dtype, count = arithmetic.dtype, owner.sizes.sum() if (owner := geometry.terms.augmenting) else 0
+    shares, own = _dealt(graph, geometry, orbitals, occupations, tiling, dtype)
     exact: list[list] = [[] for _ in shares] if old else _ring(graph, interaction, shares, own)
     rough, coarse = [list[TaskRef]() for _ in shares], None
     if arithmetic.coarse_pairs:
@@ -115,7 +123,7 @@ def _apply(
         rough = _ring(graph, graph.single(PHASE, first, getattr, coarse, "interaction"), shares, restricted)
     cuts = tuple(section.items for section in sections)
     made = graph.stage(PHASE, _residuals, [
-        (share.worker, (*mine, coarse, potential, geometry.projectors, levels, cuts))
+        (share.worker, (*mine, coarse, potential, geometry.projectors, count, levels, cuts))
         for share, *mine in zip(shares, own, exact, rough, strict=True)
     ])
     x, r, w, *d = exchange(graph, made, shares, sections, 4 if coarse and not old else 3)
@@ -128,8 +136,10 @@ def _apply(
         (worker, (x[section], occupations, kept[section][0], old.parts[0], points))
         for worker, section, points in by_stripe
     ])) if old else []
+    projections = graph.stage(PHASE, _projections, [(share.worker, (x, count))
+                                                    for share, x in zip(shares, own, strict=True) if count])
     compression = graph.single("eigenproblem", first, _compress, sums, occupations, dtype, old and old.parts[0],
-                               squares)
+                               squares, projections, geometry.projectors)
     groups = tuple(group.items for group in tiling.grouped(filtering))
     outside = graph.stage("rotation", _outside, [
         (worker, (r[section], [x[section], *kept[section]], points, compression, groups))
@@ -139,6 +149,20 @@ def _apply(
     return Applied(compression, [[tiles, *more] for tiles, more in zip(w, kept, strict=True)],
                    graph.single("eigenproblem", first, _summary, compression),
                    blocks_of(graph, outside, tiling, filtering, geometry.projectors), new)
+
+
+def _dealt(
+    graph: Graph, geometry: Geometry, orbitals: Orbitals, occupations: np.ndarray, tiling: Tiling, dtype: np.dtype
+) -> tuple[tuple[Share, ...], list[TaskRef]]:
+    """The orbitals that `occupations` has a column for, in blocks of about equal cost."""
+    layout, costs = geometry.layout, np.where(occupations.max(axis=0) > 1e-3, 1, EMPTY_COST)
+    rounds = math.ceil(2 * tiling.bytes / (layout.width * LARGEST_BLOCK))  # a block has sums beside its orbitals
+    shares = layout.deal(costs, layout.block_count or max(layout.width * rounds, 2))
+    sizes = owner.sizes if (owner := geometry.terms.augmenting) else np.zeros(0, int)
+    return shares, graph.stage(PHASE, _partners, [
+        (share.worker, (share.items, sources(graph, layout, orbitals, share.items), tuple(orbitals.missing),
+                        occupations, geometry.projectors, sizes, dtype)) for share in shares
+    ])
 
 
 def _ring(graph: Graph, interaction: Any, shares: tuple[Share, ...], own: list[TaskRef]) -> list[list[TaskRef]]:
@@ -161,15 +185,31 @@ def _ring(graph: Graph, interaction: Any, shares: tuple[Share, ...], own: list[T
 
 def _partners(
     states: range, blocks: list[Block], missing: tuple[int, ...], occupations: np.ndarray, projectors: Projectors,
-    dtype: np.dtype,
+    sizes: np.ndarray, dtype: np.dtype,
 ) -> Partners:
-    spins, domain = len(occupations), projectors.domain
-    values = np.zeros((spins, len(states), domain.size), dtype)
+    """`sizes` are the PAW atoms' numbers of projectors."""
+    spins, domain, count = len(occupations), projectors.domain, sizes.sum()
+    values = np.zeros((spins, len(states), domain.size + count + 3 * len(sizes)), dtype)
     for block in blocks:
         for state in set(block.states).intersection(states).difference(missing):
-            for spin in range(spins):
-                values[spin, state - states.start] = block.packed(spin, state, domain)
+            for spin, row in enumerate(values[:, state - states.start]):
+                row[: domain.size] = block.packed(spin, state, domain)
+                if count:
+                    row[domain.size :][:count] = projectors.project(row)[:count]
     return Partners(states, domain, values, occupations[:, states.start : states.stop] * spins / 2)
+
+
+def _projections(own: Partners, count: int) -> np.ndarray:
+    return own.orbitals[..., own.domain.size :][..., :count].copy()
+
+
+def _forces(terms: TermSet, projectors: Projectors, own: Partners, sums: Tiles) -> np.ndarray:
+    assert (owner := terms.augmenting)
+    weighted = add(sums)[..., own.domain.size :] * (own.shares * 2 / terms.spins)[..., None].astype(own.orbitals.dtype)
+    count, rows = owner.sizes.sum(), list(np.ndindex(weighted.shape[:2]))
+    factors = np.pad(weighted[..., :count], ((0, 0), (0, 0), (0, projectors.count - count)))
+    pulls = owner.pulls(projectors, ((factors[row], own.orbitals[row]) for row in rows), own.orbitals.dtype)
+    return pulls + weighted[..., count:].sum(axis=(0, 1), dtype=float).reshape(-1, 3)
 
 
 def _restricted(coarse: Coarse, own: Partners) -> Partners:
@@ -190,18 +230,25 @@ def _meet(interaction: Interaction, home: Partners, guest: Partners, half: bool)
 
 def _residuals(
     own: Partners, exact: Tiles, rough: Tiles, coarse: Coarse | None, potential: Potential, projectors: Projectors,
-    levels: np.ndarray, sections: tuple[range, ...],
+    count: int, levels: np.ndarray, sections: tuple[range, ...],
 ) -> tuple[Tiles, ...]:
     """X, R and W, with a tile for each section. With the sums of both grids, D X follows."""
 
     def tiles(values: np.ndarray) -> Tiles:
         return [values[..., section.start : section.stop].copy() for section in sections]
 
-    x, found = own.orbitals, [add(exact)] if exact else []
+    def action(sums: np.ndarray) -> np.ndarray:
+        """On the points alone, with what the sums have for the first `count` projectors."""
+        values = sums[..., : own.domain.size].copy()
+        for row in np.ndindex(sums.shape[:2]) if count else ():
+            projectors.add(values[row], np.pad(sums[row][own.domain.size :][:count], (0, projectors.count - count)))
+        return values
+
+    x, found = own.orbitals, [action(add(exact))] if exact else []
     if coarse:
-        found.append(coarse.prolonged(add(rough), own.domain))
+        found.append(action(coarse.prolonged(add(rough), own.domain)))
     difference = [tiles(found[0] - found.pop())] if len(found) > 1 else []
-    w = tiles(r := found.pop().copy())
+    w = tiles(r := found.pop())
     for spin in range(len(x)):
         hamiltonian = potential.hamiltonian(spin, projectors, x.dtype)
         for row, state in enumerate(own.states):
@@ -221,9 +268,16 @@ def _squares(x: Tiles, occupations: np.ndarray, old_x: Tiles, old: Difference, p
 
 
 def _compress(
-    products: list[np.ndarray], occupations: np.ndarray, dtype: np.dtype, old: Difference | None, squares: list
+    products: list[np.ndarray], occupations: np.ndarray, dtype: np.dtype, old: Difference | None, squares: list,
+    blocks: list[np.ndarray], projectors: Projectors,
 ) -> Compression:
-    compression = compress(add(products), occupations, dtype, old)
+    if blocks and (q := projectors.overlaps) is not None:
+        projections = np.pad(np.hstack(blocks), ((0, 0), (0, 0), (0, projectors.count - blocks[0].shape[2])))
+        compression = compress(add(products), occupations, dtype, old, projectors.overlap_products(projections))
+        augmented = compression.within.swapaxes(1, 2) @ projectors.times(q, projections)
+        compression = replace(compression, augmented=augmented)
+    else:
+        compression = compress(add(products), occupations, dtype, old, 0.0)
     return replace(compression, drift=math.sqrt(np.divide(*add(squares)))) if old else compression
 
 

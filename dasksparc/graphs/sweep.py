@@ -7,6 +7,7 @@ An operator that the orbitals make themselves is applied first, and then enters 
 """
 
 from dataclasses import dataclass, replace
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from dasksparc.physics.orbitals.chebyshev import Filter
 from dasksparc.physics.orbitals.guess import Guesses
 from dasksparc.physics.orbitals.occupations import Smearing
 from dasksparc.physics.orbitals.pairs import Compression
-from dasksparc.physics.orbitals.projectors import Projectors, density_matrices
+from dasksparc.physics.orbitals.projectors import Projectors, outer_blocks
 from dasksparc.physics.orbitals.ritz import rayleigh_ritz
 from dasksparc.physics.orbitals.rounding import Rounded, Tile
 from dasksparc.physics.orbitals.subspace import Ritz, cross_products, partial_products, rotate
@@ -88,10 +89,11 @@ def sweep(
     ])
     y, w = exchange(graph, filtered, incoming, sections, 2)
     sizes = geometry.terms.sizes
-    projections = graph.stage("exchange", _projections, [
-        (share.worker, (block, sizes.sum())) for share, block in zip(incoming, filtered, strict=True) if sizes.any()
-    ])
+    projections = graph.stage("exchange", getitem, [(share.worker, (block, 2))
+                                                    for share, block in zip(incoming, filtered, strict=True)
+                                                    if sizes.any()])
     graph.urgent.update(task.key for task in projections)  # the filter's tiles are not freed before
+    on_site = projections and graph.single("projection", workers[0], _on_site, projections, geometry.projectors)
 
     travel = len(workers) > 1 and orbitals.count >= dense.LARGE  # whether the products take long to send
     products = graph.stage("projection", _project, [
@@ -100,7 +102,7 @@ def sweep(
         for worker, section, points in by_stripe
     ])
     sums = graph.reduce("projection", products, threads if travel else None)
-    ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression, projections, sizes)
+    ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression, on_site, sizes)
     groups = tuple(group.items for group in tiling.grouped(outgoing))
     rotations = graph.spread(ritz, workers) if travel else dict.fromkeys(workers, ritz)
     rotated = graph.stage("rotation", _rotate, [(worker, (y[section], points, rotations[worker], groups))
@@ -145,7 +147,10 @@ def _filter(
                 orbital = domain.pack(guesses[missing.index(state)])
             orbital = orbital.astype(plan.dtype, copy=False)
             if residuals and compression and plan.filter.degrees[spin, state]:
-                results = plan.filter.correct(hamiltonian, spin, state, orbital, residuals.packed(spin, state),
+                residual = residuals.packed(spin, state)
+                if compression.augmented is not None:
+                    projectors.add(residual, -compression.augmented[spin, state])
+                results = plan.filter.correct(hamiltonian, spin, state, orbital, residual,
                                               compression.within[spin, state, state])
             else:
                 results = plan.filter.apply(hamiltonian, spin, state, orbital)
@@ -156,8 +161,10 @@ def _filter(
     return y, w, projections
 
 
-def _projections(filtered: tuple, count: int) -> np.ndarray:
-    return filtered[2][..., :count]
+def _on_site(blocks: list[np.ndarray], projectors: Projectors) -> tuple[np.ndarray, np.ndarray | float]:
+    """The projections of all filtered orbitals, and what they add to the overlap."""
+    projections = np.hstack(blocks)
+    return projections, projectors.overlap_products(projections)
 
 
 def _project(
@@ -171,17 +178,19 @@ def _project(
 
 
 def _solve(
-    shares: list[np.ndarray], plan: Pass, compression: Compression | None, projections: list[np.ndarray],
-    sizes: np.ndarray,
+    shares: list[np.ndarray], plan: Pass, compression: Compression | None, on_site: tuple | None, sizes: np.ndarray
 ) -> Ritz:
     products, arithmetic = add(shares), plan.arithmetic
     if products.ndim < 4:
         products = dense.unpacked(products, plan.filter.levels.shape[1])
     if compression:
         products = np.stack([products[0], products[1] + compression.projected(products[2:])])
-    ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype, arithmetic.overlap_error)
-    rotated = ritz.rotation @ np.hstack(projections) if projections else ritz.rotation[..., :0]
-    ritz = replace(ritz, matrices=density_matrices(sizes, rotated, ritz.filling.occupations))
+    if on_site:
+        products = np.stack([products[0] + on_site[1], products[1]])
+    ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype,
+                         arithmetic.overlap_error)
+    rotated = ritz.rotation @ on_site[0] if on_site else ritz.rotation[..., :0]
+    ritz = replace(ritz, matrices=outer_blocks(sizes, rotated, ritz.filling.occupations[..., None] * rotated))
     if arithmetic.rotation_error and ritz.independent == plan.states and has_integers():
         ritz = ritz.in_integers(products[0].diagonal(axis1=1, axis2=2), arithmetic.rotation_error)
     return ritz

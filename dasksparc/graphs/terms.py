@@ -13,7 +13,7 @@ from distributed import Client
 from dasksparc.graphs.fields import as_field, chunks_of, joined, map_overlap, upload
 from dasksparc.graphs.graph import Graph
 from dasksparc.graphs.layout import Layout
-from dasksparc.graphs.orbitals import Block, Orbitals, occupied
+from dasksparc.graphs.orbitals import Block, Orbitals
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.kernels.recycling import stop_recycling
 from dasksparc.physics.orbitals import projectors
@@ -31,7 +31,6 @@ from dasksparc.physics.terms.interface import (
     PositionTerm,
     Slab,
     Term,
-    contribution,
     site_contribution,
     total_energies,
     total_potential,
@@ -130,7 +129,8 @@ def effective_potential(graph: Graph, geometry: Geometry, given: Given) -> TaskR
 
 
 def force_shares(
-    graph: Graph, geometry: Geometry, given: Given, matrices: np.ndarray, orbitals: Orbitals, occupations: np.ndarray
+    graph: Graph, geometry: Geometry, given: Given, matrices: np.ndarray, orbitals: Orbitals, occupations: np.ndarray,
+    levels: np.ndarray,
 ) -> list[TaskRef]:
     """They add up to the forces. `matrices` are the potential's. Tasks on orbitals run where each block is."""
     layout, terms, shares = geometry.layout, geometry.remote_terms, []
@@ -143,10 +143,12 @@ def force_shares(
         shares += map_overlap(graph, layout, "forces", _forces, fields, term.halo, terms, index, given.state)
     for _, _, placed in geometry.each(PositionTerm):
         shares += graph.stage("forces", getitem, [(None, (share, 1)) for share in placed])
+    shares += graph.stage("forces", _site_forces, [(None, (terms, index, given.state))
+                                                   for index, _, _ in geometry.each(OnSiteTerm)])
     changes = geometry.terms.by_name(matrices)
     for index, term, [operator] in geometry.each(OrbitalTerm):
         change = changes[term.name] if isinstance(term, OnSiteTerm) else matrices[:, :0]
-        calls = [(None, (terms, index, operator, change, occupations, *block)) for block in orbitals.blocks]
+        calls = [(None, (terms, index, operator, change, occupations, levels, *block)) for block in orbitals.blocks]
         shares += graph.stage("forces", _block_forces, calls)
     return shares
 
@@ -193,7 +195,7 @@ def _slab(terms: TermSet, state: tuple[Arrays, Arrays], *slab: Any) -> Slab:
 
 
 def _potential(terms: TermSet, index: int, *slab: Any) -> Contribution:
-    return contribution(_term(terms, index), _slab(terms, *slab))
+    return terms.contribution(_term(terms, index), _slab(terms, *slab))
 
 
 def _site_potential(terms: TermSet, index: int, state: tuple[Arrays, Arrays], atoms: range) -> Contribution:
@@ -221,15 +223,21 @@ def _slab_of(whole: Contribution, planes: range) -> np.ndarray:
 
 
 def _forces(terms: TermSet, index: int, *slab: Any) -> np.ndarray:
-    return _term(terms, index).forces(_slab(terms, *slab))
+    return terms.forces(_term(terms, index), _slab(terms, *slab))
+
+
+def _site_forces(terms: TermSet, index: int, state: tuple[Arrays, Arrays]) -> np.ndarray:
+    term = _term(terms, index)
+    return term.site_forces(state[0][term.name])
 
 
 def _block_forces(
-    terms: TermSet, index: int, operator: Projectors, change: np.ndarray, occupations: np.ndarray, states: range,
-    block: Block,
+    terms: TermSet, index: int, operator: Projectors, change: np.ndarray, occupations: np.ndarray, levels: np.ndarray,
+    states: range, block: Block,
 ) -> np.ndarray:
+    """The overlap moves with the atoms too, so the matrices are those of H - λS."""
     stop_recycling()  # the passes are over
-    term, matrices = _term(terms, index), [operator.changed(row) for row in change]
-    weighted = ((occupations[spin, state] * matrices[spin], orbital)
-                for spin, state, orbital in occupied(term.grid, occupations, states, block))
-    return term.forces(operator, weighted, block.tiles[0].dtype)
+    matrices, q = [operator.changed(row) for row in change], 0.0 if operator.overlaps is None else operator.overlaps
+    weighted = ((row[state] * (matrices[spin] - levels[spin, state] * q), block.packed(spin, state, operator.domain))
+                for spin, row in enumerate(occupations) for state in states if row[state] > 1e-14)
+    return _term(terms, index).forces(operator, weighted, block.tiles[0].dtype)

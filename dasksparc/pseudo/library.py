@@ -11,11 +11,14 @@ from ase.data import atomic_numbers
 
 from dasksparc.errors import InputError, suggestion
 from dasksparc.functionals.names import functional
+from dasksparc.pseudo.paw.files import FOLDER, is_paw, parse_paw
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.psp8 import abinit_header, parse_psp8
 from dasksparc.pseudo.tables import damaged, unsupported
 from dasksparc.text import decode, read_bytes
 
+NORM_CONSERVING = "norm-conserving"
+SETS = "paw", "spms", "tm", NORM_CONSERVING
 TM_ELEMENTS = ("H", "C", "N", "O", "Si", "Pt", "Au")
 _LARGEST_FILE = 64 << 20  # bytes; real potentials stay under 10 MB
 _SUFFIXES = (".psp8", ".upf", ".psp", ".pot")  # SPARC's own examples call psp8 files .pot
@@ -30,6 +33,8 @@ _OTHER_FORMATS = (
 def parse_potential(source: bytes, name: str) -> Pseudopotential:
     """The potential in a psp8 or UPF file, plain or gzipped. The content decides the format, not the name."""
     text = _text(source, name)
+    if is_paw(text):
+        return parse_paw(text, name, source)
     if _is_upf(text):
         from dasksparc.pseudo.upf import parse_upf
 
@@ -56,7 +61,8 @@ def read_potential(path: str | os.PathLike[str]) -> Pseudopotential:
 def find_potentials(symbols: Sequence[str], pseudo: str | dict[str, str] | None, xc: str) -> list[Pseudopotential]:
     """One potential for each atom. Atoms that share a file share the object.
 
-    `pseudo` is None, "spms", "tm", a folder, or a dict from an element, an atom's index or "default" to a file.
+    `pseudo` is one of SETS, a folder, or a dict from an element, an atom's index or "default" to one of those or a
+    file. An atom that it leaves open gets the norm-conserving set.
     """
     choices = _choices(symbols, pseudo)
     chosen: dict[tuple[str, str | None], Pseudopotential] = {}
@@ -83,7 +89,7 @@ def spms_folder() -> Path:
         if (folder := Path(location, "psp")).is_dir():
             return folder
     raise InputError(
-        "The default potentials were not found. Install them with `pip install sparc-x-api`, rename any folder or "
+        "The SPMS potentials were not found. Install them with `pip install sparc-x-api`, rename any folder or "
         "script called sparc that hides that package, or give your own with --pseudo."
     )
 
@@ -111,13 +117,18 @@ def _choices(symbols: Sequence[str], pseudo: str | dict[str, str] | None) -> dic
 
 
 def _load(symbol: str, choice: str | None, xc: str) -> Pseudopotential:
-    if choice is None:
+    if choice is None or choice.lower() == NORM_CONSERVING:
         choice = "tm" if functional(xc).potentials == "lda" and symbol in TM_ELEMENTS else "spms"
+    if choice.lower() == "paw":
+        if not (FOLDER / f"{symbol}.json").exists():
+            raise InputError(f"There is no PAW data set for {symbol}: they cover H to Rn. Give a psp8 or UPF file with "
+                             f"--pseudo {symbol}=FILE.")
+        return read_potential(FOLDER / f"{symbol}.json")
     if choice.lower() == "spms":
         paths = sorted(spms_folder().glob(f"[0-9][0-9]_{symbol}_*.psp8"))
         if not paths:
             raise InputError(
-                f"The default table has no potential for {symbol}: it covers H to La and Hf to Bi. "
+                f"The SPMS table has no potential for {symbol}: it covers H to La and Hf to Bi. "
                 f"Give a psp8 or UPF file with --pseudo {symbol}=FILE."
             )
         return read_potential(paths[0])
@@ -136,7 +147,7 @@ def _load(symbol: str, choice: str | None, xc: str) -> Pseudopotential:
     if not os.path.lexists(path):
         raise InputError(
             f"The potential for {symbol} should come from {choice}, which does not exist. "
-            "Give spms, tm, a folder or a file." + suggestion(choice, ["spms", "tm"])
+            "Give paw, spms, tm, a folder or a file." + suggestion(choice, SETS)
         )
     return read_potential(path)
 

@@ -28,7 +28,7 @@ def truncated(name: str, place: str) -> InputError:
 def unsupported(name: str, kind: str) -> InputError:
     return InputError(
         f"{name} is {kind}, which dasksparc cannot use. Give a norm-conserving potential without spin-orbit terms, "
-        "as a psp8 or UPF file, or leave `pseudo` out for the default table."
+        "as a psp8 or UPF file, or leave `pseudo` out for the default PAW data sets."
     )
 
 

@@ -5,6 +5,7 @@ import numpy as np
 
 from dasksparc.graphs.held import HeldArray
 from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.terms.catalogue import terms_of
 from dasksparc.result.result import Result
 from dasksparc.scf.loop import State
 from dasksparc.scf.solver import Solver
@@ -20,7 +21,8 @@ def result_of(solver: Solver, orbitals: da.Array | None = None) -> Result:
         held, client = solver.state.subspace.orbitals.shared(), solver.pool.client
         local = client.scheduler is not None and client.scheduler.address.startswith("inproc://")
         grid, futures = solver.problem.grid, [block for _, block in held.blocks]
-        orbitals = held.to_dask(grid, solver.pool.gather(futures) if local else None)
+        owner = terms_of(solver.problem).augmenting
+        orbitals = held.to_dask(grid, owner, solver.pool.gather(futures) if local else None)
         if not local:
             spare = solver.checkpointer.spare_orbitals(solver) if solver.checkpointer else None
             orbitals = HeldArray.of(orbitals, futures, spare)

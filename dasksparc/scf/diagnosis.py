@@ -17,14 +17,16 @@ NEAR_FACE = 4.0  # Bohr
 
 def notes_before(problem: Problem) -> Iterator[str]:
     chosen = functional(problem.settings.xc)
-    if chosen.name not in BUILT_IN and any(p.xc.split("_")[0] == chosen.potentials for p in problem.potentials):
+    made_for = {potential.xc.split("_")[0] for potential in problem.potentials if not potential.augmentation}
+    if chosen.name not in BUILT_IN and chosen.potentials in made_for:
         yield f"Potentials made for {chosen.potentials.upper()} are used with {chosen.name.upper()}, as is usual."
 
 
 def warnings_before(problem: Problem) -> Iterator[str]:
     settings, chosen = problem.settings, functional(problem.settings.xc)
     for potential in dict.fromkeys(problem.potentials):
-        if potential.xc.split("_")[0] != chosen.potentials and potential.xc.lower() != chosen.name:
+        matches = potential.xc.split("_")[0] == chosen.potentials or potential.xc.lower() == chosen.name
+        if not (matches or potential.augmentation):
             yield (f"The {potential.element} potential {potential.name} was made for {potential.xc}, but this run "
                    f"uses {settings.xc}. Give a matching potential with --pseudo.")
     if settings.boundary == "multipole" and multipole_reach(problem.grid, problem.positions) > 1:

@@ -15,15 +15,18 @@ LARGEST_COEFFICIENT = 4.0
 class PastGeometry:
     positions: np.ndarray
     bonding: np.ndarray  # the converged density less that of overlapping atoms
+    matrices: np.ndarray  # the on-site terms'
 
 
-def extrapolated_bonding(trail: tuple[PastGeometry, ...], positions: np.ndarray) -> np.ndarray:
+def extrapolated(trail: tuple[PastGeometry, ...], positions: np.ndarray) -> PastGeometry:
     *earlier, last = trail
+    weights = np.zeros(0)
     while earlier:
         moves = np.array([(step.positions - last.positions).ravel() for step in earlier]).T
         weights = np.linalg.lstsq(moves, (positions - last.positions).ravel(), rcond=1e-3)[0]
         if abs(weights).max() <= LARGEST_COEFFICIENT:  # larger ones amplify the SCF's own error
-            changes = (weight * (step.bonding - last.bonding) for weight, step in zip(weights, earlier, strict=True))
-            return last.bonding + sum(changes)
+            break
         earlier.pop(0)
-    return last.bonding
+    steps = list(zip(weights, earlier, strict=False))
+    return PastGeometry(positions, last.bonding + sum(weight * (step.bonding - last.bonding) for weight, step in steps),
+                        last.matrices + sum(weight * (step.matrices - last.matrices) for weight, step in steps))

@@ -22,6 +22,7 @@ from dasksparc.physics.terms.interface import Arrays, total_energies
 from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf import start, strategy
 from dasksparc.scf.eigensolver import GAIN, Subspace, arrived, improve
+from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.mixing import MixingHistory
 from dasksparc.scf.strategy import IterationRecord
 from dasksparc.threads import using_threads
@@ -73,7 +74,8 @@ def iterate(engine: Engine, state: State) -> State:
 
     output, energies, memory = _output(engine, given, potential, subspace, density, state.memory)
     if shift is not None:
-        energies["double_counting"] -= float(np.vdot(shift, density)) * problem.grid.node_volume
+        smooth = engine.compensated(density, start.matrices_of(engine, subspace), -1)
+        energies["double_counting"] -= float(np.vdot(shift, smooth)) * problem.grid.node_volume
     residual = output - given
     treatment = strategy.choose_treatment(problem, state.records, subspace, from_atoms)
     size = float(np.linalg.norm(residual) / np.linalg.norm(output))
@@ -142,7 +144,8 @@ def _output(
         output, energies = found, made.energies
     else:
         made, values = engine.fetch(engine.effective_potential(found, memory).potential), engine.terms.split(given)
-        counted = np.vdot(values.fields, found.fields) * engine.problem.grid.node_volume
+        smooth = np.concatenate([engine.compensated(density, found.matrices, -1), found.fields[len(density) :]])
+        counted = np.vdot(values.fields, smooth) * engine.problem.grid.node_volume
         counted += np.vdot(values.matrices, found.matrices)
         output, energies = Variables(made.values, made.matrices), made.energies | {"double_counting": -counted}
     band = {"band": float(np.vdot(filling.occupations, subspace.levels))}
@@ -165,10 +168,17 @@ def with_orbitals(engine: Engine, state: State) -> State:
 def with_forces(engine: Engine, state: State) -> State:
     """From the density that the free energy has."""
     subspace = state.subspace
-    assert state.history and state.density is not None and subspace.filling
+    assert state.history and state.density is not None and subspace.filling and subspace.levels is not None
     mixed = _mixes_density(engine)
     density = engine.terms.split(state.history.input) if mixed else _densities(engine, subspace, state.density)
-    return replace(state, forces=engine.forces(density, state.memory, subspace.orbitals, subspace.filling.occupations))
+    forces = engine.forces(density, state.memory, subspace.orbitals, subspace.filling.occupations, subspace.levels)
+    return replace(state, forces=forces)
+
+
+def as_past(engine: Engine, state: State) -> PastGeometry:
+    assert state.density is not None
+    bonding = state.density - engine.atomic_density()
+    return PastGeometry(engine.problem.positions, bonding, start.matrices_of(engine, state.subspace))
 
 
 def _densities(engine: Engine, subspace: Subspace, density: np.ndarray) -> Variables:

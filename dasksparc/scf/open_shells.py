@@ -15,6 +15,8 @@ import numpy as np
 
 from dasksparc.physics.grid.mesh import Grid, transform
 from dasksparc.physics.orbitals.occupations import Filling, Smearing
+from dasksparc.physics.orbitals.projectors import outer_blocks
+from dasksparc.physics.terms.variables import TermSet, Variables
 
 MOST_LEVELS = 10  # of each spin
 WINDOW = 0.2  # Ha, around the Fermi level
@@ -109,15 +111,21 @@ def _split(grid: Grid, shell: Frontier, orbitals: Sequence[np.ndarray], changes:
 
 
 def damp(
-    orbitals: Sequence[np.ndarray], grid: Grid, shell: Frontier, residual: np.ndarray, split: str | None
-) -> np.ndarray:
-    """The change of density that solves the equation above. `orbitals` has rows of unit norm for each spin."""
+    orbitals: Sequence[np.ndarray], projections: Sequence[np.ndarray], terms: TermSet, grid: Grid, shell: Frontier,
+    residual: np.ndarray, split: str | None,
+) -> Variables:
+    """The change that solves the equation above. `orbitals` has rows of unit norm for each spin."""
     pairs = [np.triu_indices(len(psi)) for psi in orbitals]
     weights = np.concatenate([np.where(i == j, 1, np.sqrt(2)) for i, j in pairs])  # make the packing orthonormal
     coulomb = _coulomb_root(grid)
     single = [psi.astype(np.float32).reshape(-1, *grid.shape) for psi in orbitals]
-    charges = np.array([coulomb(psi[i] * psi[j])
-                        for psi, pair in zip(single, pairs, strict=True) for i, j in zip(*pair, strict=True)])
+
+    def charge(psi: np.ndarray, p: np.ndarray, i: np.integer, j: np.integer) -> np.ndarray:
+        matrices = outer_blocks(terms.sizes, p[None, [i]], p[None, [j]]) * grid.node_volume
+        return coulomb(terms.compensated((psi[i] * psi[j])[None], terms.by_name(matrices))[0])
+
+    charges = np.array([charge(psi, p, i, j) for psi, p, pair in zip(single, projections, pairs, strict=True)
+                        for i, j in zip(*pair, strict=True)])
     charges *= weights[:, None] / grid.node_volume
     values, vectors = np.linalg.eigh(charges @ charges.T)
     root, start = vectors * np.sqrt(values.clip(0)), charges @ coulomb(residual.sum(axis=0))
@@ -150,7 +158,8 @@ def damp(
     changes = shell.change(unpack(start + root @ u))
     if split:
         _split(grid, shell, orbitals, changes, split)
-    return _density(grid, changes, orbitals)
+    matrices = np.array([outer_blocks(terms.sizes, p, own @ p) for own, p in zip(changes, projections, strict=True)])
+    return Variables(terms.compensated(_density(grid, changes, orbitals), terms.by_name(matrices)), matrices)
 
 
 def _stiffness(shell: Frontier, shifts: list[np.ndarray], directions: list[np.ndarray]) -> np.ndarray:

@@ -27,7 +27,7 @@ from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.physics.model.problem import Problem
 from dasksparc.scf import diagnosis, loop
 from dasksparc.scf.eigensolver import first_subspace
-from dasksparc.scf.extrapolation import MEMORY, PastGeometry, extrapolated_bonding
+from dasksparc.scf.extrapolation import MEMORY, PastGeometry, extrapolated
 
 T = TypeVar("T")
 WORKER_TIMEOUT = 86400.0  # seconds; a queue can be long
@@ -167,14 +167,14 @@ class Solver:
         """On to a new geometry on the same grid, with the orbitals as they are and an extrapolated density."""
         moved, state, trail = self.problem.moved(positions), self.state, self.trail
         if state.records and state.density is not None:
-            bonding = state.density - self.on_workers(Engine.atomic_density)
-            trail = (*trail, PastGeometry(self.problem.positions, bonding))[-MEMORY:]
-        density = None
+            trail = (*trail, self.on_workers(lambda engine: loop.as_past(engine, state)))[-MEMORY:]
+        density, matrices = None, state.subspace.matrices
         if trail:
-            density = self.on_workers(Engine.atomic_density, moved) + extrapolated_bonding(trail, positions)
+            guess = extrapolated(trail, positions)
+            density, matrices = self.on_workers(Engine.atomic_density, moved) + guess.bonding, guess.matrices
         old_history = state.history if self.converged and state.records[-1].treatment == "plain" else None
         # The orbitals lag further than the density does, which a small residual would hide and the forces would show.
-        subspace = replace(self.state.subspace, upper_bound=None, settled=not trail)
+        subspace = replace(self.state.subspace, upper_bound=None, settled=not trail, matrices=matrices)
         self.state = loop.State(subspace, density, old_history=old_history, memory=state.memory)
         self.problem, self.trail = moved, trail
         self.warn(diagnosis.warnings_about_positions(moved))

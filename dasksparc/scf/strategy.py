@@ -90,9 +90,11 @@ def treated(
         first = "axial" if lone else "rhombic"
         split = None if treatment != "split" else _restart(records[:-1]) if records[:-1] else first
         residual = residual.copy()
-        densities = engine.terms.split(residual).fields[: problem.spins]
-        densities += engine.on_states(subspace.orbitals, shell.states, open_shells.damp, problem.grid, shell,
-                                      densities.copy(), split)
+        own = engine.terms.split(residual)
+        more = engine.on_states(subspace.orbitals, shell.states, open_shells.damp, engine.terms, problem.grid, shell,
+                                own.fields[: problem.spins].copy(), split)
+        own.fields[: problem.spins] += more.fields
+        own.matrices[:] += more.matrices
     if lone:  # else its open shell would turn almost freely
         field, residual = (replace(own, fields=open_shells.symmetrised(own.fields, problem.spins == 2)).flat
                            for own in map(engine.terms.split, (field, residual)))

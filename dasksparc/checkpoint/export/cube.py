@@ -46,7 +46,7 @@ def chosen_cubes(
     if spin_density:
         cubes.append(Cube("spin-density", "up less down density in electrons/Bohr^3", lambda: values[0] - values[1]))
     if potential:
-        made = cache(lambda: local_potential(problem, values))  # stores do not hold it
+        made = cache(lambda: local_potential(problem, values, found.state.subspace.matrices))  # not in stores
         cubes += [_of_spin(problem, spin, "potential", "local Kohn-Sham potential in Ha", made)
                   for spin in range(problem.spins)]
     if electrostatic:

@@ -2,7 +2,7 @@
 
     w_J = ρ°_J / Σ ρ°_K          q_J = Z_J - ∫ w_J ρ          m_J = ∫ w_J (ρ↑ - ρ↓)
 
-The densities ρ° are those of the neutral pseudo-atoms, so only valence electrons count.
+The densities ρ° are those of the neutral pseudo-atoms with any compensation charges, so only valence electrons count.
 """
 
 from collections.abc import Iterator
@@ -35,9 +35,12 @@ def hirshfeld(problem: Problem, density: np.ndarray, spin_density: np.ndarray) -
 
 def _free_atoms(problem: Problem) -> Iterator[tuple[int, tuple, np.ndarray]]:
     grid, tables = problem.grid, {}
-    for potential in set(problem.potentials):
+    for potential, species in set(zip(problem.potentials, problem.ions.species, strict=True)):
         atom = pseudo_atom(potential)
-        tables[potential] = Radial.through(atom.density[: nodes_needed(atom.density, FAINTEST)], atom.step)
+        density = atom.density
+        if potential.augmentation and species.multipoles:
+            density = density + potential.augmentation.charge * species.multipoles.shape(0, atom.radii) / (4 * np.pi)
+        tables[potential] = Radial.through(density[: nodes_needed(density, FAINTEST)].clip(FAINTEST), atom.step)
     for index, (potential, position) in enumerate(zip(problem.potentials, problem.positions, strict=True)):
         nodes = overlap(grid.cube(position, tables[potential].radius), grid.box)
         yield index, within(nodes, grid.box), tables[potential].on(grid.offsets(nodes, position))

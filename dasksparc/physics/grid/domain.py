@@ -77,6 +77,12 @@ class Domain:
     def unpad(self, padded: np.ndarray) -> np.ndarray:
         return self._gathered(padded, _tables(self).in_padding)
 
+    def packed_places(self, padded: np.ndarray) -> np.ndarray:
+        """From places in a padded array. One outside the domain gets that of some node within."""
+        tables = _tables(self)
+        runs = (np.searchsorted(tables.in_padding, padded, side="right") - 1).clip(0)
+        return (tables.packed[runs] + padded - tables.in_padding[runs]).clip(0, self.nodes - 1).astype(np.uint32)
+
     def adopt(self, packed: np.ndarray, other: "Domain") -> np.ndarray:
         """From the domain of another geometry."""
         return packed if other == self else self.pack(other.unpack(packed))

@@ -52,3 +52,9 @@ def polynomial_on(offsets: list[np.ndarray], coefficients: np.ndarray) -> np.nda
 def differentiated(coefficients: np.ndarray, axis: int) -> np.ndarray:
     """The derivative of those polynomials along x, y or z."""
     return along(axis, np.diag(np.arange(1.0, coefficients.shape[-1]), 1), coefficients)
+
+
+def polynomial_at(points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The same at any points (points, 3), which become the last axis."""
+    x, y, z = powers(list(points.T), coefficients.shape[-1] - 1)
+    return np.einsum("...abp,pa,pb->...p", coefficients @ z.T, x, y)

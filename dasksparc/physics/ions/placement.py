@@ -10,6 +10,7 @@ from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.grid.mesh import Box, Grid, grown, overlap, within
 from dasksparc.physics.grid.padding import Padding
 from dasksparc.physics.grid.radial import Radial
+from dasksparc.physics.ions.compensation import Compensation
 from dasksparc.physics.ions.pseudocharge import PaperSpecies
 from dasksparc.physics.ions.species import Channels, Species
 
@@ -26,6 +27,11 @@ class Ions(Generic[Kind]):
     @property
     def domain(self) -> Domain:
         return Domain.around(self.grid, self.positions, self.radii)
+
+    @property
+    def compensation(self) -> Compensation | None:
+        kinds = tuple(kind.multipoles for kind in self.species)
+        return Compensation(self.grid, self.positions, kinds) if any(kinds) else None
 
     def sphere(self, atom: int, channels: Channels) -> tuple[Box, list[np.ndarray], tuple[np.ndarray, ...]] | None:
         """The cube around an atom's functions, its offsets, and the indices of the nodes in it that they reach."""

@@ -29,6 +29,7 @@ def paper_species(potential: Pseudopotential, grid: Grid, tolerance: float, refe
         **shared_tables(potential, 1e-13),
         projectors=tuple((p.energy, Multiplet.through(p.l, p.values[: round(p.radius / step) + 2], step))
                          for p in potential.projectors),
+        multipoles=None,
         local=local,
         reference=reference,
         charge_radius=max(pseudocharge_radius(v, grid, tolerance) for v in (local, reference)),

@@ -14,6 +14,7 @@ from dasksparc.physics.grid.radial import Multiplet, Radial, nodes_needed
 from dasksparc.physics.grid.refinement import RATIO
 from dasksparc.physics.grid.special import erfc
 from dasksparc.physics.ions.band_limit import STEP, confined_low_pass, low_pass, radii
+from dasksparc.physics.ions.compensation import Multipoles
 from dasksparc.physics.ions.species import Channels, Species, shared_tables
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.pseudo_atom import pseudo_atom
@@ -22,6 +23,7 @@ from dasksparc.pseudo.radial import resample
 # In spacings:
 GAUSSIAN_WIDTH = 2.4  # its spectrum has fallen to 1e-6 at the band's edge
 PROJECTOR_MARGINS = 2.0, 3.5  # by which the projectors grow; least on a grid that is fine for them
+PAW_MARGIN = 3.0  # the same for PAW's, which have more of the short waves
 SPHERE_MARGIN, SPHERE_BLUR = 2.0, 1.5  # from the projectors to the middle of the sphere's edge; that edge's width
 
 SMALLEST_CORE = 1.0  # Bohr, for a potential with few projectors or none
@@ -50,7 +52,8 @@ def smooth_species(potential: Pseudopotential, spacing: float) -> SmoothSpecies:
     coarse = np.maximum(erfc((middle - r) / blur) + erfc((middle + r) / blur), 1e-30)
     coarse /= coarse[-1]
 
-    outer = _short_range(potential, width, spacing, r[-1])
+    multipoles = Multipoles.of(potential.augmentation, spacing) if potential.augmentation else None
+    outer = _short_range(potential, _local(potential, multipoles), width, spacing, r[-1])
     inner = outer[: len(r)] * (1 - coarse)
     outer[: len(r)] -= inner
     model = _band_limited_density(potential, spacing, r[-1]) * (1 - coarse)
@@ -62,15 +65,25 @@ def smooth_species(potential: Pseudopotential, spacing: float) -> SmoothSpecies:
     tables = {"charge": charge, "inner_potential": inner, "outer_potential": outer, "log_coarse_share": np.log(coarse),
               "valence_model": model, "fine_density": fine}
     shared |= {name: Radial.through(values, STEP) for name, values in tables.items()}
-    return SmoothSpecies(**shared, projectors=_projectors(potential, spacing), width=width)
+    return SmoothSpecies(**shared, projectors=_projectors(potential, spacing), width=width, multipoles=multipoles)
 
 
-def _short_range(potential: Pseudopotential, width: float, spacing: float, least_radius: float) -> np.ndarray:
+def _local(potential: Pseudopotential, multipoles: Multipoles | None) -> np.ndarray:
+    """V_J, with what a compensation charge that is wider than the data set's takes from the atom's potential."""
+    if not (multipoles and (own := potential.augmentation)):
+        return potential.local
+    r = np.maximum(potential.radii, 1e-7)
+    return potential.local + own.charge * (erfc(r / multipoles.width) - erfc(r / own.width)) / r
+
+
+def _short_range(
+    potential: Pseudopotential, local: np.ndarray, width: float, spacing: float, least_radius: float
+) -> np.ndarray:
     """V_J + Z erf(r/a) / r within the finer grid's band, brought to zero at its end."""
     step, count = potential.step, len(potential.local)
     r = np.maximum(step * np.arange(max(count, round(4.6 * width / step))), 1e-7)
     values = -potential.valence * erfc(r / width) / r
-    values[:count] += potential.local + potential.valence / r[:count]
+    values[:count] += local + potential.valence / r[:count]
     values = values[: nodes_needed(values, 1e-8)]
     radius = max(step * len(values), least_radius + 4 * spacing)
     values = low_pass(0, values, step, 1.1 * RATIO * np.pi / spacing, radius)
@@ -89,6 +102,8 @@ def _band_limited_density(potential: Pseudopotential, spacing: float, radius: fl
 def _projectors(potential: Pseudopotential, spacing: float) -> Channels:
     reach, channels = max((p.radius for p in potential.projectors), default=0.0), []
     margin = float(np.clip(3 * (spacing / potential.spacing) ** 2, *PROJECTOR_MARGINS)) * spacing
+    if potential.augmentation:
+        margin = PAW_MARGIN * max(spacing, potential.spacing)
     for l in sorted({p.l for p in potential.projectors}):
         own = [p for p in potential.projectors if p.l == l]
         tables = np.array([p.values[: round(reach / potential.step) + 2] for p in own])

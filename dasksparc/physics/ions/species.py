@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dasksparc.physics.grid.radial import Multiplet, Radial, nodes_needed
+from dasksparc.physics.ions.compensation import Multipoles
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.pseudo_atom import PseudoAtom, Shell, pseudo_atom
 
@@ -22,10 +23,11 @@ class Species:
     open_shell: Radial  # the density of one unpaired electron
     projectors: Channels  # with γ
     orbitals: Channels  # with the atom's level
+    multipoles: Multipoles | None  # of a PAW atom's compensation charge
 
 
 def shared_tables(potential: Pseudopotential, negligible_core: float) -> dict[str, Any]:
-    """The fields of `Species`, but for its projectors."""
+    """The fields of `Species`, but for its projectors and multipoles."""
     atom, core, step = pseudo_atom(potential), potential.core_density, potential.step
     return {
         "valence": potential.valence,
@@ -36,12 +38,16 @@ def shared_tables(potential: Pseudopotential, negligible_core: float) -> dict[st
     }
 
 
-def _open_shell(atom: PseudoAtom) -> Radial:
+def unpaired_shares(atom: PseudoAtom) -> np.ndarray:
     """Each shell counts as far as Hund's rule would polarise it; in a closed-shell atom, the highest one does."""
-    shells = [shell for shell in atom.shells if shell.occupation]
-    weights = np.array([min(shell.occupation, 4 * shell.l + 2 - shell.occupation) for shell in shells], float)
-    weights[-1] += 0.01
-    density = weights @ np.square([shell.values for shell in shells]) / (4 * np.pi * weights.sum())
+    weights = np.array([min(shell.occupation, 4 * shell.l + 2 - shell.occupation) for shell in atom.shells], float)
+    weights[sum(shell.occupation > 0 for shell in atom.shells) - 1] += 0.01
+    return weights / weights.sum()
+
+
+def _open_shell(atom: PseudoAtom) -> Radial:
+    weights, shells = unpaired_shares(atom), atom.shells
+    density = weights @ np.square([shell.values for shell in shells]) / (4 * np.pi)
     return Radial.through(density[: nodes_needed(density, 1e-8)], atom.step)
 
 

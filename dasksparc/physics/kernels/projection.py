@@ -101,9 +101,10 @@ def multiply(out: np.ndarray, a: float, matrices: np.ndarray, atoms: np.ndarray,
 
 @part
 def nonlocal_step(
-    x: np.ndarray, out: np.ndarray, tables: tuple, matrices: np.ndarray, atom: int, below: int, a: float, room: tuple
+    x: np.ndarray, out: np.ndarray, tables: tuple, matrices: np.ndarray, atom: int, below: int, a: float, room: tuple,
+    extra: np.ndarray,
 ) -> int:
-    """out += a Σ |χ⟩ M ⟨χ|x⟩, from that atom on, up to the first whose points are not all below a place. Returns it.
+    """out += Σ |χ⟩ (a M ⟨χ|x⟩ + extra), from that atom on, up to the first with a point not below a place. Returns it.
 
     `room` is scratch space for one atom's points and projectors, and then an array that is left with every ⟨χ|x⟩.
     """
@@ -112,6 +113,8 @@ def nonlocal_step(
         own = dots[atoms[atom, 2] :]
         take_overlaps(x, tables, atom, near, own)
         multiply(factors, a, matrices, atoms, atom, own)
+        for p in range(atoms[atom + 1, 2] - atoms[atom, 2]):
+            factors[p] += extra[atoms[atom, 2] + p]
         add_combination(out, tables, atom, factors, near)
         atom += 1
     return atom
@@ -144,13 +147,34 @@ def add_nonlocal_forces(
 
 
 @kernel
-def add_weighted_orbital(x: np.ndarray, tables: tuple, matrices: np.ndarray, room: tuple, sums: np.ndarray) -> None:
-    """sums += M ⟨χ|x⟩ x on each projector's points. `sums` is laid out as the values are."""
-    atoms, (near, factors, dots) = tables[0], room
+def add_weighted_orbital(x: np.ndarray, tables: tuple, factors: np.ndarray, near: np.ndarray, sums: np.ndarray) -> None:
+    """sums += factor x on each projector's points. `sums` is laid out as the values are."""
+    atoms, points, _ = tables
     for atom in range(len(atoms) - 1):
         start, count = atoms[atom, 1], atoms[atom + 1, 0] - atoms[atom, 0]
-        take_overlaps(x, tables, atom, near, dots)
-        multiply(factors, 1.0, matrices, atoms, atom, dots)
+        for k in range(np.uint64(count)):
+            near[k] = x[points[np.uint64(atoms[atom, 0]) + k]]
         for p in range(atoms[atom + 1, 2] - atoms[atom, 2]):
+            factor = factors[atoms[atom, 2] + p]
             for k in range(np.uint64(count)):
-                sums[np.uint64(start + p * count) + k] += factors[p] * near[k]
+                sums[np.uint64(start + p * count) + k] += factor * near[k]
+
+
+@kernel
+def multiply_rows(out: np.ndarray, matrices: np.ndarray, atoms: np.ndarray, rows: np.ndarray) -> None:
+    """out = M row, for rows that have a number for every projector."""
+    for row in range(len(rows)):
+        for atom in range(len(atoms) - 1):
+            multiply(out[row, atoms[atom, 2] :], 1.0, matrices, atoms, atom, rows[row, atoms[atom, 2] :])
+
+
+@kernel
+def precondition(x: np.ndarray, tables: tuple, matrices: np.ndarray, chosen: np.ndarray, room: tuple,
+                 added: np.ndarray) -> None:
+    """x += Σ |χ⟩ M ⟨χ|x⟩ for the chosen atoms. `added` is left with each M ⟨χ|x⟩."""
+    atoms, (near, dots, _) = tables[0], room
+    for atom in chosen:
+        take_overlaps(x, tables, atom, near, dots)
+        multiply(added[atoms[atom, 2] :], 1.0, matrices, atoms, atom, dots)
+    for atom in chosen:
+        add_combination(x, tables, atom, added[atoms[atom, 2] :], near)

@@ -32,7 +32,7 @@ LEVELS = {
     "normal": Level(1.0, 1.0, 1e-6, 12, 3e-4),
     "high": Level(0.8, 1.2, 1e-7, 16, 1e-4),
 }
-CALIBRATION = Path(__file__).with_name("spacings.json")  # written by benchmarks/spacing.py
+CALIBRATIONS = {name: Path(__file__).with_name(f"{name}_spacings.json") for name in ("paw", "spms")}  # see benchmarks/
 COARSEST = 0.48  # Bohr
 # The kinetic energy in Ha that the pseudo-atom may have above a wavenumber, and the radians by which that wave may
 # turn between two nodes. The first pair suits a spectrum with a sharp edge, and the second one with a long tail.
@@ -57,13 +57,15 @@ def default_spacing(potentials: Sequence[Pseudopotential], settings: Settings) -
 
 
 def normal_spacing(potential: Pseudopotential) -> float:
-    known = _calibrated().get(potential.element)
+    known = _calibrated("paw" if potential.augmentation else "spms").get(potential.element)
     if known and potential.checksum.startswith(known["sha256"]):
         return known["spacing"]
     return round(CAUTION * estimated_spacing(potential), 3)
 
 
 def estimated_spacing(potential: Pseudopotential) -> float:
+    if potential.augmentation:  # which is made for a spacing
+        return potential.spacing
     waves = np.arange(1, 40, 0.05)  # 1/Bohr
     above = pseudo_atom(potential).kinetic_energy_above(waves)
     spacings = [phase / float(waves[np.argmax(above < energy)]) for energy, phase in SPECTRAL_LIMITS]
@@ -71,8 +73,8 @@ def estimated_spacing(potential: Pseudopotential) -> float:
 
 
 @cache
-def _calibrated() -> dict[str, dict[str, Any]]:
-    return json.loads(CALIBRATION.read_text())
+def _calibrated(table: str) -> dict[str, dict[str, Any]]:
+    return json.loads(CALIBRATIONS[table].read_text())
 
 
 def default_vacuum(positions: np.ndarray, potentials: Sequence[Pseudopotential], settings: Settings) -> float:

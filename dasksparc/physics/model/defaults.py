@@ -34,7 +34,12 @@ def resolve(
 ) -> Problem:
     settings = settings.replace(**{name: value for name, value in level_settings(settings).items()
                                    if name not in settings.model_fields_set})
+    if not settings.pseudo and settings.smooth:
+        settings = settings.replace(pseudo="paw")
     potentials = tuple(find_potentials(symbols, settings.pseudo, settings.xc))
+    if not settings.smooth and any(potential.augmentation for potential in potentials):
+        raise InputError("PAW data sets need the smooth discretisation. Give --discretisation smooth, or "
+                         "norm-conserving potentials such as --pseudo spms.")
     valences = np.array([potential.valence for potential in potentials])
     electrons = valences.sum() - (settings.charge or 0)
     _check_electrons(valences, electrons, moments, settings)

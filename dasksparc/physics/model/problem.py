@@ -32,7 +32,7 @@ class Problem:
     moments: np.ndarray  # the first guess of each atom's spin, in Bohr magnetons
     potentials: tuple[Pseudopotential, ...]  # one per atom
     grid: Grid
-    settings: Settings  # None remains only in pseudo, spin, vacuum, degree and filter_cutoff
+    settings: Settings  # None may remain only in pseudo, spin, vacuum, degree and filter_cutoff
     title: str = ""
 
     @property

@@ -52,8 +52,9 @@ def basis_products(
             x[points] = function
             for spin, hamiltonian in enumerate(hamiltonians):
                 hamiltonian.recur(x, y, np.array([[1, 0, 0]]))
+                images = hamiltonian.overlapped(x), y
                 for tables, chosen, columns in partners:
-                    for matrix, padded in enumerate((x, y)):
+                    for matrix, padded in enumerate(images):
                         overlaps(padded, tables, chosen, near, products[matrix, spin, row, columns])
             row += 1
         x[points] = 0

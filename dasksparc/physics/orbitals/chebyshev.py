@@ -60,11 +60,11 @@ class Filter:
     def apply(self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The filtered orbital and its residual. All three are packed, and x may be overwritten."""
         steps, domain = self.steps(spin, state), hamiltonian.domain
-        if len(steps) > 1 and (self.single and hamiltonian.dtype == np.float64 or self._is_rough(spin, state)):
-            residual = hamiltonian.residual(x, steps[-1, 2])
-            shift = (x @ residual) / (x @ x)
-            residual -= shift * x
-            return self.correct(hamiltonian, spin, state, x, residual, shift)
+        cheaper = self.single and hamiltonian.dtype == np.float64 or self._is_rough(spin, state)
+        if len(steps) == 1:
+            return x, hamiltonian.residual(x, steps[-1, 2])
+        if cheaper or hamiltonian.projectors.overlaps is not None:
+            return self.correct(hamiltonian, spin, state, x, *hamiltonian.least_residual(x, steps[-1, 2]))
         residual, filtered = hamiltonian.recur(domain.pad(x, hamiltonian.scratch[0]), hamiltonian.scratch[1], steps)
         return domain.unpad(filtered), domain.unpad(residual)
 
@@ -83,7 +83,7 @@ class Filter:
         scale = RESIDUAL_NORM / (float(np.linalg.norm(residual)) + 1e-20)
         scaled = cheap.stored(residual, scale * steps[0, 0])
         source, first = (domain.pad(scaled, padded) for padded in cheap.scratch[:2])
-        correction, _ = cheap.recur(first, cheap.scratch[2], rows, source)
+        correction, _ = cheap.recur(first, cheap.scratch[2], rows, source, level)
         add_scaled(x, x.dtype.type(values[-1]), domain.unpad(correction), x.dtype.type(1 / scale))
         return x, hamiltonian.residual(x, steps[-1, 2])
 

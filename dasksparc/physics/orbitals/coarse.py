@@ -31,7 +31,13 @@ class Coarse:
         shape = tuple(math.ceil(SHARE * n) for n in fine.grid.shape)
         sizes = list(zip(shape, fine.grid.shape, strict=True))
         spacing = tuple(h * (n + 1) / (m + 1) for h, (m, n) in zip(fine.grid.spacing, sizes, strict=True))
-        interaction = Interaction.of(replace(fine.grid, spacing=spacing, shape=shape), *fine.kind, ROUGH)
+        origin = tuple(np.add(fine.grid.origin, spacing) - fine.grid.spacing)
+        grid = replace(fine.grid, origin=origin, spacing=spacing, shape=shape)
+        interaction = Interaction.of(grid, *fine.kind, ROUGH)
+        if own := fine.compensation:
+            wider = {kind: replace(kind, width=max(kind.width, *spacing)) for kind in set(own.kinds) if kind}
+            kinds = tuple(kind and wider[kind] for kind in own.kinds)
+            interaction = replace(interaction, compensation=replace(own, grid=grid, kinds=kinds))
         return cls(interaction, [_sines(m).T @ _sines(n)[:m] for m, n in sizes])
 
     @property
@@ -52,9 +58,12 @@ def _sines(count: int) -> np.ndarray:
 
 
 def _carried(matrices: list[np.ndarray], values: np.ndarray, source: Domain, target: Domain) -> np.ndarray:
-    matrices, out = [m.astype(values.dtype) for m in matrices], np.empty((*values.shape[:2], target.size), values.dtype)
+    """What follows the points in a row stays as it is."""
+    matrices, rest = [matrix.astype(values.dtype) for matrix in matrices], values[..., source.size :]
+    out = np.empty((*values.shape[:2], target.size + rest.shape[2]), values.dtype)
+    out[..., target.size :] = rest
     for row in np.ndindex(values.shape[:2]):
-        out[row] = target.pack(transform(matrices, source.unpack(values[row])))
+        out[row][: target.size] = target.pack(transform(matrices, source.unpack(values[row])))
     return out
 
 

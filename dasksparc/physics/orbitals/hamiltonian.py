@@ -1,6 +1,10 @@
 """H = -½∇² + V + V_nl for one spin, applied to padded orbitals, and the top of its spectrum.
 
 A meta-GGA adds -½ ∇·(V_τ ∇), where V_τ is the energy's derivative by the kinetic energy density.
+
+With PAW the equation is H ψ = λ S ψ. An orbital near the level λ is then filtered with λ + B (H - λS) in the place of
+H. That has ψ as an eigenvector, and as many levels below λ, for any positive B. So B need only be roughly S⁻¹, and is 1
+but at atoms whose S is large.
 """
 
 from functools import cached_property
@@ -10,14 +14,18 @@ import numpy as np
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.grid.padding import Padding, aligned_zeros
 from dasksparc.physics.grid.stencils import narrowed
+from dasksparc.physics.kernels.basis import expand
 from dasksparc.physics.kernels.half import HALF, has_half, store_scaled
+from dasksparc.physics.kernels.projection import precondition
 from dasksparc.physics.kernels.recurrence import recur
 from dasksparc.physics.kernels.stencil import OUTSIDE
 from dasksparc.physics.orbitals.kinetic import slope_weights
+from dasksparc.physics.orbitals.overlap import blocks_of
 from dasksparc.physics.orbitals.projectors import Projectors
 
 LANCZOS_STEPS = 16
 ROUGH_HALO = 2
+DEEP = -2.0  # Ha: the level for which the top of the spectrum is found
 
 
 class Hamiltonian:
@@ -43,16 +51,20 @@ class Hamiltonian:
         else:
             self._diagonal[:] = OUTSIDE
             self.domain.pad(inside + centre, self._diagonal)
-        room = projectors.room(self._real)
-        self.projections = room[-1]  # ⟨χ|x⟩, for the last x that the true H was applied to
+        self._room = projectors.room(self._real)
+        self.projections = self._room[-1]  # ⟨χ|x⟩, for the last x that the true H was applied to
         meta = None
         if by_tau is not None:
             u = self.padding.zeros(self.dtype)
             self.padding.nodes(u)[:] = -0.5 * by_tau
             meta = u, aligned_zeros(3 * len(u), self.dtype), tuple(slope_weights(grid).astype(dtype).ravel())
-        self._arguments = (self.padding.frame, self.domain.segments, tuple(weights.ravel()),
-                           projectors.tables(self.dtype, stencil is not grid.kinetic_stencil),
-                           self.matrices.astype(self._real), room, meta)
+        self._tables = projectors.tables(self.dtype, "padded" if stencil is grid.kinetic_stencil else "in order")
+        self._arguments = (self.padding.frame, self.domain.segments, tuple(weights.ravel()), self._tables, self._room,
+                           meta)
+        inverse = np.zeros_like(self.matrices) if projectors.overlaps is None else blocks_of(projectors).inverse
+        starts = self._tables[0][:-1, 3][np.diff(self._tables[0][:, 2]) > 0]
+        stiff = np.flatnonzero(np.diff(self._tables[0][:, 2]))[inverse[starts] != 0]
+        self._inverse = inverse.astype(self._real), stiff
 
     @property
     def single(self) -> "Hamiltonian":
@@ -83,22 +95,51 @@ class Hamiltonian:
         return out
 
     def recur(
-        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None
+        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, source: np.ndarray | None = None, level: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each row (a, b, c): x, y = a (H - c) x - b y, x. Overwrites both, and returns the last such pair.
 
-        With a source, each row has a fourth number, and that much of the source is added.
+        With a source, each row has a fourth number, and that much of the source is added. H stands for H - λ (S - 1) at
+        this level, and has B too if there is a source.
         """
         rows = np.zeros((len(steps), 4), self._real)
         rows[:, : steps.shape[1]] = steps
         rows[:, 2] -= self._shift
-        recur(x, y, rows, source, self._diagonal, *self._arguments)
+        q, (inverse, stiff) = self.projectors.overlaps, self._inverse
+        matrices = (self.matrices if q is None else self.matrices - level * q).astype(self._real)
+        recur(x, y, rows, source, self._diagonal, *self._arguments, matrices,
+              (self._real.type(level - self._shift), inverse, stiff[: 0 if source is None else None]))
         return (y, x) if len(steps) % 2 else (x, y)
 
     def residual(self, x: np.ndarray, level: float) -> np.ndarray:
-        """(H - level) x, for a packed orbital."""
-        padded, _ = self.recur(self.domain.pad(x, self.scratch[0]), self.scratch[1], np.array([[1, 0, level]]))
-        return self.domain.unpad(padded)
+        """(H - level S) x, for a packed orbital."""
+        padded = self.domain.pad(x, self.scratch[0])
+        return self.domain.unpad(self.recur(padded, self.scratch[1], np.array([[1, 0, level]]), level=level)[0])
+
+    def least_residual(self, x: np.ndarray, level: float) -> tuple[np.ndarray, float]:
+        """The residual at the orbital's Rayleigh quotient, and that quotient's distance from the level."""
+        residual, norm, q = self.residual(x, level), x @ x, self.projectors.overlaps
+        if q is not None:
+            factors = self.projectors.times(q, self.projections)
+            norm += factors @ self.projections
+        shift = (x @ residual) / norm
+        residual -= shift * x
+        if q is not None:
+            self.projectors.add(residual, -shift * factors)
+        return residual, shift
+
+    def overlapped(self, x: np.ndarray) -> np.ndarray:
+        """S x, for the padded array that H was last applied to."""
+        if (q := self.projectors.overlaps) is not None:
+            expand(x := x.copy(), self._tables, self.projectors.times(q, self.projections), self._room[0])
+        return x
+
+    def preconditioned(self, x: np.ndarray) -> np.ndarray:
+        """B x, in a new padded array."""
+        out = self.padding.zeros(self.dtype)
+        out[:] = x
+        precondition(out, self._tables, *self._inverse, self._room, np.zeros_like(self.projections))
+        return out
 
 
 def kinetic_ceiling(grid: Grid) -> float:
@@ -113,7 +154,10 @@ def analytic_upper_bound(hamiltonian: Hamiltonian) -> float:
     if by_tau is not None:
         meta = 2 * float(by_tau.max(initial=0) * np.square(abs(slope_weights(projectors.grid)).sum(axis=1)).sum())
     local = kinetic_ceiling(projectors.grid) + float(hamiltonian.potential.max())
-    return local + projectors.ceiling(hamiltonian.matrices) + meta
+    if projectors.overlaps is None:
+        return local + projectors.ceiling(hamiltonian.matrices) + meta
+    shifted = hamiltonian.matrices - DEEP * projectors.overlaps
+    return (local + projectors.ceiling(shifted) + meta - DEEP) / blocks_of(projectors).lowest
 
 
 def lanczos_upper_bound(hamiltonian: Hamiltonian) -> float:
@@ -125,14 +169,19 @@ def lanczos_upper_bound(hamiltonian: Hamiltonian) -> float:
     padding.nodes(x)[:] = i[:, None, None] * j[:, None] * k
     x[projectors.points] += 30 * np.random.default_rng(0).standard_normal(len(projectors.points), np.float32)
     padding.nodes(x)[~hamiltonian.domain.mask] = 0
-    x /= np.linalg.norm(x)
     diagonal, beside = [], [0.0]
-    for _ in range(min(LANCZOS_STEPS, hamiltonian.domain.nodes)):
-        x, y = hamiltonian.recur(x, y, np.array([[1, beside[-1], 0]]))
-        diagonal.append(float(x @ y))
-        x -= np.float32(diagonal[-1]) * y
-        beside.append(float(np.linalg.norm(x)))
-        x /= np.float32(beside[-1])
+    for step in range(min(LANCZOS_STEPS, hamiltonian.domain.nodes) + 1):  # x and y lack B, which is also the metric
+        image = hamiltonian.preconditioned(x)
+        norm = np.sqrt(x @ image)
+        beside += [float(norm)] * (step > 0)
+        if step == min(LANCZOS_STEPS, hamiltonian.domain.nodes):
+            break
+        x /= norm
+        image /= norm
+        y, _ = hamiltonian.recur(image, y, np.array([[1, beside[-1], DEEP]]), level=DEEP)
+        diagonal.append(float(y @ image))
+        y -= np.float32(diagonal[-1]) * x
+        x, y = y, x
     values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
-    top = max(values[-1] + abs(beside[-1] * vectors[-1, -1]), kinetic_ceiling(grid))
+    top = max(DEEP + values[-1] + abs(beside[-1] * vectors[-1, -1]), kinetic_ceiling(grid))
     return float(1.005 * top + 0.5)

@@ -15,6 +15,7 @@ import numpy as np
 
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.grid.stencils import difference_matrix
+from dasksparc.physics.ions.compensation import Compensation
 
 GAUSSIANS = 32
 FIT_RANK = 1e-6  # a long box has nearly dependent waves, whose large factors single precision could not cancel
@@ -46,6 +47,7 @@ class Interaction:
     grid: Grid
     kind: tuple[float, float, float]  # α, β and ω
     parts: tuple[KroneckerPart, ...]
+    compensation: Compensation | None = None  # what PAW adds to each pair's charge
 
     @classmethod
     def of(cls, grid: Grid, alpha: float, beta: float, omega: float, quality: Quality = EXACT) -> Self:

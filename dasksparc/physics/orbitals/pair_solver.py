@@ -4,9 +4,11 @@ import numpy as np
 
 from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.grid.padding import LINE, aligned_zeros
+from dasksparc.physics.kernels.pair_multipoles import add_multipole_actions, add_multipoles
 from dasksparc.physics.kernels.pairs import add_pair, apply_part, fold_pair
 from dasksparc.physics.kernels.products import COLUMNS, ROWS
 from dasksparc.physics.orbitals.interaction import Interaction, KroneckerPart
+from dasksparc.physics.orbitals.pair_multipoles import multipole_room, multipole_tables
 
 
 class PairSolver:
@@ -19,13 +21,22 @@ class PairSolver:
         self._charges, self._potential = (self._filled(shape) for _ in range(2))
         self._room = self._filled((max(x.shape[1] * shape[2] + y.shape[1] * sum(z.shape)
                                        for x, y, z, *_ in self._parts),))
+        self._multipoles = None
+        if interaction.compensation:
+            tables = multipole_tables(interaction.compensation, domain.size, (planes, rows, length), dtype)
+            self._multipoles = tables, length, multipole_room(tables, dtype)
 
-    def add(self, x: np.ndarray, y: np.ndarray, weights: tuple[float, float], sums: tuple[np.ndarray, ...]) -> None:
+    def add(self, x: np.ndarray, y: np.ndarray, weights: tuple[float, ...], sums: tuple[np.ndarray, ...]) -> None:
         """With the potential K of x y, adds weights[0] y K to the first sum, and weights[1] x K to the second."""
         fold_pair(x, y, self._runs, self._frame, self._charges)
+        if self._multipoles:
+            add_multipoles(x, y, *self._multipoles, self._charges)
         for index, tables in enumerate(self._parts):
             apply_part(self._charges, self._frame, *tables, self._room, self._potential, index)
-        add_pair(self._potential, self._runs, self._frame, x, y, tuple(map(self._dtype.type, weights)), *sums)
+        weights = tuple(map(self._dtype.type, weights))
+        add_pair(self._potential, self._runs, self._frame, x, y, weights, *sums)
+        if self._multipoles:
+            add_multipole_actions(self._potential, *self._multipoles, x, y, weights, *sums)
 
     def _folded(self, part: KroneckerPart, planes: int) -> tuple[np.ndarray, ...]:
         (x, y, z), (_, _, rows, length) = part.bases, self._frame

@@ -23,7 +23,7 @@ class Partners:
 
     states: range
     domain: Domain
-    orbitals: np.ndarray  # (spins, states, points)
+    orbitals: np.ndarray  # (spins, states, points and what `pair_multipoles` adds)
     shares: np.ndarray  # f, (spins, states)
     sums: np.ndarray | None = None
 
@@ -60,11 +60,12 @@ class Compression:
     """The small matrices, each (spins, states, states). R is the residual (H - Λ) X under the whole Hamiltonian."""
 
     inverse: np.ndarray  # (XᵀW)⁻¹
-    within: np.ndarray  # (XᵀX)⁻¹ XᵀR: the part of R that lies in the span of X
+    within: np.ndarray  # (XᵀSX)⁻¹ XᵀR: the part of R that lies in the span of SX
     energy: float
     difference: Difference | None = None  # if W is of the coarse grid
     factors: tuple[np.ndarray, ...] = ()  # of X₀ and D X₀ in what R then lacks
     drift: float = 0.0  # of the density of X from that of X₀, relatively
+    augmented: np.ndarray | None = None  # with PAW, the part of R in SX has these factors of the projectors too
 
     @property
     def taken(self) -> np.ndarray:
@@ -77,9 +78,12 @@ class Compression:
         return compressed + self.difference.projected(products[1:]) if self.difference else compressed
 
 
-def compress(products: np.ndarray, occupations: np.ndarray, dtype: np.dtype, old: Difference | None) -> Compression:
-    """From XᵀX, RᵀX and WᵀX; with an old difference also X₀ᵀX and (D X₀)ᵀX."""
-    metric, residual, exchange = _inverse(products[0], dtype), products[1].swapaxes(1, 2), _symmetric(products[2])
+def compress(
+    products: np.ndarray, occupations: np.ndarray, dtype: np.dtype, old: Difference | None, added: np.ndarray | float
+) -> Compression:
+    """From XᵀX, RᵀX and WᵀX; with an old difference also X₀ᵀX and (D X₀)ᵀX. `added` is Xᵀ(S - 1)X."""
+    metric, residual = _inverse(products[0] + added, dtype), products[1].swapaxes(1, 2)
+    exchange = _symmetric(products[2])
     inverse, energy = _inverse(exchange, dtype), float(np.einsum("sn,snn->", occupations, exchange)) / 2
     if old is None:
         return Compression(inverse, metric @ residual, energy)

@@ -14,16 +14,16 @@ from dasksparc.physics.ions.species import Channels
 from dasksparc.physics.kernels.projection import add_weighted_orbital
 from dasksparc.physics.orbitals.projectors import Projectors
 
-Weighted = tuple[np.ndarray, np.ndarray]  # g M of one orbital, and that orbital, padded
+Weighted = tuple[np.ndarray, np.ndarray]  # factors, and a packed orbital
 
 
 def projector_forces(
     ions: Ions, channels: Sequence[Channels], operator: Projectors, orbitals: Iterable[Weighted], dtype: np.dtype
 ) -> np.ndarray:
-    """Σ g M ⟨χ|ψ⟩ ψ is summed over the orbitals first, so each gradient is made only once."""
-    tables, room, sums = operator.tables(dtype), operator.room(dtype), np.zeros(len(operator.values))
-    for matrices, orbital in orbitals:
-        add_weighted_orbital(orbital, tables, matrices.astype(dtype), room, sums)
+    """Each orbital comes with its g M ⟨χ|ψ⟩. They are summed first, so each gradient is made only once."""
+    tables, near, sums = operator.tables(dtype, "packed"), operator.room(dtype)[0], np.zeros(len(operator.values))
+    for factors, orbital in orbitals:
+        add_weighted_orbital(orbital, tables, factors, near, sums)
     forces = np.zeros_like(ions.positions)
     for atom, own in enumerate(channels):
         if sphere := ions.sphere(atom, own):

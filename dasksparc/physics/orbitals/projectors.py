@@ -1,11 +1,14 @@
 """An operator Σ |χ_i⟩ M_ij ⟨χ_j| of functions that each lie on a few nodes, as the kernels take it.
 
-Each atom has a square matrix M. All of them together are one flat array, atom after atom.
+Each atom has a square matrix M. All of them together are one flat array, atom after atom. With PAW, the same
+functions make the overlap S = 1 + Σ |χ_i⟩ q_ij ⟨χ_j|.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import Literal, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,8 +16,9 @@ import numpy as np
 from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.grid.padding import Padding, aligned_zeros
+from dasksparc.physics.kernels.basis import expand, overlaps
 from dasksparc.physics.kernels.half import HALF
-from dasksparc.physics.kernels.projection import GROUP
+from dasksparc.physics.kernels.projection import GROUP, multiply_rows
 
 NEGLIGIBLE = 0.03  # Ha: the norm by which `with_rough` may change an atom's operator
 
@@ -32,6 +36,7 @@ class Projectors:
     values: np.ndarray
     matrices: np.ndarray
     rough: "Projectors | None" = None  # nearly the same, on fewer points
+    overlaps: np.ndarray | None = None  # q
 
     @classmethod
     def of(cls, domain: Domain, patches: Sequence[Patch]) -> Self:
@@ -75,26 +80,58 @@ class Projectors:
             count = np.count_nonzero(weights[order].cumsum() > NEGLIGIBLE**2)
             kept = np.sort(order[::-1][: count + -count % GROUP])
             patches.append((points[kept], chi[:, kept].astype(np.float32), matrix))
-        return replace(self, rough=self.of(self.domain, patches))
+        return replace(self, rough=replace(self.of(self.domain, patches), overlaps=self.overlaps))
 
-    def tables(self, dtype: np.dtype, in_memory_order: bool = False) -> tuple[np.ndarray, ...]:
-        """In the order of their memory, the atoms follow the stencil closely. Their matrices stay where they are."""
-        known, key = _tables.setdefault(self, {}), (np.dtype(dtype), in_memory_order)
-        if key not in known:
-            patches = list(self.patches())
-            highest = np.array([points.max(initial=0) for points, _, _ in patches])
-            order = np.argsort(highest, kind="stable") if in_memory_order else np.arange(len(patches))
-            turned = self.of(self.domain, [patches[atom] for atom in order]) if in_memory_order else self
-            values = aligned_zeros(len(self.values), key[0])
-            (values.view(np.float16) if dtype == HALF else values)[:] = turned.values
-            atoms = np.column_stack([turned.atoms[:, :3], [*self.atoms[order, 3], 0], np.append(highest[order], 0)])
-            known[key] = atoms.astype(int), turned.points.copy(), values
-        return known[key]
+    def tables(self, dtype: np.dtype, kind: Literal["padded", "in order", "packed"] = "padded") -> tuple:
+        """For padded or packed orbitals. In the order of their memory, the atoms follow the stencil closely; their
+        matrices stay where they are."""
+        known, dtype = _tables.setdefault(self, {}), np.dtype(dtype)
+        if (dtype, kind) in known:
+            return known[dtype, kind]
+        if kind == "packed":
+            atoms, points, values = self.tables(dtype)
+            return known.setdefault((dtype, kind), (atoms, self.domain.packed_places(points), values))
+        patches = list(self.patches())
+        highest = np.array([points.max(initial=0) for points, _, _ in patches])
+        order = np.argsort(highest, kind="stable") if kind == "in order" else np.arange(len(patches))
+        turned = self.of(self.domain, [patches[atom] for atom in order]) if kind == "in order" else self
+        values = aligned_zeros(len(self.values), dtype)
+        (values.view(np.float16) if dtype == HALF else values)[:] = turned.values
+        atoms = np.column_stack([turned.atoms[:, :3], [*self.atoms[order, 3], 0], np.append(highest[order], 0)])
+        return known.setdefault((dtype, kind), (atoms.astype(int), turned.points.copy(), values))
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        """⟨χ|x⟩, for a packed orbital."""
+        near, _, dots = self.room(x.dtype)
+        overlaps(x, self.tables(x.dtype, "packed"), np.arange(len(self.atoms) - 1), near, dots)
+        return dots
+
+    def add(self, x: np.ndarray, factors: np.ndarray) -> None:
+        """x += Σ factor χ"""
+        expand(x, self.tables(x.dtype, "packed"), factors.astype(x.dtype), self.room(x.dtype)[0])
+
+    def times(self, matrices: np.ndarray, projections: np.ndarray) -> np.ndarray:
+        """Along the last axis."""
+        rows = np.require(projections, requirements=["C", "W"]).reshape(math.prod(projections.shape[:-1]), -1)
+        out = np.empty_like(rows)
+        multiply_rows(out, matrices.astype(rows.dtype), self.atoms, rows)
+        return out.reshape(projections.shape)
+
+    def overlap_products(self, projections: np.ndarray) -> np.ndarray | float:
+        """What S adds to the products of orbitals with these projections (spins, states, projectors)."""
+        if self.overlaps is None:
+            return 0.0
+        rows = projections.astype(float)
+        return rows @ self.times(self.overlaps, rows).swapaxes(1, 2)
 
     def room(self, dtype: np.dtype) -> tuple[np.ndarray, ...]:
         """The kernels' scratch space: for the points and the projectors of any one atom, and for all projectors."""
+        return tuple(aligned_zeros(count, dtype) for count in self._largest)
+
+    @cached_property
+    def _largest(self) -> tuple[int, int, int]:
         points, _, projectors, _ = self._sizes.max(axis=0)
-        return tuple(aligned_zeros(int(count), dtype) for count in (points, projectors, self.count))
+        return int(points), int(projectors), self.count
 
     def changed(self, change: np.ndarray) -> np.ndarray:
         """The matrices, with a change to the first entries."""
@@ -113,13 +150,17 @@ class Projectors:
 
 def joined(operators: Sequence[Projectors]) -> Projectors:
     """Their sum."""
-    return Projectors.of(operators[0].domain, [patch for part in operators for patch in part.patches()]).with_rough()
+    whole, rough = (Projectors.of(operators[0].domain, [patch for part in parts for patch in part.patches()])
+                    for parts in (operators, [part.rough or part for part in operators]))
+    shares = [np.zeros_like(part.matrices) if part.overlaps is None else part.overlaps for part in operators]
+    q = np.concatenate(shares) if any(map(np.any, shares)) else None
+    return replace(whole, rough=replace(rough, overlaps=q), overlaps=q)
 
 
-def density_matrices(sizes: np.ndarray, projections: np.ndarray, occupations: np.ndarray) -> np.ndarray:
-    """Σ g ⟨χ_i|ψ⟩⟨ψ|χ_j⟩ for atoms with so many projectors, from projections (spins, states, projectors)."""
-    blocks = [np.zeros((len(occupations), 0))]
-    for own in np.split(projections, np.cumsum(sizes), axis=2)[:-1]:
-        own = own.astype(float)
-        blocks.append((own.swapaxes(1, 2) @ (occupations[..., None] * own)).reshape(len(own), -1))
-    return np.hstack(blocks)
+def outer_blocks(sizes: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Σ_n left_ni right_nj for each atom in turn, which has so many projectors. Both are (..., states, projectors)."""
+    ends = np.cumsum(sizes)
+    blocks = (left[..., low:high].swapaxes(-1, -2).astype(float) @ right[..., low:high]
+              for low, high in zip(ends - sizes, ends, strict=True))
+    front = left.shape[:-2]
+    return np.concatenate([np.zeros((*front, 0)), *(block.reshape(*front, -1) for block in blocks)], axis=-1)

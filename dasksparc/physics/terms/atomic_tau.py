@@ -2,7 +2,7 @@
 
 A potential's file has a smooth model of the core's density and no orbitals for it, so the core's τ is modelled from
 that: von Weizsäcker's term, which is exact for one orbital and keeps the whole τ above its own lower bound, and a
-share of Thomas and Fermi's.
+share of Thomas and Fermi's. A PAW data set has its own.
 """
 
 from dataclasses import dataclass
@@ -36,6 +36,8 @@ def atomic_tau(potential: Pseudopotential, species: Species, spacing: float) -> 
     if species.core_density and potential.core_density is not None:
         density = resample(potential.radii, potential.core_density, radii(species.core_density.radius)).clip(0)
         core = _slope(density, 0) ** 2 / (8 * (density + FAINT)) + UNIFORM_SHARE * THOMAS_FERMI * density ** (5 / 3)
+        if potential.augmentation:
+            core = resample(potential.radii, potential.augmentation.core_tau, radii(species.core_density.radius))
         table = Radial.through(core, STEP)
     if not isinstance(species, SmoothSpecies):
         return AtomicTau(table)

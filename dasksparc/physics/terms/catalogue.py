@@ -4,6 +4,7 @@ import numpy as np
 
 from dasksparc.errors import InputError
 from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.terms.augmentation import AugmentedWaves
 from dasksparc.physics.terms.dispersion import DispersionCorrection
 from dasksparc.physics.terms.electric_field import ElectricField
 from dasksparc.physics.terms.electrostatic import GaussianElectrostatics, PseudochargeElectrostatics
@@ -16,6 +17,7 @@ from dasksparc.physics.terms.variables import TermSet
 from dasksparc.physics.terms.xc import ExchangeCorrelation, RefinedExchangeCorrelation
 
 TERMS: list[type[Term]] = [
+    AugmentedWaves,
     GaussianElectrostatics, RefinedExchangeCorrelation, ShortRange, GaussianRepulsion, BandLimitedNonLocal,  # smooth
     PseudochargeElectrostatics, ExchangeCorrelation, PseudochargeRepulsion, NonLocal,  # the paper's
     ElectricField, DispersionCorrection, ExactExchange,
@@ -27,12 +29,13 @@ def terms_of(problem: Problem) -> TermSet:
     return TermSet(tuple(sorted(terms, key=lambda term: not isinstance(term, OnSiteTerm))))
 
 
-def local_potential(problem: Problem, density: np.ndarray) -> np.ndarray:
+def local_potential(problem: Problem, density: np.ndarray, matrices: np.ndarray | None = None) -> np.ndarray:
     """For each spin, in this process and in one piece."""
-    planes = problem.grid.box[0]
-    terms = [term for term in terms_of(problem).terms if isinstance(term, DensityTerm)]
-    if any(term.takes_tau for term in terms):
+    planes, terms = problem.grid.box[0], terms_of(problem)
+    if terms.takes_tau:
         raise InputError(f"{problem.settings.xc} is a meta-GGA, whose potential is an operator and no field. Ask for "
                          "the electrostatic potential instead.")
-    made = (term.potential(Slab(planes, planes, density, term.place(planes))) for term in terms)
+    own = terms.by_name(terms.first_matrices(problem.moments) if matrices is None else matrices)
+    made = (terms.contribution(term, Slab(planes, planes, density, term.place(planes), matrices=own))
+            for term in terms.terms if isinstance(term, DensityTerm))
     return total_potential(density.shape, len(density), made)

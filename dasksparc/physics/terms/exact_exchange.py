@@ -2,7 +2,8 @@
 
     E = -½ Σ g_i f_j ∫∫ ψ_i(x) ψ_j(x) (α + β erfc ωr) / r ψ_i(x') ψ_j(x'),   r = |x - x'|
 
-The nodes do not move with the atoms, so it adds no force.
+With PAW each pair has its compensation charges, and `augmentation` has the rest. Only those charges and the projections
+move with the atoms, so there is no force without them.
 """
 
 import math
@@ -35,7 +36,8 @@ class ExactExchange(PairTerm):
     def interaction(self) -> Interaction:
         """With the Laplacian of the electrostatic term, whose self-interaction it must cancel."""
         order = max(self.grid.order, POISSON_ORDER) if self.settings.smooth else self.grid.order
-        return Interaction.of(replace(self.grid, order=order), *functional(self.settings.xc).exact_exchange)
+        interaction = Interaction.of(replace(self.grid, order=order), *functional(self.settings.xc).exact_exchange)
+        return replace(interaction, compensation=self.ions.compensation)
 
     def extra_copies(self, coarse_pairs: bool) -> int:
         return COPIES + COARSE_COPIES * coarse_pairs

@@ -16,6 +16,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dasksparc.physics.grid.mesh import Grid, common, part_of
+from dasksparc.physics.ions.compensation import Compensation
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.ions.species import Channels
 from dasksparc.physics.model.problem import Problem
@@ -115,6 +116,7 @@ class DensityTerm(Term):
     """Needs the density, and adds to the local potential."""
 
     whole_grid: ClassVar[bool] = False  # whether `potential` couples all planes, and so is one task, with threads
+    smooth_density: ClassVar[bool] = False  # whether it takes the density without any compensation charges
 
     @property
     def halo(self) -> int:
@@ -156,11 +158,18 @@ class OrbitalTerm(Term):
         raise NotImplementedError
 
     def operator(self) -> Projectors:
-        patches = [self.ions.sampled(atom, own) for atom, own in enumerate(self._channels)]
-        return Projectors.of(self.ions.domain, patches).with_rough()
+        return self._sampled().with_rough()
+
+    def _sampled(self) -> Projectors:
+        return Projectors.of(self.ions.domain, [self.ions.sampled(*own) for own in enumerate(self._channels)])
 
     def forces(self, operator: Projectors, orbitals: Iterator[Weighted], dtype: np.dtype) -> np.ndarray:
-        """The share of some orbitals, each of which the next overwrites."""
+        """The share of some packed orbitals, each with its matrices times its occupation."""
+        weighted = ((operator.times(matrices, operator.project(orbital)), orbital) for matrices, orbital in orbitals)
+        return self.pulls(operator, weighted, dtype)
+
+    def pulls(self, operator: Projectors, orbitals: Iterator[Weighted], dtype: np.dtype) -> np.ndarray:
+        """The same for any energy E of the projections: each orbital comes with ½ ∂E/∂⟨χ|ψ⟩."""
         return projector_forces(self.ions, self._channels, operator, orbitals, dtype)
 
     @property
@@ -183,6 +192,19 @@ class OnSiteTerm(OrbitalTerm):
     def site(self, atom: int, matrices: np.ndarray) -> tuple[Energies, np.ndarray]:
         """E and ∂E/∂D."""
         raise NotImplementedError
+
+    def site_forces(self, matrices: np.ndarray) -> np.ndarray:
+        """At fixed matrices, if E depends on where the atoms are."""
+        return np.zeros_like(self.ions.positions)
+
+    @property
+    def compensation(self) -> Compensation | None:
+        """The part of the density that its matrices carry, if any. Only one term may have such a part."""
+        return None
+
+    def block(self, atom: int, matrices: np.ndarray) -> np.ndarray:
+        """One atom's D, from those of all."""
+        return matrices[:, self.starts[atom] : self.starts[atom + 1]].reshape(-1, self.sizes[atom], self.sizes[atom])
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -212,8 +234,8 @@ def site_contribution(term: OnSiteTerm, atoms: range, matrices: np.ndarray) -> C
     """Of a run of atoms, from all of the term's matrices."""
     shares, slopes = [], [matrices[:, :0]]
     for atom in atoms:
-        if size := term.sizes[atom]:
-            own = matrices[:, term.starts[atom] : term.starts[atom + 1]].reshape(-1, size, size)
+        if term.sizes[atom]:
+            own = term.block(atom, matrices)
             energies, slope = term.site(atom, own)
             shares += [energies, {"double_counting": -float(np.vdot(slope, own))}]
             slopes.append(slope.reshape(len(own), -1))

@@ -20,6 +20,7 @@ INNER, OUTER = attrgetter("inner_potential"), attrgetter("outer_potential")
 
 class ShortRange(DensityTerm):
     discretisation = "smooth"
+    smooth_density = True
 
     @property
     def halo(self) -> int:

@@ -1,12 +1,13 @@
 """The values that an SCF mixes: fields on the grid, and the on-site terms' matrices."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dasksparc.physics.terms.interface import Arrays, Contribution, OnSiteTerm, Term
+from dasksparc.physics.grid.mesh import part_of
+from dasksparc.physics.terms.interface import Arrays, Contribution, DensityTerm, OnSiteTerm, Slab, Term, contribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,11 @@ class TermSet:
     def sizes(self) -> np.ndarray:
         """The rows of each matrix."""
         return np.concatenate([np.zeros(0, int), *(term.sizes for term in self.on_site)])
+
+    @cached_property
+    def augmenting(self) -> OnSiteTerm | None:
+        """The term that has compensation charges, and an overlap."""
+        return next((term for term in self.on_site if term.compensation), None)
 
     @property
     def spins(self) -> int:
@@ -78,3 +84,36 @@ class TermSet:
             for name, slope in made.by_matrices.items():
                 parts[name][:, made.first_entry : made.first_entry + slope.shape[1]] += slope
         return total
+
+    def compensated(
+        self, density: np.ndarray, matrices: Arrays, sign: int = 1, planes: range | None = None
+    ) -> np.ndarray:
+        """The density with its compensation charges added, or taken out."""
+        if (term := self.augmenting) and term.compensation:
+            density, box = density.copy(), term.grid.slab(planes or term.grid.box[0])
+            term.compensation.add_density(density, sign * matrices[term.name], box)
+        return density
+
+    def contribution(self, term: DensityTerm, slab: Slab) -> Contribution:
+        """A potential that acts on the compensation charges is also a derivative by the matrices."""
+        made = contribution(term, self._seen_by(term, slab))
+        if term.smooth_density or not ((owner := self.augmenting) and owner.compensation):
+            return made
+        slopes = owner.compensation.by_matrices(made.potential, term.grid.slab(made.planes))
+        return replace(made, by_matrices=made.by_matrices | {owner.name: slopes + made.by_matrices.get(owner.name, 0)})
+
+    def forces(self, term: DensityTerm, slab: Slab) -> np.ndarray:
+        forces = term.forces(self._seen_by(term, slab))
+        if term.smooth_density or not ((owner := self.augmenting) and owner.compensation):
+            return forces
+        if slab.potential is None:
+            made = term.potential(slab)
+            planes, potential = made.planes, made.potential
+        else:
+            planes, potential = slab.planes, slab.potential[:, part_of(slab.planes, slab.haloed)]
+        return forces + owner.compensation.forces(slab.matrices[owner.name], potential, term.grid.slab(planes))
+
+    def _seen_by(self, term: DensityTerm, slab: Slab) -> Slab:
+        if not term.smooth_density:
+            return slab
+        return replace(slab, density=self.compensated(slab.density, slab.matrices, -1, slab.haloed))

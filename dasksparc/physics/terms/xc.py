@@ -6,8 +6,8 @@ The paper sums e over the nodes. The smooth discretisation gives the nodes a sha
 nucleus, and sums (1 - w) e on the finer grid of `spheres`. Either way, V_xc is the exact derivative of the sum.
 Only a meta-GGA has τ, which is treated as the density is, with tables of its own for each atom.
 
-Exact exchange is among the valence electrons. With the smooth discretisation, PBE's stands in for what the core would
-add to it: a hybrid's share of E_x[n] - E_x[n - n_core].
+Exact exchange is among the valence electrons. With the smooth discretisation, PBE's stands in for what a
+norm-conserving potential's core would add to it: a hybrid's share of E_x[n] - E_x[n - n_core].
 """
 
 from collections.abc import Iterator
@@ -20,8 +20,10 @@ import numpy as np
 from dasksparc.functionals.names import functional
 from dasksparc.physics.grid.covering import covering
 from dasksparc.physics.grid.mesh import grown, overlap, within
+from dasksparc.physics.grid.radial import Radial
 from dasksparc.physics.grid.refinement import REACH, FinePoints, Nodes
 from dasksparc.physics.ions.placement import Ions
+from dasksparc.physics.ions.smooth import SmoothSpecies
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.atomic_tau import atomic_tau
 from dasksparc.physics.terms.functionals import core_exchange, integrand, needs_gradient
@@ -34,9 +36,15 @@ NEGLIGIBLE_SHARE = 1e-9
 NOTHING = 1e-15  # electrons/Bohr³: below what any functional counts
 
 
+def _augmented_core(kind: SmoothSpecies) -> Radial | None:
+    """A PAW atom's, which needs no stand-in."""
+    return kind.core_density if kind.multipoles else None
+
+
 @dataclass(frozen=True, eq=False)
 class Semilocal(DensityTerm):
     taus: Ions | None = None
+    smooth_density = True
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
@@ -59,7 +67,7 @@ class Semilocal(DensityTerm):
     @property
     def _core_share(self) -> float:
         """That of exact exchange at short range, if there are cores to stand in for."""
-        cores = self.settings.smooth and any(map(CORE, self.ions.species))
+        cores = self.settings.smooth and any(CORE(kind) and not kind.multipoles for kind in self.ions.species)
         return max(sum(functional(self.settings.xc).exact_exchange[:2]), 0.0) * cores
 
     def _variables(self, slab: Slab) -> list[np.ndarray]:
@@ -180,12 +188,13 @@ class RefinedExchangeCorrelation(Semilocal):
         else:
             if fine:
                 valence += tables[0].total(MODEL, box, True)[:, None] / valence.shape[1]
+            valence += tables[0].total(_augmented_core, box, True)[:, None] / valence.shape[1]
             e, by_total = core_exchange(self._core_share, values[0], valence)
             e += self._integrand(values)
             values[0] += by_total
             valence *= share
-            if fine and forces is not None:
-                forces += tables[0].forces(MODEL, box, valence.mean(axis=1))
+            for table in (_augmented_core, MODEL)[: 1 + fine] if forces is not None else ():
+                forces += tables[0].forces(table, box, valence.mean(axis=1))
         for ions, derivatives in zip(tables, values, strict=True):
             derivatives *= share
             if forces is not None:

@@ -39,9 +39,8 @@ class WarmStart:
         def take(engine: Engine) -> "WarmStart":
             state = loop.with_orbitals(engine, solver.state)
             subspace, problem, held = state.subspace, solver.problem, state.subspace.orbitals
-            assert state.density is not None
             orbitals = engine.visit_orbitals(held, _single) if sends_orbitals(problem) else []
-            here = PastGeometry(problem.positions, state.density - engine.atomic_density())
+            here = loop.as_past(engine, state)
             bare = Subspace(Orbitals(held.spins, held.count, np.dtype(np.float32)), subspace.levels, subspace.filling)
             return cls(loop.State(bare, history=state.history, records=state.records),
                        (*solver.trail, here)[-1 - earlier :], orbitals)

@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.build import molecule
 
 from dasksparc.errors import InputError
-from dasksparc.physics.model.accuracy import CALIBRATION, estimated_spacing, normal_spacing
+from dasksparc.physics.model.accuracy import CALIBRATIONS, estimated_spacing, normal_spacing
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.pseudo.library import find_potentials
 
@@ -55,7 +55,7 @@ def test_a_soft_atom_needs_less_vacuum_the_deeper_it_lies():
 
 
 def test_every_default_potential_is_calibrated_within_half_the_normal_limits():
-    table = json.loads(CALIBRATION.read_text())
+    table = json.loads(CALIBRATIONS["spms"].read_text())
     assert len(table) == 69
     for potential, entry in zip(find_potentials(list(table), "spms", "pbe"), table.values(), strict=True):
         assert potential.checksum.startswith(entry["sha256"])
