@@ -80,7 +80,7 @@ def calibrate(client: Client, element: str, pseudo: str) -> dict:
                 break
         return worst
 
-    start = round(min(RUNG * estimate, COARSEST), 3)
+    start = round(min(estimate / RUNG if potential.augmentation else estimate * RUNG, COARSEST), 3)
     tried = {start: errors(start)}
     holds = (tried[start] <= [ENERGY, FORCE]).all()
     for rung in count(1):

@@ -69,11 +69,11 @@ def smooth_species(potential: Pseudopotential, spacing: float) -> SmoothSpecies:
 
 
 def _local(potential: Pseudopotential, multipoles: Multipoles | None) -> np.ndarray:
-    """V_J, with what a compensation charge that is wider than the data set's takes from the atom's potential."""
+    """V_J, changed so that it keeps the atom's potential with a compensation charge of another width."""
     if not (multipoles and (own := potential.augmentation)):
         return potential.local
     r = np.maximum(potential.radii, 1e-7)
-    return potential.local + own.charge * (erfc(r / multipoles.width) - erfc(r / own.width)) / r
+    return potential.local + own.charge * (erfc(r / multipoles.widths[0]) - erfc(r / own.width)) / r
 
 
 def _short_range(

@@ -2,10 +2,10 @@
 
 A charge is Σ C[b, a, c] X_a(x) Y_b(y) Z_c(z), so adding it and integrating over it are three small products each.
 
-`tables` is (atoms, factors, entries, values, widths). A row of `atoms` has where the atom's projections and its force
-lie in an orbital's row; its first and last entry; the powers that are stored, and those that C has; where its factors
-begin; and its first node and their count along each axis. The factors are X and Y as (parity, nodes, powers), and Z as
-(powers, nodes). An entry (place in C, i, j) adds its value times the two orbitals' projections i and j to C.
+`tables` is (atoms, factors, entries, values, widths). `atoms` has a row for each Gaussian: where its atom's projections
+and force lie in an orbital's row; its first and last entry; the powers that are stored, and those that C has; where its
+factors begin; and its first node and their count along each axis. The factors are X and Y as (parity, nodes, powers),
+and Z as (powers, nodes). An entry (place in C, i, j) adds its value times the two orbitals' projections i and j to C.
 """
 
 import numpy as np

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from dasksparc.physics.ions.compensation import COMPACT_SHELL
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.pseudo_atom import PseudoAtom, pseudo_atom
 from dasksparc.settings import Settings
@@ -37,6 +38,7 @@ COARSEST = 0.48  # Bohr
 # The kinetic energy in Ha that the pseudo-atom may have above a wavenumber, and the radians by which that wave may
 # turn between two nodes. The first pair suits a spectrum with a sharp edge, and the second one with a long tail.
 SPECTRAL_LIMITS = (2e-4, 2.35), (2e-5, 3.1)
+COMPACT = 0.88  # on the spacing of a PAW atom that has a compact shell
 CAUTION = 0.93  # on that estimate, which is too coarse for many potentials with semicore states
 
 DECAY_LENGTHS = 5.5  # of the most loosely bound orbital, from an atom to a face
@@ -65,7 +67,7 @@ def normal_spacing(potential: Pseudopotential) -> float:
 
 def estimated_spacing(potential: Pseudopotential) -> float:
     if potential.augmentation:  # which is made for a spacing
-        return potential.spacing
+        return round(potential.spacing * (COMPACT if potential.augmentation.charge > COMPACT_SHELL else 1), 3)
     waves = np.arange(1, 40, 0.05)  # 1/Bohr
     above = pseudo_atom(potential).kinetic_energy_above(waves)
     spacings = [phase / float(waves[np.argmax(above < energy)]) for energy, phase in SPECTRAL_LIMITS]

@@ -35,7 +35,8 @@ class Coarse:
         grid = replace(fine.grid, origin=origin, spacing=spacing, shape=shape)
         interaction = Interaction.of(grid, *fine.kind, ROUGH)
         if own := fine.compensation:
-            wider = {kind: replace(kind, width=max(kind.width, *spacing)) for kind in set(own.kinds) if kind}
+            wider = {kind: replace(kind, widths=tuple(max(width, *spacing) for width in kind.widths))
+                     for kind in set(own.kinds) if kind}
             kinds = tuple(kind and wider[kind] for kind in own.kinds)
             interaction = replace(interaction, compensation=replace(own, grid=grid, kinds=kinds))
         return cls(interaction, [_sines(m).T @ _sines(n)[:m] for m, n in sizes])

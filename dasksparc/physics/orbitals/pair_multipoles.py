@@ -4,9 +4,11 @@ With PAW, an orbital's row among the pairs goes on beyond its points: with its p
 force on each atom's charge.
 """
 
+import math
+
 import numpy as np
 
-from dasksparc.physics.ions.compensation import Compensation, Multipoles
+from dasksparc.physics.ions.compensation import Compensation, Gaussian
 from dasksparc.physics.kernels.products import COLUMNS, ROWS
 
 
@@ -14,22 +16,20 @@ def multipole_tables(compensation: Compensation, points: int, limits: tuple[int,
     """`limits` are the lengths of the folded field's three axes."""
     grid, kinds = compensation.grid, compensation.kinds
     starts = points + np.cumsum([0, *(kind.size if kind else 0 for kind in kinds)])
-    sparse = {kind: _entries(kind) for kind in kinds if kind}
+    placed = list(compensation.placed(grid.box))
+    sparse = {gaussian: _entries(gaussian) for gaussian in {gaussian for _, gaussian, _, _ in placed}}
     firsts = dict(zip(sparse, np.cumsum([0, *(len(values) for _, values in sparse.values())]), strict=False))
     rows, factors, stored = [], [], 0
-    for atom, kind in enumerate(kinds):
-        if kind:
-            nodes = compensation.nodes(atom, grid.box)
-            offsets = grid.offsets(nodes, compensation.positions[atom])
-            spans, own = zip(*(_along(axis, nodes[axis], kind.factors(offsets[axis]), grid.shape[axis], limits[axis])
-                               for axis in range(3)), strict=True)
-            rows.append([starts[atom], starts[-1] + 3 * atom, firsts[kind], firsts[kind] + len(sparse[kind][1]),
-                         _powers(kind.degree + 2), kind.degree + 1, stored, *np.ravel(spans)])
-            factors.append(np.concatenate([table.ravel() for table in own]))
-            stored += len(factors[-1])
+    for atom, gaussian, nodes, lines in placed:
+        spans, own = zip(*map(_along, range(3), nodes, lines, grid.shape, limits), strict=True)
+        entries = firsts[gaussian], firsts[gaussian] + len(sparse[gaussian][1])
+        rows.append([starts[atom], starts[-1] + 3 * atom, *entries, _powers(gaussian.degree + 2), gaussian.degree + 1,
+                     stored, *np.ravel(spans)])
+        factors.append(np.concatenate([table.ravel() for table in own]))
+        stored += len(factors[-1])
     places, values = (np.concatenate(column) for column in zip(*sparse.values(), strict=True))
     return (np.array(rows), np.concatenate(factors).astype(dtype), places, (values * grid.node_volume).astype(dtype),
-            np.array([kind.width for kind in kinds if kind], dtype))
+            np.array([gaussian.width for _, gaussian, _, _ in placed], dtype))
 
 
 def multipole_room(tables: tuple, dtype: np.dtype) -> tuple[np.ndarray, ...]:
@@ -41,10 +41,10 @@ def _powers(count: int) -> int:
     return -(-count // ROWS) * ROWS
 
 
-def _entries(kind: Multipoles) -> tuple[np.ndarray, np.ndarray]:
-    table, powers = kind.polynomials, _powers(kind.degree + 2)
+def _entries(gaussian: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+    table, powers = gaussian.polynomials, _powers(gaussian.degree + 2)
     entry, a, b, c = found = np.nonzero(abs(table) > 1e-12 * abs(table).max())
-    places = np.column_stack([(b * powers + a) * powers + c, *np.divmod(entry, kind.size)])
+    places = np.column_stack([(b * powers + a) * powers + c, *np.divmod(entry, math.isqrt(len(table)))])
     return places.astype(np.uint32), table[found]
 
 

@@ -23,23 +23,21 @@ class NeighbourIons:
 
     def __init__(self, ions: Ions[SmoothSpecies]) -> None:
         self._kinds = [kind.multipoles for kind in ions.species]
-        widths = np.hypot(ions.species[0].width, [kind.width if kind else 0 for kind in self._kinds])
+        count = max(len(kind.widths) for kind in self._kinds if kind)
+        own = [np.resize(kind.widths if kind else 0.0, count) for kind in self._kinds]
+        widths, empty = np.hypot(ions.species[0].width, own), np.zeros(0, int)
         pairs = close_pairs(ions.positions, REACH * widths.max())
-        empty = np.zeros(0, int)
         self._charges, self._ions, r = (np.concatenate(column) for column in zip((empty,) * 3, *pairs, strict=True))
-        arms, s = ions.positions[self._charges] - ions.positions[self._ions], widths[self._charges]
-        valences = np.array([kind.valence for kind in ions.species])[self._ions]
-        radial, values, slopes = -valences * erfc(r / s) / r, [], []
-        for l in range(max(kind.degree for kind in self._kinds if kind) + 1):
-            edge = valences * (-2 / s**2) ** (l + 1) * s / math.sqrt(math.pi) * np.exp(-((r / s) ** 2))
-            following = -((2 * l + 1) * radial + edge) / r**2
+        arms = ions.positions[self._charges] - ions.positions[self._ions]
+        valences, values, slopes = np.array([kind.valence for kind in ions.species])[self._ions], [], []
+        for l in range(count):
+            radial, following = -valences * _derivatives(r, widths[self._charges, l], l)
             harmonics = solid_harmonics(l) * 4 * np.pi / math.prod(range(1, 2 * l + 2, 2))
             angular = polynomial_at(arms, harmonics)
             values.append(angular * radial)
             slopes.append([polynomial_at(arms, differentiated(harmonics, axis)) * radial + angular * following * arm
                            for axis, arm in enumerate(arms.T)])
-            radial = following
-        self._slopes, self._totals = np.concatenate(slopes, axis=1), np.zeros((len(widths), (l + 1) ** 2))
+        self._slopes, self._totals = np.concatenate(slopes, axis=1), np.zeros((len(widths), count**2))
         np.add.at(self._totals, self._charges, np.vstack(values).T)
 
     def matrix(self, atom: int) -> np.ndarray:
@@ -61,3 +59,12 @@ class NeighbourIons:
     def _moments(self, atom: int) -> np.ndarray:
         assert (kind := self._kinds[atom])
         return np.concatenate(kind.moments)
+
+
+def _derivatives(r: np.ndarray, s: np.ndarray, l: int) -> np.ndarray:
+    """(d / r dr)^l of erfc(r/s) / r, and the next."""
+    found = [erfc(r / s) / r]
+    for order in range(l + 1):
+        edge = (-2 / s**2) ** (order + 1) * s / math.sqrt(math.pi) * np.exp(-((r / s) ** 2))
+        found.append((edge - (2 * order + 1) * found[-1]) / r**2)
+    return np.array(found[-2:])

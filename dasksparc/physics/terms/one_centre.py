@@ -56,8 +56,8 @@ def one_centre(potential: Pseudopotential, species: SmoothSpecies) -> OneCentre:
     own, multipoles = potential.augmentation, species.multipoles
     assert own and multipoles
     r, smooth = own.mesh.radii, own.waves[1, 0]
-    spread = own.charge * ((r < own.radius) - erfc(r / multipoles.width)) * r * own.mesh.weights
-    attraction = 2 * species.valence / np.sqrt(np.pi * (species.width**2 + multipoles.width**2))
+    spread = own.charge * ((r < own.radius) - erfc(r / multipoles.widths[0])) * r * own.mesh.weights
+    attraction = 2 * species.valence / np.sqrt(np.pi * (species.width**2 + multipoles.widths[0]**2))
     one_body = own.one_body + smooth * spread @ smooth.T + attraction * own.overlaps
     return OneCentre(own, expanded(own, one_body), _coulomb(own, species), _free_atom(potential, own))
 
@@ -71,7 +71,7 @@ def _coulomb(own: Augmentation, species: SmoothSpecies) -> np.ndarray:
     total = np.zeros((len(pairs), len(pairs)))
     for l in range(2 * own.momenta.max() + 1):
         compensated = smooth
-        if l <= multipoles.degree:
+        if l < len(multipoles.moments):
             shape = multipoles.shape(l, mesh.radii)
             compensated = smooth + np.outer(own.moments(l), shape / (shape * mesh.weights @ mesh.radii ** (l + 2)))
         angular = gaunt(l, own.momenta).reshape(2 * l + 1, -1)

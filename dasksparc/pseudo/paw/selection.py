@@ -86,7 +86,7 @@ def best_recipe(element: str) -> Recipe:
         for deepening in deepenings:
             trials = []
             for spread, level, extra in product(*choices):
-                channels = tuple(WaveChoice(min(own.count + extra * (l == 3), 2), spread, level)
+                channels = tuple(WaveChoice(2 if extra and l == 3 else own.count, spread, level)
                                  for l, own in enumerate(plain.channels))
                 findings = made(replace(plain, deepening=deepening, channels=channels))[1]
                 trials.append(([own.demerit + EXTRA_WAVE * extra for own in findings], channels))
