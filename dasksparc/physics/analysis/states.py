@@ -4,6 +4,10 @@
 
 The φ are the pseudo-atoms' orbitals, and S their overlap (Löwdin). They do not span a state wholly, so its weights add
 up to a little under 1, and to far less if it is an empty state that fills the box.
+
+With PAW, ψ is a smooth orbital times the root of the overlap 1 + Σ |p⟩ q ⟨p|. So each φ takes that of its own atom:
+
+    φ → φ + Σ p (√(1 + q) - 1) ⟨p|φ⟩,  for orthonormal p
 """
 
 from collections.abc import Iterator
@@ -14,7 +18,10 @@ import numpy as np
 
 from dasksparc.errors import InputError
 from dasksparc.physics.grid.mesh import overlap, within
+from dasksparc.physics.grid.radial import Multiplet, Radial
+from dasksparc.physics.ions.species import Species
 from dasksparc.physics.model.problem import Problem
+from dasksparc.pseudo.potential import Pseudopotential
 
 WIDTH = 0.01  # Ha: the Gaussians' standard deviation
 PLANES = 8  # of the grid, on which the atomic orbitals are held at one time
@@ -82,9 +89,11 @@ def atomic_labels(problem: Problem) -> list[tuple[str, int]]:
 
 def _atomic_orbitals(problem: Problem) -> Iterator[tuple[slice, list[int], np.ndarray]]:
     """For a few planes at a time, the atomic orbitals that reach them: their numbers, and their values as rows."""
-    grid = problem.grid
-    shells = [(position, shell) for position, kind in zip(problem.positions, problem.ions.species, strict=True)
-              for _, shell in kind.orbitals]
+    grid, kinds = problem.grid, dict(zip(problem.potentials, problem.ions.species, strict=True))
+    own = {potential: [_augmented(shell, potential, kind) for _, shell in kind.orbitals]
+           for potential, kind in kinds.items()}
+    shells = [(position, shell) for position, potential in zip(problem.positions, problem.potentials, strict=True)
+              for shell in own[potential]]
     firsts = np.cumsum([0, *(2 * shell.l + 1 for _, shell in shells)])
     for start in range(0, grid.shape[0], PLANES):
         box = grid.slab(grid.box[0][start : start + PLANES])
@@ -98,3 +107,19 @@ def _atomic_orbitals(problem: Problem) -> Iterator[tuple[slice, list[int], np.nd
             row += 2 * shell.l + 1
         if rows:
             yield slice(start, start + PLANES), rows, values.reshape(len(rows), -1)
+
+
+def _augmented(shell: Multiplet, potential: Pseudopotential, kind: Species) -> Multiplet:
+    """With the grid's own projectors, which are band-limited and so have to be made orthonormal again."""
+    if not (augmentation := potential.augmentation) or not (own := augmentation.momenta == shell.l).any():
+        return shell
+    tables = [shell.reduced, *(projector.reduced for _, projector in kind.projectors if projector.l == shell.l)]
+    step = min(table.step for table in tables)
+    r = np.arange(0, max(table.radius for table in tables) + step, step)
+    values = np.array([table.on([r, np.zeros(1), np.zeros(1)]).ravel() for table in tables])
+    products = values * (step * r ** (2 * shell.l + 2)) @ values.T
+    root = np.linalg.cholesky(products[1:, 1:])
+    q, vectors = np.linalg.eigh(root.T @ augmentation.overlaps[np.ix_(own, own)] @ root)
+    basis = np.linalg.solve(root.T, vectors)
+    factors = basis @ ((np.sqrt(1 + q) - 1) * (products[0, 1:] @ basis))
+    return Multiplet(shell.l, Radial.through(values[0] + factors @ values[1:], step))
