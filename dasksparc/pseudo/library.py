@@ -11,7 +11,7 @@ from ase.data import atomic_numbers
 
 from dasksparc.errors import InputError, suggestion
 from dasksparc.functionals.names import functional
-from dasksparc.pseudo.paw.files import FOLDER, is_paw, parse_paw
+from dasksparc.pseudo.paw.files import FOLDER, is_paw, parse_paw, paw_element
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.psp8 import abinit_header, parse_psp8
 from dasksparc.pseudo.tables import damaged, unsupported
@@ -180,6 +180,8 @@ def _element_in(path: Path) -> str | None:
         text = _text(read_bytes(path), path.name) if path.stat().st_size <= _LARGEST_FILE else ""
     except InputError:
         return None
+    if is_paw(text):
+        return paw_element(text)
     if _is_upf(text):
         from dasksparc.pseudo.upf import upf_element
 

@@ -1,6 +1,7 @@
 """A PAW data set as JSON. Its keys are the fields of `Pseudopotential` and of `Augmentation`."""
 
 import json
+import re
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dasksparc.pseudo.paw.augmentation import Augmentation
-from dasksparc.pseudo.paw.mesh import SphereMesh
+from dasksparc.pseudo.paw.mesh import SHELL_POINTS, SphereMesh
 from dasksparc.pseudo.potential import Projector, Pseudopotential
 from dasksparc.pseudo.tables import damaged
 
@@ -26,6 +27,7 @@ def parse_paw(text: str, name: str, source: bytes) -> Pseudopotential:
         table: dict[str, Any] = {key: np.array(value) if isinstance(value, list) else value
                                  for key, value in json.loads(text).items()}
         table["mesh"] = SphereMesh(**table["mesh"])
+        _check(table)
         augmentation = Augmentation(**{field.name: table[field.name] for field in fields(Augmentation)})
         padded = np.pad(table["projectors"], ((0, 0), (0, len(table["local"]) - table["projectors"].shape[1])))
         projectors = tuple(Projector(int(l), 0.0, values, augmentation.radius)
@@ -35,6 +37,23 @@ def parse_paw(text: str, name: str, source: bytes) -> Pseudopotential:
                                "pbe", table["spacing"], name, source, augmentation)
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
         raise damaged(name, f"it is no whole PAW data set ({error!r:.80})") from None
+
+
+def paw_element(text: str) -> str | None:
+    found = re.search(r'"element": "(\w+)"', text[:200])
+    return found[1] if found else None
+
+
+def _check(table: dict[str, Any]) -> None:
+    count, points, local = len(table["momenta"]), table["mesh"].inner + SHELL_POINTS, (len(table["local"]),)
+    shapes = {"waves": (2, 2, count, points), "cores": (2, 3, points), "screened": (len(table["screened"]),),
+              **dict.fromkeys(["one_body", "core_exchange", "occupations", "screened_matrix"], (count, count)),
+              **dict.fromkeys(["local", "core_density", "core_tau"], local),
+              **dict.fromkeys(["valence", "step", "spacing", "width", "core_energy", "core_core_exchange"], ()),
+              "projectors": (count, table["projectors"].shape[1])}
+    for key, shape in shapes.items():
+        if np.shape(table[key]) != shape or not np.isfinite(table[key]).all():
+            raise ValueError(key)
 
 
 def paw_bytes(augmentation: Augmentation, **potential: Any) -> bytes:
