@@ -2,7 +2,7 @@
 
     python -m benchmarks.error_and_time --sparc "mpirun -np 2 PATH/sparc" --gpaw "gpaw -P 2 python" XYZ...
 
-dasksparc and SPARC solve the same equations with the same potentials, so they share a limit. Runs that the log already
+With the SPMS potentials dasksparc solves SPARC's equations, and so gives SPARC's limit. Runs that the log already
 has count, and `--limits` takes only those that are not timed. Writes error-and-time.png and .json.
 """
 
@@ -73,6 +73,7 @@ def run_sparc_on(command: str, xyz: Path, spacing: float) -> dict:
 def variants(xyz: Path, sparc: str, gpaw: str) -> dict[str, Callable[[], dict]]:
     return {
         "dasksparc limit": partial(run_dasksparc, xyz, *OUR_LIMIT),
+        "SPARC limit": partial(run_dasksparc, xyz, *OUR_LIMIT, "--pseudo", "spms"),
         "GPAW limit": partial(run_gpaw, gpaw, xyz, *GPAW_LIMIT),
         **{f"dasksparc {level}": partial(run_dasksparc, xyz, "--accuracy", level) for level in LEVELS},
         **{f"SPARC {h}": partial(run_sparc_on, sparc, xyz, h) for h in SPARC_SPACINGS},
@@ -83,7 +84,7 @@ def variants(xyz: Path, sparc: str, gpaw: str) -> dict[str, Callable[[], dict]]:
 def point(log: Log, case: str, variant: str) -> list:
     """Program, setting, seconds, and the errors of the energy per atom and of the worst force."""
     program, setting = variant.split()
-    limit = log.runs(case, f"{'GPAW' if program == 'GPAW' else 'dasksparc'} limit")[0]["result"]
+    limit = log.runs(case, f"{program} limit")[0]["result"]
     result = log.runs(case, variant)[0]["result"]
     forces = np.subtract(result["forces_ha_bohr"], limit["forces_ha_bohr"])
     errors = abs(result["free_energy_ha"] - limit["free_energy_ha"]) / len(forces), abs(forces - forces.mean(0)).max()
