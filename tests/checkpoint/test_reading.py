@@ -29,7 +29,8 @@ def test_the_manuals_recipe_opens_a_store_with_plain_xarray_also_after_a_kill(wh
     assert np.array_equal(data.positions, whole.result.positions)
     volume = np.prod([float(data[axis].diff(axis)[0]) for axis in "xyz"])
     assert float(data.density.sum()) * volume == pytest.approx(8, abs=1e-4)
-    assert np.allclose((data.occupations * orbitals**2).sum("state"), data.density, atol=1e-5)
+    assert np.allclose((orbitals**2).sum(["x", "y", "z"]) * volume, 1, atol=1e-5)
+    assert np.array_equal(orbitals, whole.result.orbitals.compute())
 
 
 def test_the_journal_has_the_events_that_listeners_got(whole):

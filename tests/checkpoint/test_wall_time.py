@@ -45,9 +45,15 @@ def test_it_ends_its_iteration_saves_all_and_later_goes_on(keywords):
     assert signal.getsignal(signal.SIGUSR1) is signal.SIG_DFL
 
     whole = dasksparc.ground_state(HYDROGEN, **keywords | {"checkpoint": None, "checkpoint_every": None})
-    last = warning_at(Iteration, len(whole.scf_history))  # with only the forces left, it does not stop
+    warned = []
+
+    def last(event):  # with only the forces left, it does not stop
+        if isinstance(event, Iteration) and event.residual < whole.settings["tolerance"]:
+            warned.append(event.number)
+            signal.raise_signal(signal.SIGUSR1)
+
     resumed = dasksparc.ground_state(HYDROGEN, callback=last, **keywords)
-    assert resumed.converged
+    assert resumed.converged and warned == [len(resumed.scf_history)]
     assert resumed.free_energy == pytest.approx(whole.free_energy, abs=1e-6)
 
 

@@ -52,7 +52,7 @@ def test_a_converged_run_exits_with_0_and_writes_what_it_prints(command, water):
     assert [re.sub("_(bohr|ha|ha_e_bohr)$", "", name) for name in result["settings"]] == list(Settings.model_fields)
     assert result["settings"]["spacing_bohr"] == 0.5 and result["settings"]["states"] == levels.shape[1]
     assert [(p["name"], p["sha256"]) for p in result["potentials"]] == [
-        (potential.name, potential.checksum) for potential in find_potentials(["H", "O"], "spms", "pbe")
+        (potential.name, potential.checksum) for potential in find_potentials(["H", "O"], "paw", "pbe")
     ]
     assert {"filter", "potential", "forces"} <= result["seconds"].keys()
 

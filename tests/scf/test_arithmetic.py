@@ -98,9 +98,9 @@ def test_so_do_integers_on_several_workers(plain, as_if_large):
 def test_plain_arithmetic_filters_in_double_precision_however_large_the_system(as_if_large, client, monkeypatch):
     filters, recur = set(), Hamiltonian.recur
 
-    def watched(hamiltonian, x, y, steps, source=None):
+    def watched(hamiltonian, x, y, steps, *more, **level):
         filters.update([hamiltonian.dtype] * (len(steps) > 1))
-        return recur(hamiltonian, x, y, steps, source)
+        return recur(hamiltonian, x, y, steps, *more, **level)
 
     monkeypatch.setattr(Hamiltonian, "recur", watched)
     result = dasksparc.ground_state(silane(), client=client, xc="pbe0", precision="plain", max_iterations=2,

@@ -41,6 +41,10 @@ def unchunked(solved, water, client):
     return solved["result"]
 
 
+def squares(result):
+    return (result.occupations[..., None, None, None] * result.orbitals**2).sum(axis=(0, 1))
+
+
 def assert_same(result, expected):
     assert result.converged and expected.converged
     assert result.free_energy == pytest.approx(expected.free_energy, abs=1e-9)
@@ -75,11 +79,10 @@ def test_two_processes_share_the_orbitals_and_give_the_same_result(unchunked, wa
         result = solver.result()
         holders = cluster.who_has([block for _, block in solver.state.subspace.orbitals.blocks])
         assert {worker for workers in holders.values() for worker in workers} == set(cluster.nthreads())
-        squares = (result.occupations[..., None, None, None] * result.orbitals**2).sum(axis=(0, 1))
-        density = cluster.compute(squares).result()
+        density = cluster.compute(squares(result)).result()
 
     assert_same(result, unchunked)
-    np.testing.assert_allclose(density, unchunked.density, rtol=0, atol=1e-7)
+    np.testing.assert_allclose(density, squares(unchunked), rtol=0, atol=1e-7)
 
 
 def test_tapered_blocks_and_stripes_do_not_change_the_result(unchunked, water, client, monkeypatch):

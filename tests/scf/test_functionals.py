@@ -79,7 +79,7 @@ def test_with_spin_forces_are_the_energys_slopes(xc, client):
 def test_a_name_runs_with_every_part_of_itself_and_a_note_on_its_potentials(client):
     events = []
     result = dasksparc.ground_state(hydride(), xc="PBE0-D3BJ", max_iterations=1, client=client, callback=events.append,
-                                    **SMALL)
+                                    pseudo="spms", **SMALL)
 
     assert result.energy_terms["exact_exchange"] < -0.2 and result.energy_terms["dispersion"] < 0
     assert sum(result.energy_terms.values()) == pytest.approx(result.free_energy)

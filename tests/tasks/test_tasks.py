@@ -24,7 +24,7 @@ def stop_in(step, seen):
 
 @pytest.mark.slow
 def test_hydrogen_relaxes_to_the_papers_bond_and_vibrates_near_its_frequency(client, hydrogen, soft):
-    soft |= {"spacing": 0.35, "vacuum": 5.5}
+    soft |= {"spacing": 0.35, "vacuum": 5.5, "pseudo": "tm"}
     before = hydrogen.positions.copy()
     relaxed = dasksparc.relax(hydrogen, client=client, **soft)
     assert relaxed.converged and relaxed.largest_force < 5e-4

@@ -46,11 +46,16 @@ def test_ase_reads_an_exported_density_that_integrates_to_the_electron_count(cat
     np.testing.assert_allclose([6, 1, 1] @ result.positions - electronic, result.dipole, atol=1e-4)
 
 
-def test_exported_orbitals_make_up_the_density(cation, tmp_path):
-    cubes = export(cation[0], tmp_path, "--orbitals", "1:homo", "--density")
+def test_exported_orbitals_make_up_the_density(cation, tmp_path, nodes_of):
+    """Near a PAW atom, the two spread the same electrons differently."""
+    store, result = cation
+    cubes = export(store, tmp_path, "--orbitals", "1:homo", "--density")
     density = cubes.pop("density")["data"]
     assert set(cubes) == {f"orbital-{n}-up" for n in (1, 2, 3, 4)} | {f"orbital-{n}-down" for n in (1, 2, 3)}
-    np.testing.assert_allclose(sum(cube["data"] ** 2 for cube in cubes.values()), density, atol=1e-4)
+    squares = sum(cube["data"] ** 2 for cube in cubes.values())
+    outside = np.linalg.norm(nodes_of(result.grid)[..., None, :] - result.positions, axis=-1).min(axis=-1) > 2.5
+    np.testing.assert_allclose(squares[outside], density[outside], atol=1e-4)
+    assert density[outside].max() > 1e-3 and squares.sum() * result.grid.node_volume == pytest.approx(7, abs=1e-4)
 
 
 def test_an_exported_potential_is_that_of_a_unit_charge_far_from_a_cation(cation, tmp_path):

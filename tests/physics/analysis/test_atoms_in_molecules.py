@@ -33,9 +33,15 @@ def test_charges_and_moments_add_up_and_the_hole_is_on_oxygen(cation):
 
 def test_shares_equal_those_of_whole_free_atoms(cation, nodes_of):
     problem, nodes = cation.problem, nodes_of(cation.grid)
-    free = np.array([np.interp(np.linalg.norm(nodes - position, axis=-1), pseudo_atom(kind).radii,
-                               pseudo_atom(kind).density)
-                     for kind, position in zip(problem.potentials, problem.positions, strict=True)])
+
+    def neutral(potential, kind, position):
+        """A Gaussian has the electrons that the smooth atom lacks."""
+        atom, r, width = pseudo_atom(potential), np.linalg.norm(nodes - position, axis=-1), kind.multipoles.width
+        lacking = potential.valence - np.trapezoid(4 * np.pi * atom.radii**2 * atom.density, atom.radii)
+        gaussian = np.exp(-((r / width) ** 2)) / (np.sqrt(np.pi) * width) ** 3
+        return np.interp(r, atom.radii, atom.density) + lacking * gaussian
+
+    free = np.array(list(map(neutral, problem.potentials, problem.ions.species, problem.positions)))
     density = cation.density.compute()
     electrons = (free / free.sum(axis=0) * density).sum(axis=(1, 2, 3)) * cation.grid.node_volume
     assert hirshfeld(problem, density, 0 * density)[0] == pytest.approx([6, 1, 1] - electrons, abs=5e-4)

@@ -36,7 +36,7 @@ def radial(r, l, power):
 @pytest.fixture(scope="module")
 def kinds():
     """Tabulated so finely that interpolation is exact to rounding."""
-    [hydrogen] = resolve(["H"], np.zeros((1, 3)), np.zeros(1), Settings.of(spacing=0.5)).ions.species
+    [hydrogen] = resolve(["H"], np.zeros((1, 3)), np.zeros(1), Settings.of(pseudo="spms")).ions.species
     r, step = np.linspace(0, RADIUS, 20001, retstep=True)
     return tuple(
         replace(hydrogen, projectors=tuple((g, Multiplet.through(l, radial(r, l, p), step)) for l, g, p in channels))
