@@ -26,7 +26,7 @@ def true_atom(element):
 
 def test_every_data_set_parses_and_its_true_waves_hold_no_more_than_its_valence():
     elements = sorted(path.stem for path in FOLDER.glob("*.json"))
-    assert {"H", "C", "N", "O", "Fe", "Au"} <= set(elements) <= set(ELEMENTS)
+    assert elements == sorted(ELEMENTS)
     for element in elements:
         potential = data_set(element)
         own, r = potential.augmentation, potential.radii

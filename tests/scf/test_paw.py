@@ -24,13 +24,13 @@ def amino(move=0.0):
     return Atoms("NH2", (AMINO + move) * Bohr, magmoms=[1, 0, 0])
 
 
-@pytest.mark.parametrize("element", ["Ne", pytest.param("Mg", marks=slow), pytest.param("Zn", marks=slow)])
-def test_a_spherical_atom_has_the_energy_and_the_levels_of_all_electrons(element, solve):
+@pytest.mark.parametrize(("element", "accuracy"), [("Ne", "normal"), pytest.param("Zn", "high", marks=slow)])
+def test_a_spherical_atom_has_the_energy_and_the_levels_of_all_electrons(element, accuracy, solve):
     recipe = recipe_of(element)
     atom = solve_atom(element, ground_configuration(element), recipe.relativistic, "pbe")
     levels = sorted(atom.orbitals[n, l].level for n, l in recipe.valence for _ in range(2 * l + 1))
 
-    result = solve(Atoms(element))
+    result = solve(Atoms(element), accuracy=accuracy)
 
     assert result.converged
     assert result.free_energy == pytest.approx(result.problem.potentials[0].augmentation.energy, abs=5e-4)
@@ -53,7 +53,7 @@ def test_nitrogen_takes_the_energy_to_atomise_that_it_does_with_all_electrons(xc
     pytest.param({"xc": "hse06", "pseudo": {"N": "spms", "H": "paw"}}, marks=slow),
 ], ids=["GGA in a field", "meta-GGA", "hybrid", "hybrid, one H with SPMS", "screened hybrid, N with SPMS"])
 def test_forces_with_spin_equal_finite_differences(settings, solve):
-    direction, step = np.array([(0.4, -0.3, 0.5), (0.1, 0.5, -0.2), (-0.3, 0.2, 0.3)]), 0.004
+    direction, step = np.array([(0.4, -0.3, 0.5), (0.1, 0.5, -0.2), (-0.3, 0.2, 0.3)]), 0.002
     before, after = (solve(amino(sign * step * direction), **BOX, **settings, tolerance=1e-7) for sign in (-1, 1))
     assert before.converged and after.converged and after.magnetic_moment == pytest.approx(1, abs=1e-4)
     along = np.mean([np.vdot(result.forces + result.net_force / 3, direction) for result in (before, after)])

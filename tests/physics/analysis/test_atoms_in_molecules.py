@@ -36,7 +36,7 @@ def test_shares_equal_those_of_whole_free_atoms(cation, nodes_of):
 
     def neutral(potential, kind, position):
         """A Gaussian has the electrons that the smooth atom lacks."""
-        atom, r, width = pseudo_atom(potential), np.linalg.norm(nodes - position, axis=-1), kind.multipoles.width
+        atom, r, width = pseudo_atom(potential), np.linalg.norm(nodes - position, axis=-1), kind.multipoles.widths[0]
         lacking = potential.valence - np.trapezoid(4 * np.pi * atom.radii**2 * atom.density, atom.radii)
         gaussian = np.exp(-((r / width) ** 2)) / (np.sqrt(np.pi) * width) ** 3
         return np.interp(r, atom.radii, atom.density) + lacking * gaussian

@@ -49,7 +49,7 @@ def test_the_charge_has_the_multipoles_that_the_smooth_orbital_lacks(element, de
     charges = charges_of(Compensation(grid, position[None], (kind,)), np.outer(projections, projections).reshape(1, -1))
 
     offsets = (nodes_of(grid) - position).reshape(-1, 3)
-    assert kind.degree == degree
+    assert len(kind.moments) == degree + 1
     for l in range(degree + 1):
         expected = complex_harmonics(l, directions.T) @ (own.mesh.weights * own.mesh.radii ** (l + 2) @ lacking)
         found = complex_harmonics(l, offsets) @ (charges.ravel() * np.linalg.norm(offsets, axis=1) ** l)
