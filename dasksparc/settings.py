@@ -12,7 +12,8 @@ Length = Annotated[float, Field(gt=0)]
 Intervals = Annotated[int, Field(ge=4)]
 
 # Settings that the first release lacked, and the value that a store without one means.
-LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal", "field": None, "domain": "box"}
+LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal", "field": None, "domain": "box",
+                                  "stability": None}
 
 
 class Options(BaseModel):
@@ -70,6 +71,7 @@ class Settings(Options):
     max_iterations: int = Field(200, ge=1)
     min_iterations: int = Field(1, ge=1)
     solver: Literal["default", "paper"] = "default"
+    stability: bool | None = None
     states: int | None = Field(None, ge=1)
     degree: int | None = Field(None, ge=1, le=500)
     filter_cutoff: float | None = Field(None, gt=0)

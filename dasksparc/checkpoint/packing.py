@@ -52,11 +52,12 @@ def pack(
         "options": progress.options,
         "progress": progress.values,
         "energy_terms": state.energies,
-        "scf_remarks": {name: [_stored(getattr(record, name)) for record in state.records] for name in REMARKS},
+        "scf_remarks": {name: [getattr(record, name) for record in state.records] for name in REMARKS},
         "subspace": {
             "states": subspace.orbitals.count,
             "data_type": subspace.orbitals.dtype.name,
             "upper_bound": subspace.upper_bound,
+            "warming_up": state.warm_up is not None,
             "restraint": subspace.spread_factor,
             "fermi_levels": subspace.filling and subspace.filling.fermi_levels,
             "entropy_term": subspace.filling and subspace.filling.entropy_term,
@@ -107,16 +108,6 @@ def pack(
     return attributes, coordinates(grid) | variables
 
 
-def _stored(remark: Any) -> Any:
-    return "leapt" if remark == "long step" else remark
-
-
-def _read(remark: Any) -> Any:
-    if isinstance(remark, list):
-        return tuple(remark)
-    return "long step" if remark == "leapt" else remark
-
-
 def unpack_problem(attributes: Attributes, arrays: Arrays) -> Problem:
     kinds = [_parse_potential(arrays[f"potential_{index}"].tobytes(), kind["name"])
              for index, kind in enumerate(attributes["potentials"])]
@@ -150,11 +141,13 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
     rows = zip(arrays.get("scf_free_energy", ()), arrays.get("scf_residual", ()), strict=True)
     remarks = {name: column for name, column in attributes.get("scf_remarks", {}).items() if name in REMARKS}
     records = (IterationRecord(float(energy), float(residual),
-                               **{name: _read(column[row]) for name, column in remarks.items()})
+                               **{name: column[row] for name, column in remarks.items()})
                for row, (energy, residual) in enumerate(rows))
+    subspace = Subspace(orbitals, levels=arrays.get("levels"), filling=filling, upper_bound=stored["upper_bound"],
+                        spread_factor=stored["restraint"], settled=settled, matrices=arrays.get("matrices"))
     return State(
-        subspace=Subspace(orbitals, levels=arrays.get("levels"), filling=filling, upper_bound=stored["upper_bound"],
-                          spread_factor=stored["restraint"], settled=settled, matrices=arrays.get("matrices")),
+        subspace=subspace,
+        warm_up=State(subspace, arrays.get("density")) if stored.get("warming_up") else None,
         density=arrays.get("density"),
         input=_mixed(arrays, "next_input") if "next_input" in arrays else None,
         history=history,

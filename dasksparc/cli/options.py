@@ -103,6 +103,8 @@ class Physics:
     """Of the Chebyshev filter. Default: chosen for each orbital."""
     mixing_weight: float | None = None
     """Of Anderson mixing. Lower it if the SCF oscillates."""
+    stability: bool | None = None
+    """Test whether the state is a minimum, with spin, and go down if not. Default: for open shells."""
     precision: str | None = None
     """mixed (default); double, for the orbitals; or plain, which takes no shortcut in arithmetic."""
 

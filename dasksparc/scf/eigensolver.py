@@ -23,6 +23,7 @@ MARGIN = 0.15  # Ha: the least distance from the highest occupied level to the f
 OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
 WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
+CAREFUL_SPREAD = 3e3  # the same with an overlap, or where the SCF cannot bear a deep level's error times the spread
 NARROW_SPREAD = 1e3  # the same where it lacks an operator, and so lifts levels that are not quite the orbitals'
 MOST_PASSES = 40
 
@@ -53,7 +54,7 @@ def improve(
     engine: Engine, potential: RemotePotential, subspace: Subspace, residual: float, dtype: np.dtype, aim: float = GAIN
 ) -> tuple[Subspace, np.ndarray]:
     """Better orbitals, which are still arriving, and their density. `residual` is the SCF's, which tells how good they
-    must be."""
+    must be. They are not settled if the passes ran out first."""
     problem, nonlinear = engine.problem, engine.terms.needs_orbitals
     if subspace.upper_bound is None or engine.terms.takes_tau:  # which scales the kinetic energy
         subspace = replace(subspace, upper_bound=engine.upper_bound(potential))
@@ -85,12 +86,12 @@ def improve(
         elif not subspace.settled and previous is not None:
             error = max(float(np.linalg.norm(density - previous) / np.linalg.norm(density)), subspace.lag)
             if error < max(0.2 * residual, rounding):
-                break
+                return replace(subspace, settled=True), density
         previous = density
     if previous is None or subspace.orbitals.missing:
         raise DaskSparcError(f"The eigensolver found no independent orbitals in {MOST_PASSES} passes. "
                              "Check the potentials for ghost states, and try precision='double'.")
-    return replace(subspace, settled=True), density
+    return replace(subspace, settled=False), density
 
 
 def _plan(
@@ -127,6 +128,8 @@ def _filter(
     # A change of potential mixes each orbital with the deep ones in proportion to `error`, which single-precision
     # products must then undo.
     spread = WIDEST_SPREAD if arithmetic.dtype == np.float64 else min(max(300 / error, 3e3), WIDEST_SPREAD)
+    if aim > GAIN or any(potential.augmentation for potential in problem.potentials):
+        spread = min(spread, CAREFUL_SPREAD)
     spread = (NARROW_SPREAD if nonlinear else spread) * subspace.spread_factor
     chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree,
                               arithmetic.rough_filter, arithmetic.single_filter)

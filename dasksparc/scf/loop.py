@@ -20,9 +20,10 @@ from dasksparc.graphs.engine import Engine, RemotePotential
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.interface import Arrays, total_energies
 from dasksparc.physics.terms.variables import Variables
-from dasksparc.scf import start, strategy
+from dasksparc.scf import stability, start, strategy, symmetry
 from dasksparc.scf.eigensolver import GAIN, Subspace, arrived, improve
 from dasksparc.scf.extrapolation import PastGeometry
+from dasksparc.scf.frontier import damping, frontier_of
 from dasksparc.scf.mixing import MixingHistory
 from dasksparc.scf.strategy import IterationRecord
 from dasksparc.threads import using_threads
@@ -44,9 +45,9 @@ class State:
     energies: dict[str, float] | None = None  # they add up to the free energy
     records: tuple[IterationRecord, ...] = ()  # one for each iteration at this geometry
     forces: np.ndarray | None = None
-    long_step_start: MixingHistory | None = None  # where the last long step began
     old_history: MixingHistory | None = None  # the last geometry's, since the electrons respond much as they did there
     memory: Arrays = field(default_factory=dict)  # what the terms keep of their last solves
+    warm_up: "State | None" = None  # the SCF of the functional that stands in, while that makes the first orbitals
 
     @property
     def residual(self) -> float:
@@ -68,7 +69,7 @@ def iterate(engine: Engine, state: State) -> State:
         potential = engine.shifted_potential(potential, shift)
     gain = ILL_CONDITIONED_GAIN if strategy.ill_conditioned(state.records, state.subspace) else GAIN
     subspace, density = improve(engine, potential, state.subspace, state.residual, dtype, gain)
-    if from_atoms and strategy.choose_treatment(problem, state.records, subspace, from_atoms) != "plain":
+    if from_atoms and strategy.is_open_shell(problem, subspace):
         subspace = replace(subspace, settled=False)
         subspace, density = improve(engine, potential, subspace, SHARP, dtype, ILL_CONDITIONED_GAIN)
 
@@ -76,48 +77,60 @@ def iterate(engine: Engine, state: State) -> State:
     if shift is not None:
         smooth = engine.compensated(density, start.matrices_of(engine, subspace), -1)
         energies["double_counting"] -= float(np.vdot(shift, smooth)) * problem.grid.node_volume
-    residual = output - given
-    treatment = strategy.choose_treatment(problem, state.records, subspace, from_atoms)
+    damped, turns = strategy.needs_damping(problem, state.records, subspace), np.zeros((0, 0))
+    if _mixes_density(engine) and (damped or problem.spins == 2):
+        turns = symmetry.free_turns(problem, engine.terms, engine.terms.split(given))
+    residual, change = symmetry.without(turns, output - given), None
     size = float(np.linalg.norm(residual) / np.linalg.norm(output))
-    if engine.terms.needs_orbitals:
-        size = max(size, _change(state, density), subspace.lag)
-    record = IterationRecord(sum(energies.values()), size, treatment, subspace.shortcuts)
-    records: strategy.Records = (*state.records, record)
+    if engine.terms.needs_orbitals and state.density is not None:
+        change = symmetry.without(turns, density - state.density).astype(np.float32)
+        size = max(size, float(np.linalg.norm(change) / np.linalg.norm(density)), subspace.lag)
+    if not subspace.settled:
+        size = max(size, state.residual, problem.settings.tolerance)
 
-    given, residual = strategy.treated(engine, records, subspace, given, residual)
+    found, unmatched = engine.terms.split(output), engine.terms.split(residual).fields[: problem.spins]
+    tested = strategy.needs_test(problem, state.records, subspace, size, from_atoms)
+    descent = stability.way_down(engine, subspace, potential, found, unmatched, memory) if tested else None
+    if descent:
+        residual = residual + descent.flat
+        size = max(size, float(np.linalg.norm(residual) / np.linalg.norm(output)))
+    elif damped:
+        residual = residual + symmetry.without(turns, _damping(engine, subspace, density, unmatched))
+    treatment = "descent" if descent else "damped" if damped else "plain"
+    records = *state.records, IterationRecord(sum(energies.values()), size, treatment, subspace.shortcuts, tested)
+
     with using_threads(min(engine.layout.width, CPU_COUNT, MIXING_THREADS)):
-        change = None if shift is None or state.density is None else (density - state.density).astype(np.float32)
-        history = strategy.remember(problem, records, state.history, given, residual, change)
+        history = strategy.remember(problem, records, state.history, given, residual, None if shift is None else change)
         renewed = state.records and state.subspace.lag and not subspace.lag
-        if (earlier := state.history if renewed else state.old_history) and treatment == "plain":
+        if (earlier := state.history if renewed else state.old_history) and (treatment == "plain" or renewed):
             history = earlier.moved(history)
-        following, records, long_step_start = strategy.step(problem, records, subspace, history, state.long_step_start)
-    return State(arrived(engine, subspace), density, following, history, energies, records, None, long_step_start,
-                 memory=memory)
+        following = strategy.step(problem, records, history)
+    return State(arrived(engine, subspace), density, following, history, energies, records, memory=memory)
 
 
-def _change(state: State, density: np.ndarray) -> float:
-    return 0.0 if state.density is None else float(np.linalg.norm(density - state.density) / np.linalg.norm(density))
+def _damping(engine: Engine, subspace: Subspace, density: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    assert subspace.levels is not None and subspace.filling
+    if not (shell := frontier_of(subspace.levels, subspace.filling, engine.problem.smearing)):
+        return np.zeros(engine.terms.size)
+    return engine.on_states(subspace.orbitals, shell.states, damping, engine.terms, shell, density, residual).flat
 
 
 def _ready(engine: Engine, state: State) -> State:
-    """With orbitals, if the Hamiltonian is to be made of them."""
+    """With orbitals that fit the density, if the Hamiltonian is made of them."""
     terms = engine.terms
-    if not (terms.needs_orbitals or (terms.takes_tau and state.input is None)):
+    if state.density is None or state.subspace.levels is None:
         return state
-    if state.subspace.levels is not None and state.density is not None:
-        if terms.takes_tau and state.input is None:  # a guessed density would not fit the old orbitals' τ
-            subspace, density = start.solved_roughly(engine, state.subspace, state.density)
-            return replace(state, subspace=subspace, density=density)
-        return replace(state, subspace=start.with_occupied(engine, state.subspace, state.density))
-    simpler = start.stand_in(engine)
-    while len(state.records) < start.MOST_ROUGH_ITERATIONS and state.residual > start.ROUGH:
-        state = iterate(simpler, state)
-    ready = State(replace(state.subspace, upper_bound=None), state.density, memory=state.memory)
-    if terms.takes_tau or not _mixes_density(engine):
-        return ready
-    plain = state.records[-1].treatment == "plain"
-    return replace(ready, input=state.input, old_history=state.history if plain else None)
+    if terms.takes_tau and state.input is None:  # a guessed density would not fit the old orbitals' τ
+        subspace, density = start.solved_roughly(engine, state.subspace, state.density)
+        return replace(state, subspace=subspace, density=density)
+    if not terms.needs_orbitals:
+        return state
+    if state.input is not None and state.records and state.records[-1].treatment == "descent":
+        lower = terms.split(state.input)
+        moved = replace(state.subspace, matrices=lower.matrices)
+        subspace, density = start.solved_roughly(engine, moved, lower.fields[: terms.spins])
+        return replace(state, subspace=subspace, density=density)
+    return replace(state, subspace=start.with_occupied(engine, state.subspace, state.density))
 
 
 def _anticipation(engine: Engine, state: State, given: np.ndarray) -> np.ndarray | None:
@@ -138,15 +151,13 @@ def _output(
     """What the map makes of its input, the terms of the free energy, and the terms' memory."""
     filling = subspace.filling
     assert filling and subspace.levels is not None
-    found = _densities(engine, subspace, density)
+    found = densities_of(engine, subspace, density)
     if _mixes_density(engine):
         made = engine.fetch(potential.summary)
         output, energies = found, made.energies
     else:
         made, values = engine.fetch(engine.effective_potential(found, memory).potential), engine.terms.split(given)
-        smooth = np.concatenate([engine.compensated(density, found.matrices, -1), found.fields[len(density) :]])
-        counted = np.vdot(values.fields, smooth) * engine.problem.grid.node_volume
-        counted += np.vdot(values.matrices, found.matrices)
+        counted = engine.terms.pairing(values, found)
         output, energies = Variables(made.values, made.matrices), made.energies | {"double_counting": -counted}
     band = {"band": float(np.vdot(filling.occupations, subspace.levels))}
     energies = total_energies([band, energies, subspace.energies, {"entropy": filling.entropy_term}])
@@ -159,7 +170,11 @@ def with_orbitals(engine: Engine, state: State) -> State:
         return state
     potential, dtype = _potential(engine, state.history.input, state.memory), _precision(engine, state)
     remade, density = improve(engine, potential, _ready(engine, state).subspace, state.residual, dtype)
-    if engine.terms.needs_orbitals and _change(state, density) > ASTRAY * state.residual + SHARP:
+    if not remade.settled:
+        raise DaskSparcError("The orbitals were lost, and those made anew did not converge, so the forces would be "
+                             "wrong. Resume with a smaller --tolerance, or run again.")
+    astray = np.linalg.norm(density - state.density) / np.linalg.norm(density) > ASTRAY * state.residual + SHARP
+    if engine.terms.needs_orbitals and astray:
         raise DaskSparcError("The orbitals were lost, and those made anew found another self-consistent state. "
                              "Resume with a smaller --tolerance, or run again.")
     return replace(state, subspace=arrived(engine, remade))
@@ -170,7 +185,7 @@ def with_forces(engine: Engine, state: State) -> State:
     subspace = state.subspace
     assert state.history and state.density is not None and subspace.filling and subspace.levels is not None
     mixed = _mixes_density(engine)
-    density = engine.terms.split(state.history.input) if mixed else _densities(engine, subspace, state.density)
+    density = engine.terms.split(state.history.input) if mixed else densities_of(engine, subspace, state.density)
     forces = engine.forces(density, state.memory, subspace.orbitals, subspace.filling.occupations, subspace.levels)
     return replace(state, forces=forces)
 
@@ -181,7 +196,7 @@ def as_past(engine: Engine, state: State) -> PastGeometry:
     return PastGeometry(engine.problem.positions, bonding, start.matrices_of(engine, state.subspace))
 
 
-def _densities(engine: Engine, subspace: Subspace, density: np.ndarray) -> Variables:
+def densities_of(engine: Engine, subspace: Subspace, density: np.ndarray) -> Variables:
     """With all else that the terms take of the orbitals."""
     if subspace.filling:
         density = engine.with_tau(density, subspace.orbitals, subspace.filling.occupations)
@@ -189,7 +204,7 @@ def _densities(engine: Engine, subspace: Subspace, density: np.ndarray) -> Varia
 
 
 def _first_input(engine: Engine, state: State) -> np.ndarray:
-    density = _densities(engine, state.subspace, engine.atomic_density() if state.density is None else state.density)
+    density = densities_of(engine, state.subspace, engine.atomic_density() if state.density is None else state.density)
     if _mixes_density(engine):
         return density.flat
     made = engine.fetch(engine.effective_potential(density, state.memory).potential)

@@ -17,8 +17,10 @@ from dasksparc.physics.grid.mesh import Grid
 from dasksparc.scf.preconditioner import screened
 from dasksparc.threads import in_stretches
 
-FIRST_LONG_STEP = 200.0  # residuals
 CHANGE_WEIGHT = 0.5  # w
+SHORT, AHEAD = 1.0, 0.1  # a step of more residuals than the first must have at least this cosine with the residual
+BEND = 0.3  # relative to the field: the distance over which the residual's slopes change wholly
+THIN = 3e-3  # electrons/Bohr³, below which a density's weight grows no further
 TRUST_RADIUS = 0.03  # relative to the field: about 15° for a p electron
 
 
@@ -36,6 +38,19 @@ class MixingHistory:
     def moved(self, point: "MixingHistory") -> "MixingHistory":
         """To a point of a slightly different map, with no step that leads there."""
         return replace(self, input=point.input, residual=point.residual, change=point.change)
+
+    def dragged(self, drag: float) -> "MixingHistory":
+        """As if each move had also cost so much of itself in residual."""
+        steps = zip(self.residual_steps, self.input_steps, strict=True)
+        return replace(self, residual_steps=tuple(change - np.float32(drag) * move for change, move in steps))
+
+    def weighted(self, metric: np.ndarray) -> "MixingHistory":
+        def times(values: np.ndarray) -> np.ndarray:
+            return values.ravel() * metric[: values.size]
+
+        x, f, c = (tuple(map(times, steps)) for steps in (self.input_steps, self.residual_steps, self.change_steps))
+        return MixingHistory(times(self.input), times(self.residual), x, f,
+                             None if self.change is None else times(self.change), c)
 
 
 @dataclass(frozen=True)
@@ -57,9 +72,9 @@ class Anderson:
         last = slice(-self.depth, None)
         return MixingHistory(field, residual, input_steps[last], residual_steps[last], change, changes[last])
 
-    def next_input(self, history: MixingHistory, caution: float = 1.0) -> np.ndarray:
+    def next_input(self, history: MixingHistory, caution: float = 1.0, gammas: np.ndarray | None = None) -> np.ndarray:
         """`caution` scales the weight down."""
-        best = best_point(history)
+        best = _best_point(history, _least_squares(history) if gammas is None else gammas)
         residual = best.residual
         if self.screening:  # of the charge only: the magnetisation does not slosh
             densities, changes = (x[: self.spins * self.grid.size].reshape(-1, *self.grid.shape)
@@ -77,10 +92,9 @@ def _step(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     return step
 
 
-def best_point(history: MixingHistory) -> MixingHistory:
-    """The combination of past inputs with the least residual."""
+def _best_point(history: MixingHistory, gammas: np.ndarray) -> MixingHistory:
+    """A combination of past inputs, and its residual."""
     best = MixingHistory(np.empty(history.input.shape), np.empty(history.input.shape, np.float32))
-    gammas = _least_squares(history)
 
     def combine(out: np.ndarray, last: np.ndarray, *steps: np.ndarray) -> None:
         move = np.zeros(len(out), np.float32)
@@ -93,37 +107,39 @@ def best_point(history: MixingHistory) -> MixingHistory:
     return best
 
 
-def within_trust_radius(history: MixingHistory, proposal: np.ndarray, downhill: bool) -> np.ndarray:
-    """Anderson's proposal, cut to a safe length.
+def downhill(mixer: Anderson, history: MixingHistory, drag: float) -> np.ndarray:
+    """The next input, by an implicit step of length 1 / drag along the flow dx/dt = f.
 
-    With `downhill`, a step against the residual, which leads to a saddle point, gives way to one along the residual.
+    That flow goes down the energy, and only a minimum attracts it (Kelley and Keyes, SIAM J. Numer. Anal. 35, 508).
+    Without drag the step is Anderson's, which heads for a saddle point as readily. So the drag grows until a long step
+    leads along the residual. Lengths weigh each density as its exchange energy does: else a compact d shell would hide
+    the spin of the diffuse electrons around it.
     """
-    step, slope = proposal - history.input, np.linalg.norm(history.residual)
-    length = np.linalg.norm(step) + 1e-300
-    allowed = min(length, TRUST_RADIUS * np.linalg.norm(history.input) + slope)
-    if not downhill or np.vdot(step, history.residual) >= 0:
-        return history.input + allowed / length * step
-    return history.input + np.clip(allowed / slope, 1, 2) * history.residual
+    metric, densities = np.ones(len(history.input), np.float32), history.input[: mixer.spins * mixer.grid.size]
+    metric[: len(densities)] = 1 / np.cbrt(densities.clip(0) + THIN)
+    seen = history.weighted(metric)
+    slope, doubts = np.linalg.norm(seen.residual), _doubts(seen)
+    while True:
+        gammas = _least_squares(seen.dragged(drag), doubts)
+        step = mixer.next_input(history.dragged(drag), gammas=gammas) - history.input
+        length = np.linalg.norm(metric * step)
+        if length <= SHORT * slope or (metric * step) @ seen.residual > AHEAD * length * slope or drag > 1:
+            break
+        drag = max(2 * drag, 0.01)
+    return history.input + step * min(1, (TRUST_RADIUS * np.linalg.norm(seen.input) + slope) / (length + 1e-300))
 
 
-def long_step(here: MixingHistory, before: MixingHistory | None) -> np.ndarray:
-    """A long step down a flat, curved valley, such as the turning of an open shell against the grid.
-
-    Anderson's method stalls there, since any step along the valley first raises the residual. Once it has stalled,
-    the residual points downhill. The secant through the last two such points says how far to go.
-    """
-    slope = np.linalg.norm(here.residual)
-    length = FIRST_LONG_STEP
-    if before is not None:
-        step, change = here.input - before.input, here.residual - before.residual
-        length = max(length, 4 * np.linalg.norm(step) / slope)
-        if (curvature := -np.vdot(step, change)) > 0:
-            length = min(length, np.vdot(step, step) / curvature)
-    length = min(length, TRUST_RADIUS * np.linalg.norm(here.input) / slope)
-    return here.input + length * here.residual
+def _doubts(history: MixingHistory) -> np.ndarray:
+    """The valleys are curved, so a step tells less about the present the further away it was taken."""
+    behind, doubts, bend = np.zeros(len(history.input), np.float32), [], BEND * np.linalg.norm(history.input)
+    for move in reversed(history.input_steps):
+        doubts.append(np.linalg.norm(move) * np.linalg.norm(behind + move / 2) / bend)
+        behind += move
+    return np.array(doubts[::-1])
 
 
-def _least_squares(history: MixingHistory) -> np.ndarray:
+def _least_squares(history: MixingHistory, doubts: np.ndarray | float = 0.0) -> np.ndarray:
+    """γ. `doubts` are the errors of the residual's steps."""
     if not history.residual_steps:
         return np.zeros(0, np.float32)
     products = np.sum(in_stretches(_products, history.residual, *history.residual_steps), axis=0)
@@ -131,7 +147,7 @@ def _least_squares(history: MixingHistory) -> np.ndarray:
         rows = [0, *range(-len(history.change_steps), 0)]
         changes = np.sum(in_stretches(_products, history.change, *history.change_steps), axis=0)
         products[np.ix_(rows, rows)] += CHANGE_WEIGHT**2 * changes
-    gram = products[1:, 1:]
+    gram = products[1:, 1:] + np.eye(len(products) - 1) * np.square(doubts)
     norms = np.sqrt(gram.diagonal()) + 1e-30
     target = products[0, 1:] / norms
     return (np.linalg.lstsq(gram / norms / norms[:, None], target, rcond=1e-6)[0] / norms).astype(np.float32)

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from types import TracebackType
 from typing import Any, Literal, Protocol, Self, TypeVar
 
@@ -25,7 +25,8 @@ from dasksparc.graphs.layout import Layout
 from dasksparc.graphs.memory import check_fits
 from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.physics.model.problem import Problem
-from dasksparc.scf import diagnosis, loop
+from dasksparc.physics.terms.catalogue import terms_of
+from dasksparc.scf import diagnosis, loop, start, warm_up
 from dasksparc.scf.eigensolver import first_subspace
 from dasksparc.scf.extrapolation import MEMORY, PastGeometry, extrapolated
 
@@ -151,6 +152,7 @@ class Solver:
     def solve(self) -> None:
         """Iterates until the SCF converges, runs out of iterations or is stopped; then finds the forces."""
         with one_blas_thread(), one_span():
+            self._warm_up()
             while not self.state.finished(self.problem) and not (self.stop_requested and self.state.records):
                 with self.pool.meter.iteration(len(self.state.records) + 1):
                     self.state = self.on_workers(lambda engine: loop.iterate(engine, self.state))
@@ -162,6 +164,16 @@ class Solver:
                 self.state = self.on_workers(lambda e: loop.with_forces(e, loop.with_orbitals(e, self.state)))
                 self._account(refresh=True)
         self.warn(diagnosis.warnings_after(self.problem, self.state))
+
+    def _warm_up(self) -> None:
+        """A hybrid or a meta-GGA starts from a few iterations with PBE, which do not count among its own."""
+        terms, simpler = terms_of(self.problem), lru_cache(maxsize=1)(start.stand_in)
+        while warm_up.is_due(terms, self.state):
+            self.state, residual = self.on_workers(
+                lambda engine: warm_up.step(engine, simpler(engine), self.state, self.stop_requested))
+            self.tell(events.Notice("note", f"Starting from PBE, whose residual is now {residual:.1e}."))
+            if self.checkpointer:
+                self.checkpointer.offer(self)
 
     def move(self, positions: np.ndarray) -> None:
         """On to a new geometry on the same grid, with the orbitals as they are and an extrapolated density."""

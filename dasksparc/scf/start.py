@@ -10,7 +10,6 @@ from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf.eigensolver import OCCUPIED, Subspace, arrived, improve
 
 ROUGH = 1e-2  # about the relative difference between PBE's density and another functional's
-MOST_ROUGH_ITERATIONS = 10
 
 
 def stand_in(engine: Engine) -> Engine:

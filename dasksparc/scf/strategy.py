@@ -1,35 +1,34 @@
 """How the SCF gets from one input to the next.
 
-Closed shells need only Anderson's method. An SCF is difficult if it has an open shell, or stalls. It then gets
-damped occupations (`open_shells`), and steps within a trust radius.
+A closed shell with a gap needs only Anderson's method. An SCF is difficult if its frontier levels are close, or if it
+stalls. Its occupations are then damped (`frontier`), and its steps kept short and downhill. Where the state is in
+doubt, it is tested (`stability`).
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
-from dasksparc.graphs.engine import Engine
 from dasksparc.physics.model.problem import Problem
-from dasksparc.scf import open_shells
+from dasksparc.physics.orbitals.occupations import gap
 from dasksparc.scf.eigensolver import Subspace
-from dasksparc.scf.mixing import Anderson, MixingHistory, best_point, long_step, within_trust_radius
-
-Treatment = Literal["plain", "split", "damped", "long step"]
+from dasksparc.scf.mixing import Anderson, MixingHistory, downhill
 
 SMALL_MOLECULE = 12  # atoms; in a larger cluster, degenerate levels may well stay equally filled
-LINEAR = 2e-3  # the residual below which a long history still describes the present
-LONG_HISTORY = 24
+CLOSE = 0.03  # Ha: a gap within one spin, below which the occupations need damping
+LINEAR = 2e-3  # the residual from which on a test of stability holds
+LONG_HISTORY, SETTLED = 24, 3e-4  # steps, and the residual below which so many still describe the present
+DRAG, MOST_DRAG = 40.0, 0.15  # for each unit of the residual, so that the last steps are Anderson's own
 QUICK = 12  # iterations
-PATIENCE = 20  # iterations without headway, after which steps must lead downhill; after as many more, they need not
 
 
 @dataclass(frozen=True)
 class IterationRecord:
     free_energy: float
     residual: float
-    treatment: Treatment = "plain"
+    treatment: str = "plain"  # or "damped"; "descent" if it found a way down. Old stores have others.
     shortcuts: tuple[str, ...] | None = None  # in the arithmetic of its last pass; None if a store does not say
+    tested: bool = False  # whether it looked for a way down
 
 
 Records = tuple[IterationRecord, ...]
@@ -42,7 +41,7 @@ def mixer_of(problem: Problem) -> Anderson:
 
 
 def difficult(records: Records) -> bool:
-    """Whether the SCF has an open shell, or has failed to halve its residual in four iterations. That lasts."""
+    """Whether the SCF has been treated as such, or has failed to halve its residual in four iterations. That lasts."""
     if records and records[-1].treatment != "plain":
         return True
     residuals = [record.residual for record in records]
@@ -58,47 +57,38 @@ def _partly_filled(subspace: Subspace) -> bool:
     return subspace.filling is not None and subspace.filling.partly_filled(0.01)
 
 
-def choose_treatment(problem: Problem, records: Records, subspace: Subspace, from_atoms: bool) -> Treatment:
+def is_open_shell(problem: Problem, subspace: Subspace) -> bool:
+    """Whether a small system, whose electrons are expected to fill whole orbitals, has close frontier levels."""
     assert subspace.filling and subspace.levels is not None
-    if problem.settings.mixing_variable != "density":
-        return "plain"
-    atoms, shell = len(problem.symbols), open_shells.shared_shell_size(subspace.levels, subspace.filling) * from_atoms
-    if shell and atoms == 1 or shell == 2 and problem.spins == 2 and atoms <= SMALL_MOLECULE:
-        return "split"
-    if _lone_atom(problem) and problem.spins == 1 and _without_headway(records) >= PATIENCE and _restart(records):
-        return "split"  # between its t2g and e_g states the energy has a plateau, so start again from either
-    return "damped" if difficult(records) or _lone_atom(problem) else "plain"
+    if problem.settings.mixing_variable != "density" or not _may_polarise(problem, SMALL_MOLECULE):
+        return False
+    gaps = (gap(levels[None], shares[None] * problem.spins) for levels, shares in
+            zip(subspace.levels, subspace.filling.occupations, strict=True))
+    return _partly_filled(subspace) or any(own is not None and own < CLOSE for own in gaps)
 
 
-def _restart(records: Records) -> str | None:
-    """The split that is left to try after these iterations."""
-    tried = sum(record.treatment == "split" for record in records[1:])
-    return open_shells.CUBIC[tried] if tried < len(open_shells.CUBIC) else None
+def _may_polarise(problem: Problem, atoms: float) -> bool:
+    """Without spin, only a lone atom's shell is let break its symmetry."""
+    return len(problem.symbols) <= (atoms if problem.spins == 2 else 1)
 
 
-def treated(
-    engine: Engine, records: Records, subspace: Subspace, field: np.ndarray, residual: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The input and the residual that the mixer should see, in the last of these iterations."""
-    problem, levels, filling, treatment = engine.problem, subspace.levels, subspace.filling, records[-1].treatment
-    assert levels is not None and filling
-    if treatment == "plain":
-        return field, residual
-    lone = _lone_atom(problem)
-    if (chosen := open_shells.near_fermi_level(levels, filling)).any():
-        shell = open_shells.frontier(levels, filling, problem.smearing, chosen)
-        first = "axial" if lone else "rhombic"
-        split = None if treatment != "split" else _restart(records[:-1]) if records[:-1] else first
-        residual = residual.copy()
-        own = engine.terms.split(residual)
-        more = engine.on_states(subspace.orbitals, shell.states, open_shells.damp, engine.terms, problem.grid, shell,
-                                own.fields[: problem.spins].copy(), split)
-        own.fields[: problem.spins] += more.fields
-        own.matrices[:] += more.matrices
-    if lone:  # else its open shell would turn almost freely
-        field, residual = (replace(own, fields=open_shells.symmetrised(own.fields, problem.spins == 2)).flat
-                           for own in map(engine.terms.split, (field, residual)))
-    return field, residual
+def needs_damping(problem: Problem, records: Records, subspace: Subspace) -> bool:
+    return problem.settings.mixing_variable == "density" and (difficult(records) or is_open_shell(problem, subspace))
+
+
+def needs_test(problem: Problem, records: Records, subspace: Subspace, residual: float, from_atoms: bool) -> bool:
+    """Spherical atoms make an open shell share its electrons equally, so that is tested at once. Any state is tested
+    once it is nearly self-consistent, and again after each descent."""
+    settings = problem.settings
+    if settings.stability is False or settings.mixing_variable != "density":
+        return False
+    if from_atoms:
+        return _partly_filled(subspace) and is_open_shell(problem, subspace)
+    last = next((record for record in reversed(records) if record.tested), None)
+    near = max(LINEAR, settings.tolerance)
+    if residual >= near or last and last.treatment != "descent" and last.residual < near:
+        return False
+    return bool(settings.stability) or _may_polarise(problem, SMALL_MOLECULE if _partly_filled(subspace) else np.inf)
 
 
 def remember(
@@ -107,52 +97,18 @@ def remember(
 ) -> MixingHistory:
     """The history with this iteration, which `records` already has. Another treatment is another map to learn."""
     mixer = mixer_of(problem)
-    if difficult(records) and records[-1].residual < LINEAR:
+    if difficult(records) and records[-1].residual < SETTLED:
         mixer = replace(mixer, depth=max(mixer.depth, LONG_HISTORY))
     if len(records) > 1 and records[-2].treatment != records[-1].treatment:
         history = None
     return mixer.remember(history, field, residual, change)
 
 
-def step(
-    problem: Problem, records: Records, subspace: Subspace, history: MixingHistory,
-    long_step_start: MixingHistory | None,
-) -> tuple[np.ndarray, Records, MixingHistory | None]:
-    """The next input, the records with a long step marked, and the point from which the last long step began."""
+def step(problem: Problem, records: Records, history: MixingHistory) -> np.ndarray:
+    """The next input."""
     if records[-1].treatment == "plain":
-        return mixer_of(problem).next_input(history, _caution(records)), records, long_step_start
-    if _stalled(records) and not _partly_filled(subspace):  # partly filled levels make a long step a wild one
-        here = best_point(history)
-        return long_step(here, long_step_start), (*records[:-1], replace(records[-1], treatment="long step")), here
-    proposal = mixer_of(problem).next_input(history)
-    choosy = _without_headway(records) // PATIENCE % 2 == 1
-    return within_trust_radius(history, proposal, choosy), records, long_step_start
-
-
-def _without_headway(records: Records) -> int:
-    """The iterations since the residual last fell to half its mark, or the SCF started again."""
-    mark, count = np.inf, 0
-    for record in records:
-        mark, count = (record.residual, 0) if record.residual < mark / 2 else (mark, count + 1)
-        if record.treatment == "split" and record is not records[0]:
-            mark, count = np.inf, 0
-    return count
-
-
-def _lone_atom(problem: Problem) -> bool:
-    """Whether there is one atom, at the centre of a cubic grid, and no field to pull it out of shape."""
-    grid = problem.grid
-    if problem.settings.field:
-        return False
-    cubic = len(set(grid.shape)) == 1 and np.ptp(grid.spacing) < 1e-12
-    return len(problem.symbols) == 1 and bool(cubic and abs(problem.positions - grid.centre).max() < 1e-9)
-
-
-def _stalled(records: Records) -> bool:
-    recent = records[-4:]
-    residuals = [record.residual for record in recent[-3:]]
-    return (len(recent) == 4 and all(record.treatment == "damped" for record in recent)
-            and max(residuals) < min(1.3 * min(residuals), LINEAR))
+        return mixer_of(problem).next_input(history, _caution(records))
+    return downhill(mixer_of(problem), history, min(DRAG * records[-1].residual, MOST_DRAG))
 
 
 def _caution(records: Records) -> float:

@@ -104,7 +104,9 @@ def _spin(
 ) -> tuple[bool, np.ndarray]:
     """Whether the spins may differ, and the moments to start from."""
     odd = round(electrons) % 2 == 1
-    polarized = bool(settings.spin or moments.any() or odd) if settings.polarized is None else settings.polarized
+    polarized = settings.polarized
+    if polarized is None:
+        polarized = bool(settings.spin or moments.any() or odd or settings.stability)
     if not polarized:
         return False, np.zeros(len(valences))
     if len(symbols) == 1 and not moments.any() and not settings.charge:  # Hund's rule

@@ -49,6 +49,11 @@ class Smearing:
         x = (levels - fermi[:, None]) / self.width
         return Filling(capacity * self._share(x), fermi, -capacity * self.width * float(self._entropy(x).sum()))
 
+    def entropy_term(self, shares: np.ndarray) -> float:
+        """-TS of levels that each hold one electron when full, and are filled by these shares."""
+        x = np.linspace(20, -20, 2001)
+        return -self.width * float(np.interp(shares, self._share(x), self._entropy(x)).sum())
+
     def _share(self, x: np.ndarray) -> np.ndarray:
         return erfc(x.clip(-26, 26)) / 2 if self.kind == "gaussian" else np.exp(-np.logaddexp(0, x))
 

@@ -17,6 +17,9 @@ class Variables:
     fields: np.ndarray  # (rows, nx, ny, nz): one for each spin, and then as many for τ if a term takes that
     matrices: np.ndarray  # (spins, entries), term after term and atom after atom
 
+    def __add__(self, other: "Variables") -> "Variables":
+        return Variables(self.fields + other.fields, self.matrices + other.matrices)
+
     @property
     def flat(self) -> np.ndarray:
         return np.append(self.fields, self.matrices) if self.matrices.size else self.fields.ravel()
@@ -58,6 +61,11 @@ class TermSet:
     def rows(self) -> int:
         return self.spins * (1 + self.takes_tau)
 
+    @property
+    def size(self) -> int:
+        """Of all the variables."""
+        return self.rows * self.terms[0].grid.size + self.spins * int(np.sum(self.sizes**2))
+
     def local_model(self, density: np.ndarray) -> np.ndarray:
         return np.asarray(sum(term.local_model(density) for term in self.terms if term.needs_orbitals))
 
@@ -93,6 +101,16 @@ class TermSet:
             density, box = density.copy(), term.grid.slab(planes or term.grid.box[0])
             term.compensation.add_density(density, sign * matrices[term.name], box)
         return density
+
+    def smooth(self, densities: Variables) -> Variables:
+        """Without the compensation charges."""
+        fields = self.compensated(densities.fields[: self.spins], self.by_name(densities.matrices), -1)
+        return replace(densities, fields=np.concatenate([fields, densities.fields[self.spins :]]))
+
+    def pairing(self, potentials: Variables, densities: Variables) -> float:
+        """∫ V ρ, with the like for τ and the matrices."""
+        on_grid = np.vdot(potentials.fields, self.smooth(densities).fields) * self.terms[0].grid.node_volume
+        return float(on_grid + np.vdot(potentials.matrices, densities.matrices))
 
     def contribution(self, term: DensityTerm, slab: Slab) -> Contribution:
         """A potential that acts on the compensation charges is also a derivative by the matrices."""
