@@ -101,7 +101,7 @@ class FrontierOrbitals:
         """The second derivatives of the Coulomb energy, and of the LDA's exchange, by the packed entries. Each has one
         more column, for the residual in the place of an entry."""
         root, spins, count = _coulomb_root(self.grid), len(densities), len(self.weights)
-        charges, kernels = [], np.zeros((2, count, count + 1))
+        charges, kernels = list[np.ndarray](), np.zeros((2, count, count + 1))
         for spin, density in enumerate(densities):
             near, first, rows = np.flatnonzero(density > THIN / 10), len(charges), []
             scale = math.sqrt(spins / 3 * (3 / np.pi) ** (1 / 3) * self.grid.node_volume)

@@ -20,7 +20,7 @@ def free_axes(problem: Problem) -> np.ndarray:
     """Unit vectors, through the first atom. A field counts as an atom in its direction."""
     arms = problem.positions - problem.positions[0]
     if field := problem.settings.field:
-        arms = np.vstack([arms, field / np.linalg.norm(field)])
+        arms = np.vstack([arms, np.divide(field, np.linalg.norm(field))])
     if not arms.any():
         return np.eye(3)
     axis = np.linalg.svd(arms, full_matrices=False)[2][:1]
@@ -57,7 +57,7 @@ def without(turns: np.ndarray, change: np.ndarray) -> np.ndarray:
 def _turned_matrices(terms: TermSet, matrices: np.ndarray, axis: np.ndarray) -> np.ndarray:
     blocks = [matrices[:, :0]]
     for term, own in zip(terms.on_site, terms.by_name(matrices).values(), strict=True):
-        for atom in np.flatnonzero(term.sizes):
+        for atom in np.flatnonzero(term.sizes).tolist():
             generator, first = np.zeros((term.sizes[atom],) * 2), 0
             for _, multiplet in term.channels(atom):
                 rows = slice(first, first := first + 2 * multiplet.l + 1)
