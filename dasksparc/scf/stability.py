@@ -94,15 +94,12 @@ def _minimised(
 
 
 def _filled(own: FrontierOrbitals, shell: Frontier, hamiltonian: np.ndarray) -> np.ndarray:
-    """The packed γ that fills its lowest levels."""
-    solved, capacity = [np.linalg.eigh(matrix) for matrix in own.unpack(hamiltonian)], 2 / len(shell.states)
-    levels = np.concatenate([values for values, _ in solved])
-    if shell.smearing.moment is None:
-        left = shell.smearing.electrons - capacity * levels.argsort().argsort()
-    else:
-        left = np.concatenate([row.sum() - capacity * np.arange(len(row)) for row in shell.occupations])
-    shares = np.split(left.clip(0, capacity), np.cumsum([len(run) for run in shell.states])[:-1])
-    return own.pack([vectors * share @ vectors.T for (_, vectors), share in zip(solved, shares, strict=True)])
+    """The packed γ that fills its lowest levels. Each spin keeps its electrons."""
+    capacity, matrices = 2 / len(shell.states), []
+    for matrix, row in zip(own.unpack(hamiltonian), shell.occupations, strict=True):
+        vectors = np.linalg.eigh(matrix)[1]
+        matrices.append(vectors * (row.sum() - capacity * np.arange(len(row))).clip(0, capacity) @ vectors.T)
+    return own.pack(matrices)
 
 
 def _entropy_term(own: FrontierOrbitals, shell: Frontier, packed: np.ndarray) -> float:
