@@ -90,7 +90,7 @@ def iterate(engine: Engine, state: State) -> State:
 
     found, unmatched = engine.terms.split(output), engine.terms.split(residual).fields[: problem.spins]
     tested = strategy.needs_test(problem, state.records, subspace, size, from_atoms)
-    descent = stability.way_down(engine, subspace, potential, found, unmatched, memory) if tested else None
+    descent = stability.way_down(engine, subspace, potential, found, unmatched, memory, from_atoms) if tested else None
     if descent:
         residual = residual + descent.flat
         size = max(size, float(np.linalg.norm(residual) / np.linalg.norm(output)))

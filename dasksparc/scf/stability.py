@@ -6,7 +6,7 @@ bond, are often saddle points. With the other orbitals held still, a change δγ
     ΔF = Σ λ δγ + E[ρ + δρ] - E[ρ] - ∫ V δρ - T ΔS
 
 A quadratic model of E proposes a few changes, and the true E judges them. Relaxing the other orbitals can only lower
-the energy further, so a change that is taken always leads down.
+the energy further, so a change that gains energy always leads down.
 """
 
 from dataclasses import dataclass
@@ -20,8 +20,8 @@ from dasksparc.physics.terms.variables import TermSet, Variables
 from dasksparc.scf.eigensolver import Subspace
 from dasksparc.scf.frontier import Frontier, FrontierOrbitals, frontier_of
 
-STRENGTHS = 0.8, 1.1, 1.5  # of the model's exchange, over the LDA's: the truth lies among them
-STARTS, STEPS = 4, 40  # of the model's minimisation, for each strength
+STRENGTHS = 0.8, 1.1, 1.5, 3.0  # of the model's exchange, over the LDA's: around the truth, and one for whole orbitals
+STARTS, STEPS = 3, 40  # of the model's minimisation, for each strength
 MOST_PROPOSALS = 3
 DISTINCT = 0.15  # the norm of the difference between two density matrices that count as two
 WORTH = 2e-5  # Ha
@@ -35,9 +35,13 @@ class Proposal:
 
 def way_down(
     engine: Engine, subspace: Subspace, potential: RemotePotential, output: Variables, residual: np.ndarray,
-    memory: Arrays,
+    memory: Arrays, insist: bool,
 ) -> Variables | None:
-    """The change of the output that lowers the energy most. `residual` is that of the densities."""
+    """The change of the output that lowers the energy most. `residual` is that of the densities.
+
+    With `insist`, the best change is taken even if it costs energy. Only the other orbitals' relaxation makes some
+    equal shares a saddle point, and a symmetric start would never leave it.
+    """
     assert subspace.levels is not None and subspace.filling
     if not (shell := frontier_of(subspace.levels, subspace.filling, engine.problem.smearing)):
         return None
@@ -53,7 +57,7 @@ def way_down(
     felt, here = engine.fetch(potential.potential), interaction(output)
     changes = [own.energy + interaction(output + own.change) - here
                - engine.terms.pairing(Variables(felt.values, felt.matrices), own.change) for own in proposals]
-    return proposals[int(np.argmin(changes))].change if min(changes) < -WORTH else None
+    return proposals[int(np.argmin(changes))].change if insist or min(changes) < -WORTH else None
 
 
 def _propose(
