@@ -4,6 +4,7 @@ from html import escape
 
 import numpy as np
 
+from dasksparc.errors import InputError
 from dasksparc.pseudo.configuration import LETTERS
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.pseudo_atom import pseudo_atom
@@ -15,6 +16,9 @@ _REACH = 12.0  # Bohr, to hold the orbitals' tails
 
 def write_upf(potential: Pseudopotential) -> bytes:
     """The orbitals and density in the file are the LDA pseudo-atom's. Plane-wave codes use them only as a guess."""
+    if potential.augmentation:
+        raise InputError(f"{potential.name} is a PAW data set, and only norm-conserving potentials can be written as "
+                         "UPF. Take one of the spms or tm set.")
     points = max(len(potential.local), round(_REACH / potential.step)) | 1  # odd, for Simpson's rule
     radii = potential.step * np.arange(points)
     atom = pseudo_atom(potential)
