@@ -1,10 +1,14 @@
 """The exchange-correlation energy per volume e, and its derivatives, at any points."""
 
+from functools import partial
+
 import numpy as np
 
 from dasksparc.functionals import libxc
 from dasksparc.functionals.names import Functional, functional
 from dasksparc.physics.kernels import functionals
+from dasksparc.physics.terms.one_orbital import without_poles
+from dasksparc.physics.terms.scarce_spin import with_scarce_spin_local
 
 KINDS = {"lda": functionals.PW92, "lda_pz": functionals.PZ81, "pbe": functionals.PBE}
 THINNEST = 1e-13  # electrons/Bohr³ that libxc is asked about
@@ -43,33 +47,36 @@ def _from_libxc(chosen: Functional, variables: list[np.ndarray], e: np.ndarray, 
     points, spins = np.flatnonzero(present.any(axis=0)), len(present)
     n, sigma, *rest = (values[:, points] for values in variables)
     present = present[:, points]
-    if rest:
-        rest = [_raised(chosen, n.clip(THINNEST), sigma[:spins], rest[0])]
+    smooth = all(libxc.takes_any_tau(part.name) for part in chosen.parts if libxc.rung(part.name) == 2)
+    if rest:  # SCAN's kin have no poles, and need only a floor far below the orbitals' τ ≥ σ/8n
+        rest = [(np.maximum(rest[0], sigma[:spins] / (16 * n.clip(THINNEST))) if smooth else rest[0]) + FAINT_TAU]
     if spins == 2:
         sigma = np.stack([sigma[0], (sigma[2] - sigma[0] - sigma[1]) / 2, sigma[1]])
         sigma *= np.stack([present[0], present.all(axis=0), present[1]])
         n, rest = n * present, [values * present for values in rest]
-    inputs = [np.ascontiguousarray(values.T) for values in (n, sigma, *rest)]
-    energy, sums = np.zeros(len(points)), [np.zeros_like(values) for values in inputs]
-    for part in chosen.parts:
-        per_electron, slopes = libxc.component(part.name, spins, part.parameters).evaluate(inputs)
-        energy += part.weight * per_electron
-        for total, slope in zip(sums, slopes, strict=False):
-            total += part.weight * slope
-    by_n, by_sigma, *by_rest = (total.T for total in sums)
+    evaluate = partial(_sum_of_parts, chosen)
+    if not smooth:
+        evaluate = partial(with_scarce_spin_local, partial(without_poles, evaluate))
+    energy, by_n, by_sigma, *by_rest = evaluate(n, sigma, *rest)
     if spins == 2:
         mixed = by_sigma[1] / 2 * present.all(axis=0)
         by_sigma = np.stack([(by_sigma[0] - mixed) * present[0], (by_sigma[2] - mixed) * present[1], mixed])
         by_n, by_rest = by_n * present, [values * present for values in by_rest]
-    e[points] = energy * n.sum(axis=0)
+    e[points] = energy
     for whole, values in zip(derivatives, (by_n, by_sigma, *by_rest), strict=True):
         whole[:, points] = values
 
 
-def _raised(chosen: Functional, n: np.ndarray, sigma: np.ndarray, tau: np.ndarray) -> np.ndarray:
-    """Orbitals have τ ≥ σ/8n, but mixing and interpolation may go below that. A cut right there would be a kink."""
-    lenient = all(libxc.takes_any_tau(part.name) for part in chosen.parts if libxc.rung(part.name) == 2)
-    return np.maximum(tau, sigma / (8 * n) * (0.5 if lenient else 1)) + FAINT_TAU
+def _sum_of_parts(chosen: Functional, *variables: np.ndarray) -> list[np.ndarray]:
+    """e and its derivatives, with libxc's rows for σ."""
+    inputs, n = [np.ascontiguousarray(values.T) for values in variables], variables[0]
+    energy, sums = np.zeros(n.shape[1]), [np.zeros_like(values) for values in inputs]
+    for part in chosen.parts:
+        per_electron, slopes = libxc.component(part.name, len(n), part.parameters).evaluate(inputs)
+        energy += part.weight * per_electron
+        for total, slope in zip(sums, slopes, strict=False):
+            total += part.weight * slope
+    return [energy * n.sum(axis=0), *(total.T for total in sums)]
 
 
 def integrand(xc: str, density: np.ndarray, tau: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
