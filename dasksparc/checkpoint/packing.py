@@ -53,6 +53,7 @@ def pack(
         "progress": progress.values,
         "energy_terms": state.energies,
         "scf_remarks": {name: [getattr(record, name) for record in state.records] for name in REMARKS},
+        "spin_squared": state.spin_squared,
         "subspace": {
             "states": subspace.orbitals.count,
             "data_type": subspace.orbitals.dtype.name,
@@ -155,6 +156,7 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
         records=tuple(records),
         forces=arrays.get("forces"),
         memory=_named(arrays, "memory_"),
+        spin_squared=attributes.get("spin_squared"),
     )
 
 

@@ -50,6 +50,7 @@ def describe(
         fermi_level=filling.fermi_level,
         dipole=dipole(problem, total),
         magnetic_moment=filling.moment,
+        spin_squared=0.0 if problem.spins == 1 else state.spin_squared,
         density=da.from_array(total, chunks, name=False),
         spin_density=da.from_array(density[0] - density[-1], chunks, name=False),
         orbitals=orbitals,

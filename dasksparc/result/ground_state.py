@@ -13,7 +13,7 @@ from dasksparc.physics.analysis.hirshfeld import hirshfeld
 from dasksparc.physics.analysis.states import WIDTH, DensityOfStates, density_of_states
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.model.problem import Problem, formula
-from dasksparc.physics.orbitals.occupations import gap
+from dasksparc.physics.orbitals.occupations import frontier, gap
 from dasksparc.result.orbitals import weights_of
 from dasksparc.version import __version__
 
@@ -33,6 +33,7 @@ class GroundStateValues:
     fermi_level: float
     dipole: np.ndarray  # about the origin of the coordinates
     magnetic_moment: float
+    spin_squared: float | None  # ⟨S²⟩; None if a store does not say
     density: da.Array  # (nx, ny, nz)
     spin_density: da.Array  # up less down
     orbitals: da.Array  # (spins, states, nx, ny, nz), with ∫ψ² = 1
@@ -53,6 +54,19 @@ class GroundStateValues:
     @property
     def gap(self) -> float | None:
         return gap(self.eigenvalues, self.occupations)
+
+    @property
+    def homo(self) -> list[float | None]:
+        """For each spin, as are `lumo` and `gaps`. None where there is no such level."""
+        return [homo for homo, _, _ in frontier(self.eigenvalues, self.occupations)]
+
+    @property
+    def lumo(self) -> list[float | None]:
+        return [lumo for _, lumo, _ in frontier(self.eigenvalues, self.occupations)]
+
+    @property
+    def gaps(self) -> list[float | None]:
+        return [width for _, _, width in frontier(self.eigenvalues, self.occupations)]
 
     @property
     def largest_force(self) -> float:
@@ -102,8 +116,12 @@ class GroundStateValues:
             "occupations": self.occupations.tolist(),
             "fermi_level_ha": self.fermi_level,
             "gap_ha": self.gap,
+            "homo_ha": self.homo,
+            "lumo_ha": self.lumo,
+            "gaps_ha": self.gaps,
             "dipole_e_bohr": self.dipole.tolist(),
             "magnetic_moment_bohr_magneton": self.magnetic_moment,
+            "spin_squared": self.spin_squared,
             "hirshfeld_charges_e": self.hirshfeld_charges.tolist(),
             "hirshfeld_moments_bohr_magneton": self.hirshfeld_moments.tolist(),
             "density_of_states": self.density_of_states(projected=dos).to_dict(),

@@ -12,6 +12,7 @@ from ase.units import Bohr, Debye, Hartree
 from dasksparc.errors import CheckpointError, ClusterError, InputError, suggestion
 from dasksparc.events import Finding, Finished, Iteration, Notice, Started
 from dasksparc.physics.model.problem import formula
+from dasksparc.physics.orbitals.occupations import SPIN_NAMES
 from dasksparc.result.ground_state import GroundStateValues
 from dasksparc.result.orbitals import labelled
 from dasksparc.views.field import Field
@@ -93,13 +94,15 @@ def summary(result: GroundStateValues) -> str:
     verdict = f"converged in {count} iterations" if result.converged else f"NOT CONVERGED after {count} iterations"
     rows = [("Free energy", f"{result.free_energy:.8f} Ha", f"{result.free_energy * Hartree:.5f} eV"),
             ("Fermi level", f"{result.fermi_level:.6f} Ha", f"{result.fermi_level * Hartree:.3f} eV")]
-    if result.gap is not None:
-        rows.append(("HOMO-LUMO gap", f"{result.gap:.6f} Ha", f"{result.gap * Hartree:.3f} eV"))
+    rows += [(f"HOMO-LUMO gap{of_spin}", f"{width:.6f} Ha", f"{width * Hartree:.3f} eV")
+             for of_spin, width in zip(SPIN_NAMES[len(result.gaps)], result.gaps, strict=True) if width is not None]
     force = result.largest_force
     rows += [("Dipole", f"{dipole:.6f} e Bohr", f"{dipole * Bohr / Debye:.3f} D"),
              ("Largest force", f"{force:.6f} Ha/Bohr", f"{force * Hartree / Bohr:.4f} eV/Å")]
     if spin := len(result.eigenvalues) == 2:
         rows.append(("Spin moment", f"{result.magnetic_moment:.4f} μB", ""))
+        if result.spin_squared is not None:
+            rows.append(("⟨S²⟩", f"{result.spin_squared:.4f}", ""))
     rows += [("Residual", f"{result.residual:.1e}", f"tolerance {result.settings['tolerance']:g}"),
              ("Grid", " × ".join(map(str, result.grid.shape)), f"{max(result.grid.spacing):.3f} Bohr apart")]
     forces = [(f"{atom} {symbol}", *(f"{x:.6f}" for x in result.forces[atom]))

@@ -69,6 +69,7 @@ class Row:
         """The row of the CSV file. What is not known is None."""
         values, solved = self.values, "symbols" in self.values
         steps, force = values.get("steps"), largest_force(self.forces) if solved else None
+        gaps = values["gaps_ha"] if len(values.get("gaps_ha", ())) == 2 else (None, None)
         return {
             "input": self.name,
             "formula": formula(values["symbols"]) if solved else None,
@@ -79,6 +80,9 @@ class Row:
             "scf_iterations": sum(s["scf_iterations"] for s in steps) if steps else len(values.get("scf_history", ())),
             **({} if steps is None else {"steps": max(len(steps) - 1, 0)}),
             **{key: values[key] for key in OF_SOME_TASKS if key in values},
+            "spin_squared": values.get("spin_squared"),
+            "gap_up_ha": gaps[0],
+            "gap_down_ha": gaps[1],
             "failure": self.failure,
             "warnings": " ".join(values.get("warnings", ())),
         }

@@ -17,6 +17,7 @@ from dask.system import CPU_COUNT
 from dasksparc.errors import DaskSparcError
 from dasksparc.graphs.arithmetic import orbital_dtype
 from dasksparc.graphs.engine import Engine, RemotePotential
+from dasksparc.graphs.spin import spin_squared
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.interface import Arrays, total_energies
 from dasksparc.physics.terms.variables import Variables
@@ -48,6 +49,7 @@ class State:
     old_history: MixingHistory | None = None  # the last geometry's, since the electrons respond much as they did there
     memory: Arrays = field(default_factory=dict)  # what the terms keep of their last solves
     warm_up: "State | None" = None  # the SCF of the functional that stands in, while that makes the first orbitals
+    spin_squared: float | None = None  # it comes with the forces
 
     @property
     def residual(self) -> float:
@@ -187,7 +189,8 @@ def with_forces(engine: Engine, state: State) -> State:
     mixed = _mixes_density(engine)
     density = engine.terms.split(state.history.input) if mixed else densities_of(engine, subspace, state.density)
     forces = engine.forces(density, state.memory, subspace.orbitals, subspace.filling.occupations, subspace.levels)
-    return replace(state, forces=forces)
+    squared = spin_squared(engine, subspace.orbitals, subspace.filling.occupations)
+    return replace(state, forces=forces, spin_squared=squared)
 
 
 def as_past(engine: Engine, state: State) -> PastGeometry:

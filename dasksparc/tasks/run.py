@@ -5,6 +5,7 @@ from typing import Any
 from ase.units import Bohr, Debye, Hartree
 from numpy.linalg import norm
 
+from dasksparc.physics.orbitals.occupations import SPIN_NAMES
 from dasksparc.result import Result, largest_force
 from dasksparc.result.from_scf import result_of
 from dasksparc.result.table import SCF_REMEDY
@@ -42,13 +43,19 @@ def scf_summary(result: Result) -> str:
         f"  Free energy    {result.free_energy:16.8f} Ha       ({result.free_energy * Hartree:.5f} eV)",
         f"  Fermi level    {result.fermi_level:16.6f} Ha",
     ]
-    if result.gap is not None:
-        lines.append(f"  HOMO-LUMO gap  {result.gap:16.6f} Ha       ({result.gap * Hartree:.3f} eV)")
+    for of_spin, *levels in zip(SPIN_NAMES[len(result.gaps)], result.homo, result.lumo, result.gaps, strict=True):
+        names = (f"{name}{of_spin}" for name in ("HOMO", "LUMO", "Gap" if of_spin else "HOMO-LUMO gap"))
+        lines += [f"  {name:15}{level:16.6f} Ha       ({level * Hartree:.3f} eV)"
+                  for name, level in zip(names, levels, strict=True) if level is not None]
     lines.append(f"  Dipole         {dipole:16.6f} e Bohr   ({dipole * Bohr / Debye:.3f} D)")
     if field := result.settings["field"]:
         lines.append(f"  Field          {norm(field):16.6f} Ha/(e Bohr), whose energy is included")
     if len(result.eigenvalues) == 2:
         lines.append(f"  Spin moment    {result.magnetic_moment:16.6f} Bohr magnetons")
+        if result.spin_squared is not None:
+            half = abs(result.magnetic_moment) / 2
+            lines.append(f"  <S^2>          {result.spin_squared:16.4f}          "
+                         f"({half * (half + 1):.4f} for a pure spin state)")
     lines += [f"  Largest force  {largest_force(result.forces):16.6f} Ha/Bohr", "\nForces (Ha/Bohr)"]
     for atom, (symbol, (x, y, z)) in enumerate(zip(result.symbols[:LISTED_ATOMS], result.forces, strict=False)):
         lines.append(f"{atom:5d} {symbol:2} {x:12.6f} {y:12.6f} {z:12.6f}")

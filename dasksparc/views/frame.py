@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 
 from dasksparc.events import Iteration
 from dasksparc.physics.model.problem import formula
-from dasksparc.physics.orbitals.occupations import gap
+from dasksparc.physics.orbitals.occupations import SPIN_NAMES, frontier, gap
 from dasksparc.views import findings
 from dasksparc.views.field import richest_plane
 from dasksparc.views.forecast import Forecast, forecast, present_scf
@@ -125,8 +125,9 @@ def _tiles(history: History, scf: list[Point], ahead: Forecast | None) -> list[t
             left = "done" if latest.converged else "too early to say" if len(scf) < 3 else "residual is not falling"
         tiles.append(("Time left in this SCF" if history.task else "Time left", left))
     tiles.append(("Free energy", f"{latest.free_energy:.8f} Ha"))
-    if (width := gap(latest.levels, latest.occupations)) is not None:
-        tiles.append(("Gap", f"{width:.4f} Ha ({width * Hartree:.2f} eV)"))
+    edges = zip(SPIN_NAMES[len(latest.levels)], frontier(latest.levels, latest.occupations), strict=True)
+    tiles += [(f"Gap{of_spin}", f"{width:.4f} Ha ({width * Hartree:.2f} eV)")
+              for of_spin, (_, _, width) in edges if width is not None]
     if len(latest.levels) == 2:
         tiles.append(("Spin moment", f"{latest.magnetic_moment:.3f} μB"))
     if history.steps:

@@ -12,8 +12,11 @@ COLUMNS = {
     "gibbs_energy_ha": ("Gibbs energy (Ha)", "{:.6f}"),
     "mean_polarizability_bohr3": ("Polarizability (Bohr^3)", "{:.3f}"),
     "gap_ha": ("Gap (Ha)", "{:.4f}"),
+    "gap_up_ha": ("Gap, up", "{:.4f}"),
+    "gap_down_ha": ("Gap, down", "{:.4f}"),
     "dipole_e_bohr": ("Dipole (e Bohr)", "{:.4f}"),
     "magnetic_moment_bohr_magneton": ("Spin", "{:.2f}"),
+    "spin_squared": ("<S^2>", "{:.3f}"),
     "largest_force_ha_bohr": ("Force (Ha/Bohr)", "{:.1e}"),
     "steps": ("Steps", "{}"),
 }
@@ -21,12 +24,17 @@ COLUMNS = {
 
 def headings(rows: Iterable[dict[str, Any]]) -> dict[str, str]:
     """Of the columns in which some row has something to say."""
-    used = {"input", "formula", "converged"} | {key for row in rows for key, value in row.items() if value}
+    used = {"input", "formula", "converged"} | {key for row in rows for key, value in _shown(row).items() if value}
     return {key: heading for key, (heading, _) in COLUMNS.items() if key in used}
+
+
+def _shown(row: dict[str, Any]) -> dict[str, Any]:
+    """Each spin's own gap takes the place of that across the two."""
+    return row | {"gap_ha": None} if any(row.get(key) is not None for key in ("gap_up_ha", "gap_down_ha")) else row
 
 
 def texts(row: dict[str, Any], keys: Iterable[str]) -> list[str]:
     """A row that has not ended has no `converged`."""
     status = {True: "converged", False: "NOT CONVERGED", None: "not done"}[row.get("converged")]
-    shown = row | {"converged": status}
+    shown = _shown(row) | {"converged": status}
     return ["" if shown.get(key) is None else COLUMNS[key][1].format(shown[key]) for key in keys]

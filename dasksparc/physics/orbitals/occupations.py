@@ -11,6 +11,8 @@ import numpy as np
 
 from dasksparc.physics.grid.special import erfc
 
+SPIN_NAMES = {1: ("",), 2: (", up", ", down")}  # to follow a quantity's name, by the number of spins
+
 
 @dataclass(frozen=True, eq=False)
 class Filling:
@@ -76,8 +78,17 @@ class Smearing:
         return float(middle * self.width)
 
 
+def frontier(levels: np.ndarray, occupations: np.ndarray) -> list[tuple[float | None, float | None, float | None]]:
+    """For each spin: the highest level that holds electrons, the lowest that has room, and the gap between them."""
+    found = []
+    for row, share in zip(levels, occupations * len(occupations) / 2, strict=True):
+        homo, lumo = max(row[share > 0.1].tolist(), default=None), min(row[share < 0.9].tolist(), default=None)
+        found.append((homo, lumo, None if homo is None or lumo is None else max(lumo - homo, 0.0)))
+    return found
+
+
 def gap(levels: np.ndarray, occupations: np.ndarray) -> float | None:
-    """From the highest level that holds electrons to the lowest that has room, or 0 if one level does both."""
+    """From the highest level of either spin that holds electrons to the lowest that has room; 0 if one does both."""
     share = occupations * len(occupations) / 2
     holding, roomy = levels[share > 0.1], levels[share < 0.9]
     return max(float(roomy.min() - holding.max()), 0.0) if holding.size and roomy.size else None
