@@ -13,6 +13,7 @@ from dasksparc.scf.loop import State
 
 EDGE_LAYER = 1.0  # Bohr
 NEAR_FACE = 4.0  # Bohr
+SMALL_MOLECULE = 12  # atoms; a larger cluster may well be a metal
 
 
 def notes_before(problem: Problem) -> Iterator[str]:
@@ -36,6 +37,10 @@ def warnings_before(problem: Problem) -> Iterator[str]:
         yield "Both spins start equal and will stay so. Give initial moments or --spin to find a magnetic state."
     if not settings.polarized and round(problem.electrons) % 2:
         yield "The number of electrons is odd, but spin is off. Turn it on for the true ground state."
+    if (spin := settings.spin) and not spin.is_integer() and problem.electrons.is_integer():
+        meant = f"For S = {spin:g}, give --spin {2 * spin:g} or --multiplicity {2 * spin + 1:g}."
+        yield (f"A spin of {spin:g} asks for a fractional number of unpaired electrons, which no molecule has. Spin "
+               f"counts them, so it is 2S. {meant if (2 * spin).is_integer() else 'Give a whole number.'}")
 
 
 def warnings_about_positions(problem: Problem) -> Iterator[str]:
@@ -66,9 +71,17 @@ def warnings_after(problem: Problem, state: State) -> Iterator[str]:
     if open_shell and problem.spins == 1:
         yield ("Levels at the Fermi energy are partly filled, as in an open shell, but spin is off. "
                "Try --spin, or initial moments.")
-    elif open_shell and len(problem.symbols) == 1:
-        yield ("This atom's levels share electrons. Such a shell has several self-consistent states, and this one may "
-               "not be the lowest. Compare runs with another --spin, and with another --vacuum.")
+    elif open_shell and len(problem.symbols) <= SMALL_MOLECULE and _whole_electrons(problem):
+        shares = ", ".join(f"{each:.2f}" for each in share[abs(share - 0.5) < 0.49])
+        yield (f"Levels at the Fermi energy share electrons, with occupations of {shares}. So this is an average over "
+               "several electronic states, and one with whole occupations or another spin may be lower. Compare "
+               "several values of --spin, other starting --moments, a smaller --smearing, or a less symmetric "
+               "geometry.")
+
+
+def _whole_electrons(problem: Problem) -> bool:
+    """Else it is the user who asked for fractions."""
+    return problem.electrons.is_integer() and float(problem.settings.spin or 0).is_integer()
 
 
 def edge_electrons(problem: Problem, density: np.ndarray) -> float:

@@ -34,8 +34,8 @@ def test_the_default_box_holds_a_large_closed_shell(warnings_of, element):
     assert not warnings_of(Atoms(element))[0].warnings
 
 
-def test_a_lone_atom_whose_levels_share_electrons_draws_a_warning(warnings_of):
-    assert "several self-consistent states" in warnings_of(Atoms("H"), charge=0.5, spin=0.5)[1]
+def test_fractions_that_were_asked_for_draw_no_warning_about_occupations(warnings_of):
+    assert "occupations" not in warnings_of(Atoms("H"), charge=0.5, spin=0.5)[1]
     assert not warnings_of(Atoms("H"))[0].warnings
 
 
