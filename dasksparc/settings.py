@@ -1,7 +1,8 @@
 """What a user may choose about a ground-state calculation. Atomic units; None means 'choose for me'."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
@@ -14,6 +15,38 @@ Intervals = Annotated[int, Field(ge=4)]
 # Settings that the first release lacked, and the value that a store without one means.
 LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal", "field": None, "domain": "box",
                                   "stability": None}
+
+
+def with_spin(choices: dict[str, Any]) -> dict[str, Any]:
+    """With any multiplicity as the spin that it means. Several spins become a list, and a list of one a number."""
+    others = {name: value for name, value in choices.items() if name != "multiplicity"}
+    spin, multiplicity = choices.get("spin"), choices.get("multiplicity")
+    if multiplicity is not None:
+        counts = _numbers("multiplicity", multiplicity)
+        if not all(count >= 1 and count.is_integer() for count in counts):
+            raise InputError(f"A multiplicity of {_listed(counts)} is impossible. It is 2S + 1, a whole number: 1 for "
+                             "a singlet, 2 for a doublet, 3 for a triplet.")
+        spins = [count - 1 for count in counts]
+        if spin is not None and sorted(stated := _numbers("spin", spin)) != sorted(spins):
+            raise InputError(f"A multiplicity of {_listed(counts)} is a spin of {_listed(spins)} unpaired electrons, "
+                             f"but the spin is given as {_listed(stated)}. Give only one of the two.")
+    elif isinstance(spin, Iterable) and not isinstance(spin, str):
+        spins = _numbers("spin", spin)
+    else:
+        return others
+    return others | {"spin": spins if len(spins) > 1 else spins[0]}
+
+
+def _numbers(name: str, given: Any) -> list[float]:
+    values = given.tolist() if hasattr(given, "tolist") else given
+    values = list(values) if isinstance(values, Iterable) else [values]
+    if not values or not all(isinstance(value, Real) for value in values):
+        raise InputError(f"Setting {name} = {given!r:.60}: give a number, or a list of numbers.")
+    return list(dict.fromkeys(map(float, values)))
+
+
+def _listed(values: list[float]) -> str:
+    return ", ".join(f"{value:g}" for value in values)
 
 
 class Options(BaseModel):
@@ -119,6 +152,13 @@ class Settings(Options):
         if isinstance(value, Mapping):
             return {str(key): cls._paths_as_text(path) for key, path in value.items()}
         return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @field_validator("spin", mode="before")
+    @classmethod
+    def _one_spin(cls, value: Any) -> Any:
+        if isinstance(value, list):
+            raise ValueError("this takes one spin; find the lowest of several with ground_state or relax")
+        return value
 
     @field_validator("field")
     @classmethod

@@ -29,7 +29,7 @@ from dasksparc.physics.orbitals.occupations import Smearing
 from dasksparc.result import Result
 from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import WORKER_TIMEOUT, Solver
-from dasksparc.settings import Settings
+from dasksparc.settings import Settings, with_spin
 
 JUMP = 1.0  # Bohr: after a longer move of any atom, the old orbitals are a worse guess than atomic ones
 ON_REQUEST = {"charges": "hirshfeld_charges", "magmoms": "hirshfeld_moments"}  # of the Result; no step pays for them
@@ -243,7 +243,8 @@ def _still_fits(problem: Problem, positions: np.ndarray, distance: float) -> boo
 
 
 def _given(settings: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in settings.items() if value is not None or name not in Settings.model_fields}
+    return {name: value for name, value in with_spin(settings).items()
+            if value is not None or name not in Settings.model_fields}
 
 
 def _release(owner: threading.Thread, *stacks: ExitStack) -> None:

@@ -1,13 +1,16 @@
 """The function of each task."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from inspect import Parameter, Signature, getdoc
 from typing import Any
 
-from dasksparc.api.session import RunOptions, perform
+from dasksparc.api.session import RunOptions, perform, warn
+from dasksparc.api.spins import has_several_spins, outcome, rivals
+from dasksparc.events import Notice
 from dasksparc.tasks.catalogue import task_named
-from dasksparc.tasks.interface import Task
+from dasksparc.tasks.interface import Request, Task
 
 MOVING = {"fix": "Indices of atoms to hold. They add to those that ASE's FixAtoms and FixCartesian hold.",
           "trajectory": "An .extxyz or .traj file. Default: none."}
@@ -20,6 +23,16 @@ worker_timeout    Seconds to wait while there are no workers. Default: a day.
 
 Other keywords are the settings of docs/settings.md, in atomic units. The atoms that are given stay as they are.
 """
+
+
+def _lowest_spin(request: Request, options: RunOptions) -> Any:
+    from dasksparc.api.lists import run_list
+
+    requests = rivals(request)
+    lowest: Any = outcome(requests, run_list(requests, options))
+    for text in lowest.values.get("warnings", ()):
+        warn(Notice("warning", text))
+    return lowest
 
 
 @cache
@@ -38,6 +51,8 @@ def function_of(task_name: str, name: str) -> Callable[..., Any]:
         options, keywords = RunOptions.split(bound.kwargs)
         trajectory = keywords.pop("trajectory", None) if task.moves_atoms else None
         request = task.request("", bound.args[0], keywords, others=bound.args[1:])
+        if has_several_spins(request):
+            return _lowest_spin(replace(request, trajectory=trajectory and str(trajectory)), options)
         return perform(task.plan(request, options.checkpoint, trajectory), options)
 
     own = "".join(f"{key:18}{text}\n" for key, text in helps.items())

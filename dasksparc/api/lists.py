@@ -12,6 +12,7 @@ from distributed import Client
 
 from dasksparc.api.rows import answers, calculate, key_of, limits_of, pack_request, unpack_request
 from dasksparc.api.session import RunOptions, StorePath, session
+from dasksparc.api.spins import for_each_spin
 from dasksparc.checkpoint.defaults import default_potentials, stored_attributes
 from dasksparc.checkpoint.lists import ListStore
 from dasksparc.cluster.pool import WorkerPool
@@ -51,7 +52,7 @@ def run_many(
     check_shared(common)
     named = structures.items() if isinstance(structures, Mapping) else ((None, each) for each in structures)
     requests = [_request(common, name, structure, index) for index, (name, structure) in enumerate(named)]
-    return run_list(requests, options, dos)
+    return run_list(for_each_spin(requests), options, dos)
 
 
 def check_shared(common: Request) -> None:
@@ -59,7 +60,8 @@ def check_shared(common: Request) -> None:
     task = task_named(common.task)
     task.options.of(**common.choices)
     task.conditions.of(**common.conditions)
-    Settings.of(**common.settings)
+    for request in for_each_spin([common]):
+        Settings.of(**request.settings)
 
 
 def _request(common: Request, name: str | None, structure: Structure, index: int) -> Request:

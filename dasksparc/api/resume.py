@@ -7,6 +7,7 @@ from typing import Any
 
 from dasksparc.api.lists import run_list, stored_list
 from dasksparc.api.session import RunOptions, perform, say_waiting
+from dasksparc.api.spins import outcome
 from dasksparc.checkpoint.checkpointer import branch
 from dasksparc.checkpoint.lists import holds_list
 from dasksparc.checkpoint.snapshot import read_store
@@ -35,7 +36,7 @@ def resume(
     options = replace(options, checkpoint=store if copy is None else copy)
     if holds_list(store):
         requests, dos = stored_list(store, copy, **limits)
-        return run_list(requests, options, dos)
+        return outcome(requests, run_list(requests, options, dos))
     return perform(stored_plan(store, copy, partial(say_waiting, options.listeners), **limits), options)
 
 

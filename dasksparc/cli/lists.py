@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ase.units import Hartree, kcal, mol
+
 from dasksparc.api.lists import ListRun, run_list
+from dasksparc.api.spins import outcome
 from dasksparc.cli import BAD_INPUT, CONVERGED, FAULT, NOT_CONVERGED
 from dasksparc.cli.options import Output, Where
 from dasksparc.cli.session import run_options, write_outputs
 from dasksparc.cli.terminal import Terminal
 from dasksparc.events import Event, ListStarted, RowFinished
+from dasksparc.result.spins import LowestSpin
 from dasksparc.result.table import Table
 from dasksparc.tasks.interface import Request
 from dasksparc.views.table import headings, texts
@@ -20,10 +24,28 @@ def perform_list(requests: Sequence[Request], where: Where, output: Output) -> i
     terminal = ListTerminal(output.quiet)
     table = run_list(requests, run_options(where, output, terminal), output.dos)
     terminal.say(f"\n{tabulated([row.cells() for row in table])}")
+    if isinstance(lowest := outcome(requests, table), LowestSpin):
+        terminal.say(_comparison(lowest))
+        if lowest.failure:
+            terminal.alert(f"NOT CONVERGED. {lowest.failure}")
+        write_outputs(output, lowest.to_dict(), table)
+        return _exit_code(table)
     if failed := sum(not row.converged for row in table):
         terminal.alert(f"{failed} of {len(table)} structures have NOT CONVERGED.")
     write_outputs(output, table.to_list(), table)
     return _exit_code(table)
+
+
+def _comparison(lowest: LowestSpin) -> str:
+    lines = ["\nSpin  Multiplicity  Above the lowest (kcal/mol)"]
+    for entry in lowest["spins"]:
+        above = "" if entry["above_lowest_ha"] is None else f"{entry['above_lowest_ha'] * Hartree / (kcal / mol):.2f}"
+        lines.append(f"{entry['spin']:4g}{entry['multiplicity']:14g}{above:>29}"
+                     f"{'' if entry['converged'] else '  NOT CONVERGED'}")
+    if any(row.converged for row in lowest.table):
+        lines.append(f"\nThe lowest{'' if lowest.converged else ' that converged'} is spin {lowest.spin:g} "
+                     f"(multiplicity {lowest.spin + 1:g}), with a free energy of {lowest.free_energy:.8f} Ha.")
+    return "\n".join(lines)
 
 
 def _exit_code(table: Table) -> int:

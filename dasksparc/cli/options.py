@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from dasksparc.cli.atoms import named_atoms, words
 from dasksparc.errors import InputError
-from dasksparc.inputs.job import MAX_ATOMS
+from dasksparc.settings import with_spin
 
 Store = Annotated[Path, Parameter(help="The folder that --checkpoint named.")]
 
@@ -22,17 +23,7 @@ class Moving:
     """An .extxyz or .traj file. Default: NAME.COMMAND.extxyz in this folder."""
 
     def fixed(self, symbols: list[str]) -> list[int]:
-        atoms: list[int] = []
-        for word in ",".join(self.fix or []).replace(",", " ").split():
-            span = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", word)
-            if span and int(span[1]) <= int(span[2] or span[1]):
-                atoms += range(int(span[1]), int(span[2] or span[1]) + 1)[:MAX_ATOMS + 1]
-            elif word.capitalize() in symbols:
-                atoms += [atom for atom, symbol in enumerate(symbols) if symbol == word.capitalize()]
-            else:
-                raise InputError(f"--fix {word} names no atom of this structure. Give indices from 0, ranges or "
-                                 f"elements, as in 0,4-7,{symbols[0]}.")
-        return atoms
+        return [atom for word in words(self.fix) for atom in named_atoms("--fix", word, symbols)]
 
 
 @Parameter(name="*", group="Structure")
@@ -77,8 +68,12 @@ class Physics:
     """spheres or box: whether orbitals live only near atoms. Default: spheres, where that saves much."""
     charge: float | None = None
     """Net charge: 1 for a cation."""
-    spin: float | None = None
-    """Unpaired electrons, held fixed. Default: free if there are initial moments or the count is odd."""
+    spin: str | None = None
+    """Unpaired electrons (2S), held fixed; 0,2,4 finds the lowest. Default: free with moments or an odd count."""
+    multiplicity: str | None = None
+    """2S + 1, in the place of --spin: 3 for a triplet; 1,3,5 finds the lowest."""
+    moments: list[str] | None = None
+    """Starting spin moments of atoms, ranges or elements, as in 0=4,3=-4 or Fe=4. They replace the input's."""
     polarized: Annotated[bool | None, Parameter(negative="--unpolarized")] = None
     """Force spin polarisation on or off."""
     smearing: float | None = None
@@ -110,13 +105,26 @@ class Physics:
 
     def over(self, settings: dict[str, Any]) -> dict[str, Any]:
         """An input file's settings with these flags laid over them."""
-        flags = {field.name: getattr(self, field.name) for field in fields(self)}
+        flags = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "moments"}
+        flags = with_spin(flags | {name: _numbers(name, flags[name]) for name in ("spin", "multiplicity")})
         merged = settings | {name: value for name, value in flags.items() if value is not None}
-        if self.spin and self.polarized is None:
+        if self.moments and self.polarized is False:
+            raise InputError("--moments needs spin polarisation. Drop either that or --unpolarized.")
+        if self.polarized is None and isinstance(flags["spin"], list) and not self.moments:
+            merged["polarized"] = settings.get("polarized") or None  # a singlet among them may do without
+        elif self.polarized is None and (flags["spin"] or self.moments):
             merged["polarized"] = True
         if self.pseudo:
             merged["pseudo"] = _potentials(self.pseudo, settings.get("pseudo"))
         return merged
+
+
+def _numbers(flag: str, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(word) for word in words([text]) or [""]]
+    except ValueError:
+        raise InputError(f"--{flag} {text} is not a number, or several with commas. --spin counts unpaired electrons: "
+                         "for S = 5/2, give --spin 5 or --multiplicity 6.") from None
 
 
 def _potentials(choices: list[str], from_file: dict[str, str] | None) -> str | dict[str, str]:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from dasksparc.api.spins import for_each_spin
+from dasksparc.cli.atoms import starting_moments
 from dasksparc.cli.options import Moving, Physics, Reading
 from dasksparc.cli.terminal import Terminal
 from dasksparc.errors import InputError
@@ -48,7 +50,7 @@ class Flags:
                     requests.append(self._row(self._read(path), str(path), path.stem))
             except InputError as error:
                 requests.append(Request(str(path), error=str(error)))
-        return requests
+        return for_each_spin(requests)
 
     def _read(self, path: Path) -> Job:
         return read_input(path, self.reading.index, isolate=self.reading.isolate)
@@ -69,7 +71,12 @@ class Flags:
             notes.append(f"{name} asks for {asked.name}, but the command is {task.name}.")
         for note in notes:
             self.terminal.say(f"Note: {note}")
-        request = task.request(name, job.atoms, (job.task_options if task.name == asked.name else {}) | self.own)
+        atoms = job.atoms
+        if self.physics.moments:
+            atoms = atoms.copy()
+            atoms.set_initial_magnetic_moments(None)  # the input's may be vectors
+            atoms.set_initial_magnetic_moments(starting_moments(self.physics.moments, atoms.get_chemical_symbols()))
+        request = task.request(name, atoms, (job.task_options if task.name == asked.name else {}) | self.own)
         return replace(request, settings=self.physics.over(job.settings),
                        fix=tuple(self.moving.fixed(job.atoms.get_chemical_symbols())),
                        trajectory=_trajectory_name(stem, task.name) if task.moves_atoms else None)

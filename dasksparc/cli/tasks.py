@@ -1,6 +1,7 @@
 """The command of each task, which is an attribute of this module by the task's name."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from inspect import Parameter as Argument
 from inspect import Signature, getdoc
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Annotated, Any, Literal, get_origin
 
 from cyclopts import Parameter
 
+from dasksparc.api.spins import has_several_spins, rivals
 from dasksparc.cli import CONVERGED
 from dasksparc.cli.options import Moving, Output, Physics, Reading, Where
 from dasksparc.cli.requests import Flags
@@ -70,6 +72,11 @@ def _calculate(
 
         return perform_list(flags.list_requests(paths), where, output)
     request = flags.lone_request(paths)
+    if has_several_spins(request):
+        from dasksparc.cli.lists import perform_list
+
+        named = replace(request, trajectory=str(moving.trajectory)) if moving.trajectory else request
+        return perform_list(rivals(named), where, output)
     task = task_named(request.task)
     plan = task.plan(request, output.checkpoint, moving.trajectory)
     if trajectory := plan.progress.values.get("trajectory"):

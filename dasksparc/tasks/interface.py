@@ -14,7 +14,7 @@ from dasksparc.checkpoint.store import StorePath
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.solver import Progress, Solver
-from dasksparc.settings import Options
+from dasksparc.settings import Options, with_spin
 from dasksparc.tasks.catalogue import DEFAULT_TASK
 from dasksparc.views.panels import Page
 
@@ -36,6 +36,7 @@ class Request:
     trajectory: str | None = None  # the name that it would have, if that is free
     error: str | None = None
     others: tuple[Atoms, ...] = ()  # the task's structures after the first
+    rival: bool = False  # whether its list has the spins of one structure, and asks for the lowest
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class Task(ABC):
 
     def request(self, name: str, atoms: Atoms | None, keywords: dict[str, Any], **more: Any) -> Request:
         """Keywords that are not the task's own are settings. One that is None takes its default."""
-        settings = dict(keywords)
+        settings = with_spin(keywords)
         choices, conditions = (given({key: settings.pop(key, None) for key in model.model_fields})
                                for model in (self.options, self.conditions))
         fix = settings.pop("fix", ()) if self.moves_atoms else ()

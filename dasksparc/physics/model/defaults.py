@@ -91,7 +91,7 @@ def _check_electrons(valences: np.ndarray, electrons: float, moments: np.ndarray
         raise InputError(
             f"{electrons:g} electrons cannot leave {spin:g} unpaired. Spin counts unpaired electrons (0 for a singlet, "
             f"1 for a doublet, 2 for a triplet): give an {'odd' if electrons % 2 else 'even'} one, "
-            "or change the charge."
+            "or change the charge. The multiplicity is one more than the spin."
         )
     if (excess := np.flatnonzero(abs(moments) > valences + 1e-9)).size:
         atom = excess[0]
