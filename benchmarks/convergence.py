@@ -1,9 +1,11 @@
-"""Does the SCF converge with default settings? Runs ASE's G2 collection, hard cases, and an atom of each element.
+"""Does the SCF converge with default settings, whichever way a molecule is turned?
 
-    python -m benchmarks.convergence [g2 | hard | atoms | CASE]... [--log FILE]
+    python -m benchmarks.convergence [g2 | open | metals | hard | atoms | CASE]... [--xc NAME] [--log FILE]
 
-Cases that the log already has are not repeated, and several processes may share it.
-Exits with 1 if a hard case or an atom fails, or more than 2% of G2.
+g2 is ASE's collection, open its open shells alone, metals ten open shells of 3d metals at three orientations each, and
+atoms one of each element from H to Rn. Each molecule is turned at random, with its name as the seed.
+Cases that the log already has for the functional are not repeated, and several processes may share it.
+Exits with 1 if over 2% of G2 or any other case fails, or a metal's orientations differ by over 0.3 kcal/mol.
 """
 
 import argparse
@@ -12,6 +14,7 @@ import statistics
 import sys
 import time
 import warnings
+import zlib
 from collections import ChainMap
 from pathlib import Path
 
@@ -20,12 +23,17 @@ from ase import Atoms
 from ase.cluster import Icosahedron
 from ase.collections import g2
 from ase.data import chemical_symbols
+from ase.units import Hartree, kcal, mol
 from distributed import Client
+from scipy.spatial.transform import Rotation
 
 import dasksparc
 from dasksparc.cluster.connection import local_client
 
 Case = tuple[Atoms, dict]
+ORIENTATIONS = 3
+WIDEST_SPREAD = 0.3  # kcal/mol
+TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
 
 
 def alkane(carbons: int) -> Atoms:
@@ -48,7 +56,7 @@ def hard_cases() -> dict[str, Case]:
     far_water = g2["H2O"]
     far_water.rotate(70, (1, 1, 0))
     far_water.translate((15, 0, 0))
-    tetrahedron = 0.83 * np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
+    tetrahedron = 0.83 * TETRAHEDRON
     return {
         "H atom": (Atoms("H"), {}),
         "H2+": (Atoms("H2", [(0, 0, 0), (0, 0, 1.06)]), {"charge": 1}),
@@ -71,45 +79,94 @@ def hard_cases() -> dict[str, Case]:
     }
 
 
-def collections() -> dict[str, dict[str, Case]]:
+def metals() -> dict[str, Case]:
+    """Near their bond lengths, in Å."""
+
+    def line(formula: str, *heights: float) -> Atoms:
+        return Atoms(formula, [(0, 0, z) for z in (0, *heights)])
+
     return {
-        "g2": {name: (g2[name], {}) for name in g2.names},
-        "hard": hard_cases(),
-        "atoms": {f"lone {symbol}": (Atoms(symbol), {}) for symbol in chemical_symbols[1:58] + chemical_symbols[72:84]},
+        "ScO": (line("ScO", 1.67), {"spin": 1}),
+        "TiO": (line("TiO", 1.62), {"spin": 2}),
+        "VO": (line("VO", 1.59), {"spin": 3}),
+        "CrH": (line("CrH", 1.66), {"spin": 5}),
+        "MnO": (line("MnO", 1.65), {"spin": 5}),
+        "FeH2": (line("FeH2", 1.65, -1.65), {"spin": 4}),
+        "FeCl4-": (Atoms("FeCl4", [(0, 0, 0), *(2.19 / 3**0.5 * TETRAHEDRON)]), {"spin": 5, "charge": -1}),
+        "CoH": (line("CoH", 1.52), {"spin": 2}),
+        "NiH": (line("NiH", 1.47), {"spin": 1}),
+        "CuCl2": (line("CuCl2", 2.04, -2.04), {"spin": 1}),
     }
 
 
-def logged(log: Path) -> dict[str, dict]:
-    return {entry["name"]: entry for entry in map(json.loads, log.read_text().splitlines())}
+def orientations(name: str) -> list[str]:
+    return [f"{name} #{number + 1}" for number in range(ORIENTATIONS)]
 
 
-def attempt(name: str, case: Case, client: Client) -> dict:
+def turned(name: str, case: Case) -> Case:
+    """About its centre, so that a lone atom stays where it is."""
+    atoms, centre = case[0].copy(), case[0].positions.mean(axis=0)
+    rotation = Rotation.from_quat(np.random.default_rng(zlib.crc32(name.encode())).normal(size=4))
+    atoms.positions = centre + rotation.apply(atoms.positions - centre)
+    return atoms, case[1]
+
+
+def collections() -> dict[str, dict[str, Case]]:
+    molecules: dict[str, Case] = {name: (g2[name], {}) for name in g2.names}
+    return {
+        "g2": molecules,
+        "open": {name: case for name, case in molecules.items() if case[0].get_initial_magnetic_moments().any()},
+        "metals": {each: case for name, case in metals().items() for each in orientations(name)},
+        "hard": hard_cases(),
+        "atoms": {f"lone {symbol}": (Atoms(symbol), {}) for symbol in chemical_symbols[1:87]},
+    }
+
+
+def logged(log: Path, xc: str) -> dict[str, dict]:
+    return {entry["name"]: entry for entry in map(json.loads, log.read_text().splitlines()) if entry.get("xc") == xc}
+
+
+def attempt(name: str, case: Case, xc: str, client: Client) -> dict:
     start = time.perf_counter()
-    result = dasksparc.ground_state(case[0], client=client, **case[1])
+    try:
+        result = dasksparc.ground_state(case[0], client=client, xc=xc, **case[1])
+    except dasksparc.DaskSparcError as error:
+        print(f"{name:24} FAILED {error}", flush=True)
+        return {"name": name, "xc": xc, "converged": False, "scf_iterations": 0, "failure": str(error)}
     print(f"{name:24} {'ok    ' if result.converged else 'FAILED'} {result.scf_iterations:4} iterations"
           f"{result.free_energy:16.6f} Ha  moment {result.magnetic_moment:5.2f}"
           f"{time.perf_counter() - start:7.1f} s  {len(result.warnings)} warnings", flush=True)
     kept = "converged", "scf_iterations", "scf_history", "free_energy_ha", "magnetic_moment_bohr_magneton", "warnings"
-    return {"name": name} | {key: value for key, value in result.to_dict().items() if key in kept}
+    return {"name": name, "xc": xc} | {key: value for key, value in result.to_dict().items() if key in kept}
+
+
+def spreads(outcomes: dict[str, dict]) -> dict[str, float]:
+    """In kcal/mol, of each metal whose orientations all have an energy."""
+    energies = {name: [outcomes.get(each, {}).get("free_energy_ha") for each in orientations(name)]
+                for name in metals()}
+    return {name: float(np.ptp(own)) * Hartree / (kcal / mol) for name, own in energies.items() if None not in own}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", default=["hard", "atoms", "g2"])
+    parser.add_argument("names", nargs="*", default=["hard", "atoms", "metals", "g2"])
+    parser.add_argument("--xc", type=str.lower, default="pbe", help="default: %(default)s")
     parser.add_argument("--log", type=Path, default=Path("convergence.jsonl"), help="default: %(default)s")
     parser.add_argument("--threads", type=int, help="default: all cores")
     arguments = parser.parse_args()
-    groups = {group: {name: case for name, case in cases.items() if {name, group} & set(arguments.names)}
+    wanted = set(arguments.names)
+    groups = {group: {name: case for name, case in cases.items()
+                      if {name, name.partition(" #")[0], group} & wanted and (group != "open" or group in wanted)}
               for group, cases in collections().items()}
     if not any(groups.values()):
         parser.error(f"no case is called {' or '.join(arguments.names)}")
     warnings.simplefilter("ignore", dasksparc.DaskSparcWarning)
     with local_client(threads=arguments.threads) as client, arguments.log.open("a") as log:
         for name, case in ChainMap(*reversed(groups.values())).items():
-            if name not in logged(arguments.log):
-                print(json.dumps(attempt(name, case, client)), file=log, flush=True)
+            if name not in logged(arguments.log, arguments.xc):
+                print(json.dumps(attempt(name, turned(name, case), arguments.xc, client)), file=log, flush=True)
 
-    outcomes, holds = logged(arguments.log), True
+    outcomes, holds = logged(arguments.log, arguments.xc), True
     for group, chosen in groups.items():
         if chosen:
             failed = [name for name in chosen if not outcomes[name]["converged"]]
@@ -117,6 +174,9 @@ def main() -> int:
             print(f"{group}: {len(chosen) - len(failed)} of {len(chosen)} converge; iterations: median "
                   f"{statistics.median(counts):g}, most {max(counts)}; failed: {', '.join(failed) or 'none'}")
             holds &= len(failed) <= (0.02 * len(chosen) if group == "g2" else 0)
+    for name, spread in spreads({name: outcomes[name] for name in groups["metals"]}).items():
+        print(f"{name:24} spread {spread:6.2f} kcal/mol")
+        holds &= spread <= WIDEST_SPREAD
     return not holds
 
 
