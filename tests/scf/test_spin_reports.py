@@ -32,8 +32,8 @@ def test_spin_squared_of_known_states(up, down, overlaps, expected):
     assert spin_squared(occupations, paired_electrons(*occupations, np.array(overlaps))) == pytest.approx(expected)
 
 
-def from_gathered_orbitals(result):
-    up, down = result.orbitals.compute().reshape(*result.occupations.shape, -1).astype(float)
+def from_gathered_orbitals(result, client):
+    up, down = result.orbitals.compute(scheduler=client).reshape(*result.occupations.shape, -1).astype(float)
     overlaps = (up[:4] @ down[:3].T) * result.grid.node_volume
     return 0.75 + 3 - np.sum(overlaps**2)
 
@@ -42,7 +42,7 @@ def from_gathered_orbitals(result):
 def test_a_radicals_spin_squared_is_that_of_its_orbitals_and_is_stored(client, tmp_path, pseudo):
     result = dasksparc.ground_state(AMIDOGEN, client=client, pseudo=pseudo, checkpoint=tmp_path / "s", **SMALL)
     assert 0.7505 < result.spin_squared < 0.76
-    assert result.spin_squared == pytest.approx(from_gathered_orbitals(result), abs=2e-5)
+    assert result.spin_squared == pytest.approx(from_gathered_orbitals(result, client), abs=2e-5)
     assert read_store(tmp_path / "s").result().to_dict()["spin_squared"] == result.spin_squared
     assert result.homo == [result.eigenvalues[0, 3], result.eigenvalues[1, 2]]
     assert result.lumo == [result.eigenvalues[0, 4], result.eigenvalues[1, 3]]
@@ -56,7 +56,7 @@ def test_a_radicals_spin_squared_is_that_of_its_orbitals_and_is_stored(client, t
 def test_spin_squared_on_two_workers():
     with local_client(2, 1) as client:
         result = dasksparc.ground_state(AMIDOGEN, client=client, **SMALL)
-        assert result.spin_squared == pytest.approx(from_gathered_orbitals(result), abs=2e-5)
+        assert result.spin_squared == pytest.approx(from_gathered_orbitals(result, client), abs=2e-5)
 
 
 def test_a_spin_without_electrons_has_no_homo_and_no_gap():

@@ -9,6 +9,7 @@ import dasksparc
 from dasksparc.physics.terms.functionals import integrand
 from dasksparc.physics.terms.one_orbital import UNIFORM
 
+pytestmark = pytest.mark.filterwarnings("ignore::dasksparc.DaskSparcWarning")
 WITH_POLES = ["m06-2x", "m06", "m06-l", "tpss", "pw6b95"]
 
 
