@@ -53,12 +53,14 @@ def assert_same(result, expected):
 
 @pytest.mark.slow
 def test_hartree_focks_hydrogen_has_no_self_interaction(client):
-    result = dasksparc.ground_state(Atoms("H"), xc="hf", spacing=0.35, vacuum=7.5, client=client)
+    result, paw = (dasksparc.ground_state(Atoms("H"), xc="hf", spacing=0.35, vacuum=7.5, pseudo=pseudo, client=client)
+                   for pseudo in ("spms", "paw"))
 
     density, grid = result.density.compute(), replace(result.grid, order=24)
     hartree = np.vdot(density, electrostatic_potential(grid, density)) * grid.node_volume / 2
     assert result.converged and hartree + result.energy_terms["exact_exchange"] == pytest.approx(0, abs=3e-6)
-    assert [result.free_energy, result.eigenvalues[0, 0]] == pytest.approx([-0.5, -0.5], abs=2e-4)
+    for each in result, paw:
+        assert [each.free_energy, each.eigenvalues[0, 0]] == pytest.approx([-0.5, -0.5], abs=2e-4)
 
 
 @pytest.mark.parametrize("xc", ["r2scan", *slow("pbe0-d3bj", "cam-b3lyp")])
