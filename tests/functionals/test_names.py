@@ -8,6 +8,7 @@ from pyscf import dft, lib
 from dasksparc.errors import InputError
 from dasksparc.functionals.names import functional
 from dasksparc.physics.terms.functionals import FAINT_TAU, integrand
+from dasksparc.physics.terms.scarce_spin import ENOUGH
 from dasksparc.settings import Settings
 
 IN_PYSCF = {
@@ -31,6 +32,8 @@ def one_thread():
 def test_a_name_means_what_it_does_in_pyscf(xc, spins):
     random, chosen = np.random.default_rng(0), functional(xc)
     n = 10 ** random.uniform(-3, 1, (spins, 50))
+    if chosen.rung == 2:  # which is changed on purpose where one spin is scarce
+        n = np.maximum(n, ENOUGH * n.max(axis=0))
     rows = np.concatenate([n[None], 2 * n ** (4 / 3) * random.standard_normal((3, spins, 50))])
     tau = (rows[1:] ** 2).sum(axis=0) / (8 * n) + n ** (5 / 3) * random.uniform(0.2, 6, n.shape)
     rows = np.concatenate([rows, tau[None]])[: [1, 4, 5][chosen.rung]]

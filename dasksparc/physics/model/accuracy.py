@@ -26,12 +26,13 @@ class Level:
     tolerance: float
     order: int
     edge_electrons: float  # near the box's faces, per atom^(2/3), above which a run warns
+    paw_spacing: float  # in the place of `spacing` for a PAW atom, whose error falls more slowly
 
 
 LEVELS = {
-    "low": Level(1.17, 0.75, 1e-4, 12, 6e-3),
-    "normal": Level(1.0, 1.0, 1e-6, 12, 3e-4),
-    "high": Level(0.8, 1.2, 1e-7, 16, 1e-4),
+    "low": Level(1.17, 0.75, 1e-4, 12, 6e-3, 1.17),
+    "normal": Level(1.0, 1.0, 1e-6, 12, 3e-4, 1.0),
+    "high": Level(0.8, 1.2, 1e-7, 16, 1e-4, 0.73),
 }
 CALIBRATIONS = {name: Path(__file__).with_name(f"{name}_spacings.json") for name in ("paw", "spms")}  # see benchmarks/
 COARSEST = 0.48  # Bohr
@@ -54,8 +55,9 @@ def level_settings(settings: Settings) -> dict[str, Any]:
 
 def default_spacing(potentials: Sequence[Pseudopotential], settings: Settings) -> float:
     """What the hardest atom needs."""
-    normal = min(normal_spacing(p) if settings.smooth else p.spacing for p in set(potentials))
-    return normal * LEVELS[settings.accuracy].spacing
+    level = LEVELS[settings.accuracy]
+    return min((normal_spacing(p) if settings.smooth else p.spacing)
+               * (level.paw_spacing if p.augmentation else level.spacing) for p in set(potentials))
 
 
 def normal_spacing(potential: Pseudopotential) -> float:
