@@ -32,10 +32,10 @@ def one_thread():
 def test_a_name_means_what_it_does_in_pyscf(xc, spins):
     random, chosen = np.random.default_rng(0), functional(xc)
     n = 10 ** random.uniform(-3, 1, (spins, 50))
-    if chosen.rung == 2:  # which is changed on purpose where one spin is scarce
-        n = np.maximum(n, ENOUGH * n.max(axis=0))
+    changed = xc == "m06-2x"  # on purpose, where one spin is scarce or τ is low: see test_meta_gga_poles.py
+    n = np.maximum(n, changed * ENOUGH * n.max(axis=0))
     rows = np.concatenate([n[None], 2 * n ** (4 / 3) * random.standard_normal((3, spins, 50))])
-    tau = (rows[1:] ** 2).sum(axis=0) / (8 * n) + n ** (5 / 3) * random.uniform(0.2, 6, n.shape)
+    tau = (rows[1:] ** 2).sum(axis=0) / (8 * n) + n ** (5 / 3) * random.uniform(1.4 if changed else 0.2, 6, n.shape)
     rows = np.concatenate([rows, tau[None]])[: [1, 4, 5][chosen.rung]]
     per_electron, expected, *_ = dft.numint.NumInt().eval_xc_eff(IN_PYSCF[xc], rows.swapaxes(0, 1).squeeze(), deriv=1)
     expected = expected.reshape(spins, len(rows), -1).swapaxes(0, 1)
