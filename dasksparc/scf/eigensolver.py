@@ -24,7 +24,6 @@ OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
 WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
 CAREFUL_SPREAD = 3e3  # the same with an overlap, or where the SCF cannot bear a deep level's error times the spread
-LEAST_SPREAD = 100.0  # the same with both of those: with an overlap, each orbital's filter has deep levels of its own
 NARROW_SPREAD = 1e3  # the same where it lacks an operator, and so lifts levels that are not quite the orbitals'
 MOST_PASSES = 40
 
@@ -129,11 +128,9 @@ def _filter(
     # A change of potential mixes each orbital with the deep ones in proportion to `error`, which single-precision
     # products must then undo.
     spread = WIDEST_SPREAD if arithmetic.dtype == np.float64 else min(max(300 / error, 3e3), WIDEST_SPREAD)
-    spread = NARROW_SPREAD if nonlinear else spread
-    careful, overlap = aim > GAIN, any(potential.augmentation for potential in problem.potentials)
-    if careful or overlap:
-        spread = min(spread, LEAST_SPREAD if careful and overlap else CAREFUL_SPREAD)
-    spread *= subspace.spread_factor
+    if aim > GAIN or any(potential.augmentation for potential in problem.potentials):
+        spread = min(spread, CAREFUL_SPREAD)
+    spread = (NARROW_SPREAD if nonlinear else spread) * subspace.spread_factor
     chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree,
                               arithmetic.rough_filter, arithmetic.single_filter)
     return chebyshev, chebyshev.gain(frontier)

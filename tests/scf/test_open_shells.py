@@ -32,8 +32,8 @@ def test_a_hole_that_is_free_to_turn_does_not_hold_up_the_scf(xc, solve):
 
 @pytest.mark.slow
 def test_removing_the_grids_torque_changes_neither_energy_nor_forces(solve):
-    """Along an axis of the grid there is less torque to remove."""
-    slanted, straight = (solve(diatomic("OH", 0.97, axis)) for axis in (SLANT, np.eye(3)[2]))
+    """Along an axis of the grid there is less torque to remove. The grid is fine, so that its own error is small."""
+    slanted, straight = (solve(diatomic("OH", 0.97, axis), spacing=0.27) for axis in (SLANT, np.eye(3)[2]))
     assert slanted.free_energy == pytest.approx(straight.free_energy, abs=5e-5)
     np.testing.assert_allclose(slanted.forces, np.outer(straight.forces[:, 2], SLANT), atol=3e-4)
 

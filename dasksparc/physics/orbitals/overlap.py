@@ -8,7 +8,9 @@ import numpy as np
 from dasksparc.errors import InputError
 from dasksparc.physics.orbitals.projectors import Projectors
 
-STIFF = 4.5  # an atom whose S is nowhere larger than this gets no inverse in the filter
+# The filter has the inverse of a stiff atom's S: one that is somewhere larger than this, or has deep levels. Without it
+# the filter would lift a vector that is not quite the deep orbital, and the difference would grow from pass to pass.
+STIFF = 4.5
 MARGIN = 1.5  # by which neighbours may widen the spectrum of each atom's S
 
 
@@ -28,10 +30,10 @@ def blocks_of(projectors: Projectors) -> Blocks:
     if projectors not in _blocks:
         assert projectors.overlaps is not None
         spectrum, inverse = [1.0], []
-        for _, chi, q in replace(projectors, matrices=projectors.overlaps).patches():
+        for atom, (_, chi, q) in enumerate(replace(projectors, matrices=projectors.overlaps).patches()):
             own = np.eye(len(q)) + q @ (chi @ chi.T)
             spectrum += list(values := np.linalg.eigvals(own).real)
-            inverse.append(-np.linalg.solve(own, q).ravel() * (values.max(initial=1) > STIFF))
+            inverse.append(-np.linalg.solve(own, q).ravel() * (atom in projectors.deep or values.max(initial=1) > STIFF))
         if min(spectrum) <= 0:
             raise InputError("A PAW atom's overlap is not positive on this grid. Give a finer spacing.")
         _blocks[projectors] = Blocks(min(spectrum), max(spectrum), np.concatenate(inverse))

@@ -37,6 +37,7 @@ class Projectors:
     matrices: np.ndarray
     rough: "Projectors | None" = None  # nearly the same, on fewer points
     overlaps: np.ndarray | None = None  # q
+    deep: tuple[int, ...] = ()  # the atoms that have semicore or d levels as well as an overlap
 
     @classmethod
     def of(cls, domain: Domain, patches: Sequence[Patch]) -> Self:
@@ -80,7 +81,7 @@ class Projectors:
             count = np.count_nonzero(weights[order].cumsum() > NEGLIGIBLE**2)
             kept = np.sort(order[::-1][: count + -count % GROUP])
             patches.append((points[kept], chi[:, kept].astype(np.float32), matrix))
-        return replace(self, rough=replace(self.of(self.domain, patches), overlaps=self.overlaps))
+        return replace(self, rough=replace(self.of(self.domain, patches), overlaps=self.overlaps, deep=self.deep))
 
     def tables(self, dtype: np.dtype, kind: Literal["padded", "in order", "packed"] = "padded") -> tuple:
         """For padded or packed orbitals. In the order of their memory, the atoms follow the stencil closely; their
@@ -154,7 +155,9 @@ def joined(operators: Sequence[Projectors]) -> Projectors:
                     for parts in (operators, [part.rough or part for part in operators]))
     shares = [np.zeros_like(part.matrices) if part.overlaps is None else part.overlaps for part in operators]
     q = np.concatenate(shares) if any(map(np.any, shares)) else None
-    return replace(whole, rough=replace(rough, overlaps=q), overlaps=q)
+    firsts = np.cumsum([0, *(len(part.atoms) - 1 for part in operators[:-1])]).tolist()
+    deep = tuple(first + atom for first, part in zip(firsts, operators, strict=True) for atom in part.deep)
+    return replace(whole, rough=replace(rough, overlaps=q, deep=deep), overlaps=q, deep=deep)
 
 
 def outer_blocks(sizes: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:

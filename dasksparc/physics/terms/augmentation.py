@@ -48,7 +48,8 @@ class AugmentedWaves(OnSiteTerm):
         whole, own = self._sampled(), [centre.augmentation for centre, _ in self.atoms.values()]
         typical, q = (np.concatenate([expanded(kind, getattr(kind, name)).ravel() for kind in own])
                       for name in ("screened_matrix", "overlaps"))
-        return replace(replace(whole, matrices=typical, overlaps=q).with_rough(), matrices=whole.matrices)
+        deep = tuple(atom for atom, (centre, _) in self.atoms.items() if centre.augmentation.deep)
+        return replace(replace(whole, matrices=typical, overlaps=q, deep=deep).with_rough(), matrices=whole.matrices)
 
     def first_matrices(self, atom: int, moment: float) -> np.ndarray:
         if atom not in self.atoms:

@@ -51,6 +51,13 @@ class Augmentation:
         return self.moments(0) * (self.momenta[:, None] == self.momenta)
 
     @property
+    def deep(self) -> bool:
+        """Whether more than one s and one p shell are occupied."""
+        shells = [np.linalg.matrix_rank(self.occupations[np.ix_(*[self.momenta == l] * 2)], 1e-4)
+                  if l in self.momenta else 0 for l in range(4)]
+        return max(shells[:2]) > 1 or any(shells[2:])
+
+    @property
     def charge(self) -> float:
         """The electrons that the free atom's smooth orbitals lack."""
         return float(np.vdot(self.occupations, self.overlaps))
