@@ -33,7 +33,8 @@ def blocks_of(projectors: Projectors) -> Blocks:
         for atom, (_, chi, q) in enumerate(replace(projectors, matrices=projectors.overlaps).patches()):
             own = np.eye(len(q)) + q @ (chi @ chi.T)
             spectrum += list(values := np.linalg.eigvals(own).real)
-            inverse.append(-np.linalg.solve(own, q).ravel() * (atom in projectors.deep or values.max(initial=1) > STIFF))
+            stiff = atom in projectors.deep or values.max(initial=1) > STIFF
+            inverse.append(-np.linalg.solve(own, q).ravel() * stiff)
         if min(spectrum) <= 0:
             raise InputError("A PAW atom's overlap is not positive on this grid. Give a finer spacing.")
         _blocks[projectors] = Blocks(min(spectrum), max(spectrum), np.concatenate(inverse))
