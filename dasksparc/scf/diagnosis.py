@@ -1,5 +1,6 @@
 """Warnings about an answer, found before and after the SCF."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,6 +31,9 @@ def warnings_before(problem: Problem) -> Iterator[str]:
         if not (matches or potential.augmentation):
             yield (f"The {potential.element} potential {potential.name} was made for {potential.xc}, but this run "
                    f"uses {settings.xc}. Give a matching potential with --pseudo.")
+    if re.match(r"m06(?!-2x)", chosen.name) and any(p.element == "H" and p.augmentation for p in problem.potentials):
+        yield (f"With PAW, {chosen.name} puts H₂ 5 to 7 kcal/mol too low, and other bonds to hydrogen may be off too. "
+               "Compare with --pseudo spms.")
     if settings.boundary == "multipole" and multipole_reach(problem.grid, problem.positions) > 1:
         yield ("Some atoms are farther from the box's centre than its nearest face is, so the multipole series for "
                "the boundary potential does not converge there. Use --boundary direct.")

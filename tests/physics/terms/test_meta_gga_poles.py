@@ -6,8 +6,10 @@ from ase import Atoms
 from pyscf.dft import libxc
 
 import dasksparc
+from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.terms.functionals import integrand
 from dasksparc.physics.terms.one_orbital import UNIFORM
+from dasksparc.scf.diagnosis import warnings_before
 
 pytestmark = pytest.mark.filterwarnings("ignore::dasksparc.DaskSparcWarning")
 WITH_POLES = ["m06-2x", "m06", "m06-l", "tpss", "pw6b95"]
@@ -72,3 +74,11 @@ def test_hydrogen_converges_to_pyscfs_energy_with_m06_2x(client, formula, pseudo
     result = dasksparc.ground_state(atoms, client=client, xc="m06-2x", pseudo=pseudo, vacuum=5, max_iterations=20)
     assert result.converged
     assert result.free_energy == pytest.approx(energy, abs=2e-3)
+
+
+@pytest.mark.parametrize(("xc", "pseudo", "warned"), [
+    ("m06", "paw", True), ("m06-l", "paw", True), ("m06", "spms", False), ("m06-2x", "paw", False),
+])
+def test_a_functional_that_misplaces_hydrogen_with_paw_says_so(xc, pseudo, warned):
+    problem, _ = prepare(Atoms("H2", [(0, 0, 0), (0, 0, 0.74)]), {"xc": xc, "pseudo": pseudo})
+    assert any("too low" in text for text in warnings_before(problem)) == warned
