@@ -37,7 +37,7 @@ def warnings_before(problem: Problem) -> Iterator[str]:
     if settings.boundary == "multipole" and multipole_reach(problem.grid, problem.positions) > 1:
         yield ("Some atoms are farther from the box's centre than its nearest face is, so the multipole series for "
                "the boundary potential does not converge there. Use --boundary direct.")
-    if settings.polarized and not problem.moments.any() and settings.spin is None:
+    if settings.polarized and not (problem.moments.any() or settings.stability) and settings.spin is None:
         yield "Both spins start equal and may stay so. Give initial moments or --spin to find a magnetic state."
     if not settings.polarized and round(problem.electrons) % 2:
         yield "The number of electrons is odd, but spin is off. Turn it on for the true ground state."
