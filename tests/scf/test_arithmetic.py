@@ -62,7 +62,7 @@ def assert_same(result, expected):
     (["overlap_error"], {"single_orbitals", "integer_overlap"}),
     (["rotation_error"], {"single_orbitals", "integer_rotation"}),
     pytest.param(["coarse_pairs"], {"coarse_pairs"}, marks=pytest.mark.slow),
-], ids=str)
+], ids=lambda values: "+".join(sorted(values)) or "none")
 def test_a_shortcut_alone_gives_the_plain_answer(fields, names, plain, as_if_large, client, monkeypatch):
     """Rounded residuals and integers are made for orbitals in single precision, and so come with those."""
     xc = "pbe0" if "coarse_pairs" in names else "pbe"
