@@ -11,10 +11,10 @@ from dasksparc.physics.model.accuracy import LEVELS
 from dasksparc.physics.model.defaults import multipole_reach
 from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.loop import State
+from dasksparc.scf.strategy import SMALL_MOLECULE
 
 EDGE_LAYER = 1.0  # Bohr
 NEAR_FACE = 4.0  # Bohr
-SMALL_MOLECULE = 12  # atoms; a larger cluster may well be a metal
 
 
 def notes_before(problem: Problem) -> Iterator[str]:
