@@ -12,6 +12,7 @@ from dasksparc.physics.terms.scarce_spin import with_scarce_spin_local
 
 KINDS = {"lda": functionals.PW92, "lda_pz": functionals.PZ81, "pbe": functionals.PBE}
 THINNEST = 1e-13  # electrons/Bohr³ that libxc is asked about
+STEEPEST, NOISY = 300.0, 1e-7  # 1/Bohr: the most |∇n|/n that a density below so many electrons/Bohr³ truly has
 FAINTEST_CORE = 1e-10  # electrons/Bohr³
 FAINT_TAU = 1e-8  # Ha/Bohr³ added to τ: without it ∂e/∂τ has no bound where mixing takes both n and τ to zero
 
@@ -42,8 +43,11 @@ def pointwise(
 
 
 def _from_libxc(chosen: Functional, variables: list[np.ndarray], e: np.ndarray, derivatives: list[np.ndarray]) -> None:
-    """Fills in e and the derivatives. A spin whose density is next to nothing, or negative, is empty."""
-    present = variables[0] > THINNEST
+    """Fills in e and the derivatives. A spin whose density is next to nothing, or negative, is empty.
+
+    So is one that mixing has taken nearly through zero, where Becke's exchange would dig a well of any depth.
+    """
+    present = variables[0] > (np.sqrt(variables[1][: len(variables[0])]) / STEEPEST).clip(THINNEST, NOISY)
     points, spins = np.flatnonzero(present.any(axis=0)), len(present)
     n, sigma, *rest = (values[:, points] for values in variables)
     present = present[:, points]
