@@ -11,7 +11,7 @@ from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.terms.catalogue import terms_of
 from dasksparc.physics.terms.interface import DensityTerm, Slab, total_potential
-from dasksparc.scf.mixing import Anderson
+from dasksparc.scf.mixing import Anderson, least_squares
 
 
 def test_calls_run_at_once_only_where_that_is_allowed():
@@ -39,7 +39,7 @@ def test_mixing(monkeypatch):
         mixer, history = Anderson(grid, 0.8, 7, 1.3, 2), None
         for field, residual in steps:
             history = mixer.remember(history, field, residual - 0.05)
-        return mixer.next_input(history)
+        return mixer.next_input(history, least_squares(history))
 
     whole = mix()
     np.testing.assert_allclose(in_pieces(monkeypatch, mix), whole, rtol=0, atol=2e-7)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from dasksparc.graphs import atomic_basis, fields, terms
 from dasksparc.graphs.graph import Graph, add
 from dasksparc.graphs.layout import Layout, Share, Tiling
 from dasksparc.graphs.memory import estimate, fitted, keeps_old_orbitals
-from dasksparc.graphs.orbitals import Orbitals, block_tau, read_block, visit_block, with_states
+from dasksparc.graphs.orbitals import Block, Orbitals, block_tau, read_block, visit_block, with_states
 from dasksparc.graphs.pairs import PairOperator
 from dasksparc.graphs.sweep import Pass, sweep
 from dasksparc.graphs.terms import Given, Potential
@@ -169,6 +170,23 @@ class Engine:
         blocks = [block for held, block in orbitals.blocks if any(common(held, run) for run in states)]
         call = None, (self.geometry.projectors, tuple(states), blocks, function, *arguments)
         return self._compute(graph, graph.stage("eigenproblem", with_states, [call]))[0]
+
+    def remade(self, orbitals: Orbitals, function: Callable, *arguments: Any) -> tuple[Orbitals, Any]:
+        """Calls function(projectors, *arguments) on a worker, for a block in the orbitals' place and another result."""
+        graph = Graph(self.pool.run)
+        made = graph.single("rotation", self._first, function, self.geometry.projectors, *arguments)
+        parts = [graph.single("rotation", self._first, getitem, made, item) for item in range(2)]
+        [(block, other)] = graph.submit(self.pool.client, parts)
+        [result] = self.pool.gather([other], also=[block])
+        return replace(orbitals, blocks=((range(orbitals.count), *self.pool.detach([block])),)), result
+
+    def for_both_spins(self, orbitals: Orbitals) -> Orbitals:
+        """A closed shell's orbitals, copied."""
+        graph, (runs, held) = Graph(self.pool.run), zip(*orbitals.blocks, strict=True)
+        copies = graph.stage("exchange", Block.for_both_spins, [(None, (block,)) for block in held])
+        [blocks] = graph.submit(self.pool.client, copies)
+        self.pool.gather([], also=blocks)
+        return replace(orbitals, spins=2, blocks=tuple(zip(runs, self.pool.detach(blocks), strict=True)))
 
     def visit_orbitals(self, orbitals: Orbitals, visit: Callable[[int, np.ndarray], Any]) -> list[Any]:
         """The results of visit(state, ψ of shape (spins, nx, ny, nz)), called on the workers for each state."""

@@ -13,6 +13,7 @@ from dasksparc.physics.kernels.packing import CHUNK
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.catalogue import terms_of
 
+PAST_ORBITALS, FEWEST_PAST = 2**29, 3  # the bytes that a hybrid's mixing may keep, and the sets that must fit in them
 PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
 COMFORTABLE = 0.8  # of a worker's memory
 LARGEST_COUNTED = 2**26  # nodes, above which those near atoms are counted on a coarser grid
@@ -39,6 +40,12 @@ def keeps_old_orbitals(problem: Problem, tiling: Tiling, limit: int) -> bool:
     if not tiling.large or terms_of(problem).needs_orbitals:  # a pass that is repeated needs their operator
         return True
     return several and not tiling.frugal and _estimate(problem, tiling, keeps_old=True).per_worker < COMFORTABLE * limit
+
+
+def past_sets(problem: Problem, states: int, points: int, itemsize: int) -> int:
+    """How many iterations' orbitals the mixing keeps."""
+    fitting = PAST_ORBITALS // (problem.spins * states * points * itemsize)
+    return fitting if terms_of(problem).needs_orbitals and fitting >= FEWEST_PAST else 0
 
 
 def estimate(problem: Problem, workers: int, threads: int, double: bool = False, limit: int = 0) -> Estimate:
@@ -73,7 +80,8 @@ def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
     products = min(max(threads, len(tiling.stripes) // workers), FAN_IN + threads)
     matrices = 8 * problem.spins * tiling.states**2 * (2 * products + 8) * (1 + terms.needs_orbitals)
     client = field * rows * (8 + (settings.mixing_history or 0) * (2 + terms.needs_orbitals) // 2)
-    per_worker = int(PROCESS + copies * tiling.bytes / sharing + fields + matrices)
+    past = min(past_sets(problem, tiling.states, tiling.points, tiling.itemsize), (settings.mixing_history or 0) + 1)
+    per_worker = int(PROCESS + (copies / sharing + past) * tiling.bytes + fields + matrices)
     return Estimate(len(layout.slabs), len(blocks), tiling.points, per_worker, client)
 
 

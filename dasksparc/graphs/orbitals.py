@@ -44,6 +44,9 @@ class Block:
         """Some of the states, without a copy."""
         return Block(states, [tile[:, part_of(states, self.states)] for tile in self.tiles], self.domain)
 
+    def for_both_spins(self) -> "Block":
+        return Block(self.states, [tile.repeat(2, axis=0) for tile in self.tiles], self.domain)
+
     def normalised(self, grid: Grid, states: range, projectors: Projectors | None = None) -> np.ndarray:
         """Shape (spins, states, nx, ny, nz), with ∫ψ² = 1. PAW's smooth orbitals need their projectors for that."""
         spins, dtype = len(self.tiles[0]), self.tiles[0].dtype
@@ -145,7 +148,8 @@ def read_block(
     domain = projectors.domain
     tile = np.empty((spins, len(states), domain.size), dtype)
     for row, state in enumerate(states):
-        for spin, values in enumerate(read(state)):
+        stored = read(state)  # those of a closed shell serve both spins, if these have parted since
+        for spin, values in enumerate(np.broadcast_to(stored, (spins, *stored.shape[1:]))):
             tile[spin, row] = domain.pack(values) * np.sqrt(domain.grid.node_volume)
             apply_power(projectors, tile[spin, row], -0.5)
     return Block(states, [tile], domain)

@@ -5,8 +5,8 @@
 With the input density for ρ, this is the Harris-Foulkes free energy. Potential mixing has only the output density.
 
 The mixer sees one flat array: ρ, any kinetic energy density, and the on-site terms' matrices. An operator that is made
-of orbitals is not mixed. Each pass makes it from the orbitals as they are, and the residual is then no less than their
-density's change, nor than what the operator's approximations may hide.
+of orbitals follows in `orbital_mixing`. Each pass makes it from the orbitals as they then are, and the residual is no
+less than their density's change, nor than what the operator's approximations may hide.
 """
 
 from dataclasses import dataclass, field, replace
@@ -26,6 +26,7 @@ from dasksparc.scf.eigensolver import GAIN, Subspace, arrived, improve
 from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.frontier import damping, frontier_of
 from dasksparc.scf.mixing import MixingHistory
+from dasksparc.scf.orbital_mixing import PastOrbitals, mixed
 from dasksparc.scf.strategy import IterationRecord
 from dasksparc.threads import using_threads
 
@@ -50,6 +51,7 @@ class State:
     memory: Arrays = field(default_factory=dict)  # what the terms keep of their last solves
     warm_up: "State | None" = None  # the SCF of the functional that stands in, while that makes the first orbitals
     spin_squared: float | None = None  # it comes with the forces
+    past: PastOrbitals = field(default_factory=PastOrbitals)
 
     @property
     def residual(self) -> float:
@@ -103,11 +105,13 @@ def iterate(engine: Engine, state: State) -> State:
 
     with using_threads(min(engine.layout.width, CPU_COUNT, MIXING_THREADS)):
         history = strategy.remember(problem, records, state.history, given, residual, None if shift is None else change)
-        renewed = state.records and state.subspace.lag and not subspace.lag
+        renewed, past = state.records and state.subspace.lag and not subspace.lag, state.past
         if (earlier := state.history if renewed else state.old_history) and (treatment == "plain" or renewed):
-            history = earlier.moved(history)
-        following = strategy.step(problem, records, history)
-    return State(arrived(engine, subspace), density, following, history, energies, records, memory=memory)
+            history, past = earlier.moved(history), PastOrbitals()
+        following, gammas = strategy.step(problem, records, history)
+    subspace = arrived(engine, subspace)
+    past = past.following(engine, subspace, gammas) if shift is not None else PastOrbitals()
+    return State(subspace, density, following, history, energies, records, memory=memory, past=past)
 
 
 def _damping(engine: Engine, subspace: Subspace, density: np.ndarray, residual: np.ndarray) -> np.ndarray:
@@ -132,7 +136,9 @@ def _ready(engine: Engine, state: State) -> State:
         moved = replace(state.subspace, matrices=lower.matrices)
         subspace, density = start.solved_roughly(engine, moved, lower.fields[: terms.spins])
         return replace(state, subspace=subspace, density=density)
-    return replace(state, subspace=start.with_occupied(engine, state.subspace, state.density))
+    subspace = start.with_occupied(engine, state.subspace, state.density)
+    subspace, density = mixed(engine, state.past, subspace, state.density)
+    return replace(state, subspace=subspace, density=density)
 
 
 def _anticipation(engine: Engine, state: State, given: np.ndarray) -> np.ndarray | None:
@@ -186,8 +192,8 @@ def with_forces(engine: Engine, state: State) -> State:
     """From the density that the free energy has."""
     subspace = state.subspace
     assert state.history and state.density is not None and subspace.filling and subspace.levels is not None
-    mixed = _mixes_density(engine)
-    density = engine.terms.split(state.history.input) if mixed else densities_of(engine, subspace, state.density)
+    density = (engine.terms.split(state.history.input) if _mixes_density(engine)
+               else densities_of(engine, subspace, state.density))
     forces = engine.forces(density, state.memory, subspace.orbitals, subspace.filling.occupations, subspace.levels)
     squared = spin_squared(engine, subspace.orbitals, subspace.filling.occupations)
     return replace(state, forces=forces, spin_squared=squared)

@@ -4,7 +4,7 @@
 
 The preconditioner P damps the long waves by which charge sloshes across a cluster.
 
-Where the orbitals make an operator, x_out depends on them too, and they cannot be mixed. The change c of their density
+Where the orbitals make an operator, x_out depends on them too. The change c of their density
 is then a second residual, and γ minimises w² ‖c - ΔC γ‖² as well. Else it would trust steps that the orbitals misled.
 """
 
@@ -72,9 +72,9 @@ class Anderson:
         last = slice(-self.depth, None)
         return MixingHistory(field, residual, input_steps[last], residual_steps[last], change, changes[last])
 
-    def next_input(self, history: MixingHistory, caution: float = 1.0, gammas: np.ndarray | None = None) -> np.ndarray:
+    def next_input(self, history: MixingHistory, gammas: np.ndarray, caution: float = 1.0) -> np.ndarray:
         """`caution` scales the weight down."""
-        best = _best_point(history, _least_squares(history) if gammas is None else gammas)
+        best = _best_point(history, gammas)
         residual = best.residual
         if self.screening:  # of the charge only: the magnetisation does not slosh
             densities, changes = (x[: self.spins * self.grid.size].reshape(-1, *self.grid.shape)
@@ -107,8 +107,8 @@ def _best_point(history: MixingHistory, gammas: np.ndarray) -> MixingHistory:
     return best
 
 
-def downhill(mixer: Anderson, history: MixingHistory, drag: float) -> np.ndarray:
-    """The next input, by an implicit step of length 1 / drag along the flow dx/dt = f.
+def downhill(mixer: Anderson, history: MixingHistory, drag: float) -> tuple[np.ndarray, np.ndarray]:
+    """The next input and its γ, by an implicit step of length 1 / drag along the flow dx/dt = f.
 
     That flow goes down the energy, and only a minimum attracts it (Kelley and Keyes, SIAM J. Numer. Anal. 35, 508).
     Without drag the step is Anderson's, which heads for a saddle point as readily. So the drag grows until a long step
@@ -120,13 +120,14 @@ def downhill(mixer: Anderson, history: MixingHistory, drag: float) -> np.ndarray
     seen = history.weighted(metric)
     slope, doubts = np.linalg.norm(seen.residual), _doubts(seen)
     while True:
-        gammas = _least_squares(seen.dragged(drag), doubts)
-        step = mixer.next_input(history.dragged(drag), gammas=gammas) - history.input
+        gammas = least_squares(seen.dragged(drag), doubts)
+        step = mixer.next_input(history.dragged(drag), gammas) - history.input
         length = np.linalg.norm(metric * step)
         if length <= SHORT * slope or (metric * step) @ seen.residual > AHEAD * length * slope or drag > 1:
             break
         drag = max(2 * drag, 0.01)
-    return history.input + step * min(1, (TRUST_RADIUS * np.linalg.norm(seen.input) + slope) / (length + 1e-300))
+    trusted = min(1, (TRUST_RADIUS * np.linalg.norm(seen.input) + slope) / (length + 1e-300))
+    return history.input + trusted * step, trusted * gammas
 
 
 def _doubts(history: MixingHistory) -> np.ndarray:
@@ -138,7 +139,7 @@ def _doubts(history: MixingHistory) -> np.ndarray:
     return np.array(doubts[::-1])
 
 
-def _least_squares(history: MixingHistory, doubts: np.ndarray | float = 0.0) -> np.ndarray:
+def least_squares(history: MixingHistory, doubts: np.ndarray | float = 0.0) -> np.ndarray:
     """γ. `doubts` are the errors of the residual's steps."""
     if not history.residual_steps:
         return np.zeros(0, np.float32)
