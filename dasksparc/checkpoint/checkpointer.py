@@ -29,7 +29,7 @@ from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.eigensolver import first_subspace
 from dasksparc.scf.extrapolation import PastGeometry
 from dasksparc.scf.loop import State
-from dasksparc.scf.solver import Progress, Solver
+from dasksparc.scf.solver import MAY_POLARISE, Progress, Solver
 from dasksparc.tasks.catalogue import task_named
 from dasksparc.version import __version__
 
@@ -66,6 +66,8 @@ class StoreCheckpointer:
         self._saved: tuple = ()  # the last checkpoint's state (weakly: it holds orbitals), progress and outcome
         self._last, self._cost, self._timed = time.monotonic(), 0.0, False
         if found:
+            if found.problem.spins == 2 and MAY_POLARISE in progress.values.keys() & found.progress.values:
+                problem = problem.unrestricted()
             _check_same(self.store, found, problem, progress)
             self.problem = replace(problem, positions=found.problem.positions)
             self.progress = replace(found.progress, options=progress.options)

@@ -26,13 +26,15 @@ from dasksparc.graphs.memory import check_fits
 from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.catalogue import terms_of
-from dasksparc.scf import diagnosis, loop, start, warm_up
+from dasksparc.scf import closed_shell, diagnosis, loop, start, warm_up
 from dasksparc.scf.eigensolver import first_subspace
 from dasksparc.scf.extrapolation import MEMORY, PastGeometry, extrapolated
+from dasksparc.scf.orbital_mixing import PastOrbitals
 
 T = TypeVar("T")
 WORKER_TIMEOUT = 86400.0  # seconds; a queue can be long
 MOST_LOSSES = 4  # in a row, within one step
+MAY_POLARISE = "may_polarise"  # among a Progress's values: what its task gives to `Solver.solve`
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +124,8 @@ class Solver:
     def release(self) -> None:
         """Frees what the workers hold, but for a result's orbitals. The collector may not come by for a long time."""
         subspace = self.state.subspace
-        self.state = replace(self.state, subspace=replace(subspace, orbitals=replace(subspace.orbitals, blocks=())))
+        subspace = replace(subspace, orbitals=replace(subspace.orbitals, blocks=()))
+        self.state = replace(self.state, subspace=subspace, past=PastOrbitals())
         self._engine = None
 
     @cached_property
@@ -149,21 +152,43 @@ class Solver:
                 self.warnings.append(text)
                 self.tell(events.Notice("warning", text))
 
-    def solve(self) -> None:
-        """Iterates until the SCF converges, runs out of iterations or is stopped; then finds the forces."""
+    def solve(self, may_polarise: bool = False) -> None:
+        """Iterates until the SCF converges, runs out of iterations or is stopped; then finds the forces.
+
+        With `may_polarise`, an unstable closed shell gives way to the unrestricted problem.
+        """
         with one_blas_thread(), one_span():
             self._warm_up()
-            while not self.state.finished(self.problem) and not (self.stop_requested and self.state.records):
-                with self.pool.meter.iteration(len(self.state.records) + 1):
-                    self.state = self.on_workers(lambda engine: loop.iterate(engine, self.state))
-                self.iterations += 1
-                self._report()  # first, so that a checkpoint's journal has the iteration that it stores
-                if self.checkpointer:
-                    self.checkpointer.offer(self)
+            self._iterate()
             if self.state.forces is None:
+                self._test_closed_shell(may_polarise)
                 self.state = self.on_workers(lambda e: loop.with_forces(e, loop.with_orbitals(e, self.state)))
                 self._account(refresh=True)
         self.warn(diagnosis.warnings_after(self.problem, self.state))
+
+    def _iterate(self) -> None:
+        while not self.state.finished(self.problem) and not (self.stop_requested and self.state.records):
+            with self.pool.meter.iteration(len(self.state.records) + 1):
+                self.state = self.on_workers(lambda engine: loop.iterate(engine, self.state))
+            self._count_iteration()
+
+    def _count_iteration(self) -> None:
+        self.iterations += 1
+        self._report()  # first, so that a checkpoint's journal has the iteration that it stores
+        if self.checkpointer:
+            self.checkpointer.offer(self)
+
+    def _test_closed_shell(self, may_polarise: bool) -> None:
+        """At a task's first geometry."""
+        if self.trail or not (self.converged and closed_shell.in_doubt(self.problem, self.state)):
+            return
+        lower = self.on_workers(lambda engine: closed_shell.way_down(engine, loop.with_orbitals(engine, self.state)))
+        if lower:
+            self.warn([closed_shell.BROKEN if may_polarise else closed_shell.UNSTABLE])
+        if lower and may_polarise:
+            self.problem, self.state = self.problem.unrestricted(), lower
+            self._count_iteration()
+            self._iterate()
 
     def _warm_up(self) -> None:
         """A hybrid or a meta-GGA starts from a few iterations with PBE, which do not count among its own."""

@@ -1,5 +1,7 @@
 """The ground state at one geometry."""
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ase.units import Bohr, Debye, Hartree
@@ -9,8 +11,8 @@ from dasksparc.physics.orbitals.occupations import SPIN_NAMES
 from dasksparc.result import Result, largest_force
 from dasksparc.result.from_scf import result_of
 from dasksparc.result.table import SCF_REMEDY
-from dasksparc.scf.solver import Solver
-from dasksparc.tasks.interface import Task
+from dasksparc.scf.solver import MAY_POLARISE, Solver
+from dasksparc.tasks.interface import Plan, Request, Task
 from dasksparc.views.panels import GROUND_STATE
 
 LISTED_ATOMS = 20
@@ -22,8 +24,16 @@ class Run(Task):
     page = GROUND_STATE
     in_lists = several_inputs = follows_input = single_scf = True
 
+    def complete(self, plan: Plan, request: Request, options: Any, trajectory: Path | None) -> Plan:
+        """The spins may part if the user has left them open. Norm-conserving potentials keep their earlier numbers."""
+        problem = plan.problem
+        open_spin = problem.spins == 1 and problem.settings.spin is None and request.settings.get("polarized") is None
+        if open_spin and any(potential.augmentation for potential in problem.potentials):
+            return replace(plan, progress=replace(plan.progress, values={MAY_POLARISE: True}))
+        return plan
+
     def carry_out(self, solver: Solver, **overrides: Any) -> Result:
-        solver.solve()
+        solver.solve(solver.progress.values.get(MAY_POLARISE, False))
         return result_of(solver)
 
     def summary(self, result: Result) -> str:

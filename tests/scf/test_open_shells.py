@@ -8,7 +8,7 @@ from ase import Atoms
 
 import dasksparc
 from dasksparc.checkpoint import read_store
-from dasksparc.events import Notice
+from dasksparc.events import Iteration, Notice
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.scf import eigensolver, symmetry
 from dasksparc.scf.solver import Solver
@@ -51,6 +51,40 @@ def test_a_stretched_bond_breaks_its_spin_symmetry(solve):
     restricted, tested = (solve(stretched, stability=choice, spin=0, **SMALL) for choice in (None, True))
     assert tested.converged and (restricted.free_energy - tested.free_energy) * 627.5 == pytest.approx(26, abs=3)
     assert np.prod(tested.hirshfeld_moments) < -0.8
+
+
+def test_an_unstable_closed_shell_is_left_unless_the_user_has_asked_for_it(solve):
+    stretched = diatomic("H2", 2.5)
+    default, asked, tested = (solve(stretched, **SMALL | choice) for choice in ({}, {"spin": 0}, {"stability": True}))
+    assert default.converged and default.free_energy == pytest.approx(tested.free_energy, abs=1e-6)
+    assert default.settings["polarized"] and any("broken-symmetry" in text for text in default.warnings)
+    assert asked.free_energy > default.free_energy + 0.03 and any("--stability" in text for text in asked.warnings)
+
+
+def test_a_stable_closed_shell_with_a_small_gap_stays_as_it_is(solve):
+    result = solve(diatomic("Li2", 2.7), spacing=0.45, vacuum=8)
+    assert result.gaps[0] < 0.1 and len(result.eigenvalues) == 1
+    assert not any("unstable" in text for text in result.warnings)
+
+
+def test_a_store_goes_on_after_the_spins_have_parted(client, tmp_path):
+    atoms, settings = diatomic("H2", 2.5), SMALL | {"client": client, "checkpoint_every": 0}
+
+    def interrupt(event):
+        if isinstance(event, Iteration) and len(event.levels) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        dasksparc.ground_state(atoms, checkpoint=tmp_path / "run.zarr", callback=interrupt, **settings)
+    again = dasksparc.ground_state(atoms, checkpoint=tmp_path / "run.zarr", **settings)
+    assert again.converged and again.spin_squared > 0.8
+    assert dasksparc.resume(tmp_path / "run.zarr", client=client).free_energy == again.free_energy
+
+
+@pytest.mark.slow
+def test_a_hybrids_orbitals_follow_the_mixer_along_a_soft_mode(solve):
+    """Without that, MgO's residual falls by only a quarter in each iteration."""
+    assert solve(diatomic("MgO", 1.73), xc="pbe0", stability=False, vacuum=5, max_iterations=14).converged
 
 
 def test_a_short_bond_is_found_stable(solve):

@@ -91,6 +91,10 @@ class Problem:
         atomic = 0 if len(self.symbols) >= FEWEST_FOR_BASIS else atomic_orbital_count(self.potentials)
         return min(max(atomic, self.states), math.ceil(1.9 * self.states), self.grid.size // 2)
 
+    def unrestricted(self) -> Self:
+        """With the two spins free to differ, and a test of whether they should."""
+        return replace(self, settings=self.settings.replace(polarized=True, stability=True))
+
     def moved(self, positions: np.ndarray) -> Self:
         """The same atoms elsewhere on the same grid."""
         check_inside(self.symbols, positions, self.grid)
