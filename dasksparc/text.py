@@ -4,8 +4,12 @@ import codecs
 import math
 import os
 import re
+from itertools import islice
+from typing import IO
 
 from dasksparc.errors import InputError
+
+MOST_BYTES = 512 * 2**20  # of any input, once it is unpacked
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -70,7 +74,11 @@ def _wide_encoding(data: bytes) -> str | None:
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
         with open(path, "rb") as file:
-            return file.read()
+            if os.fstat(file.fileno()).st_size > MOST_BYTES or len(data := read_up_to(file)) > MOST_BYTES:
+                raise too_large(path)
+            return data
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check its name and its folder.") from None
     except IsADirectoryError:
@@ -79,6 +87,16 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from None
     except ValueError:
         raise InputError(f"{path!r} is not a possible file name. Check it for stray characters.") from None
+
+
+def read_up_to(file: IO[bytes]) -> bytes:
+    """A little more than MOST_BYTES at most, since a device or a pipe may never end."""
+    return b"".join(islice(iter(lambda: file.read(2**20), b""), MOST_BYTES // 2**20 + 1))
+
+
+def too_large(path: str | os.PathLike[str]) -> InputError:
+    return InputError(f"{path} holds over {MOST_BYTES >> 20} MiB, the limit for one input. Split it, or keep only the "
+                      "frames that you need.")
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

@@ -16,7 +16,7 @@ from dasksparc.tasks.catalogue import TASKS
 PACKAGE = Path(dasksparc.__file__).parent
 # Each part imports only from those before it, so no two import each other.
 LAYERS = [
-    "version", "errors", "text", "threads", "neighbours", "events", "functionals", "settings",  # for every layer
+    "version", "errors", "text", "outputs", "threads", "neighbours", "events", "functionals", "settings",  # for all
     "tasks.catalogue",  # the table alone, which loads a task when that is asked for by name
     "pseudo", "inputs",
     "physics.__init__", "physics.kernels", "physics.grid", "physics.ions", "physics.orbitals", "physics.model",

@@ -28,8 +28,8 @@ Other keywords are the settings of docs/settings.md, in atomic units. The atoms 
 def _lowest_spin(request: Request, options: RunOptions) -> Any:
     from dasksparc.api.lists import run_list
 
-    requests = rivals(request)
-    lowest: Any = outcome(requests, run_list(requests, options))
+    entries = rivals(request)
+    lowest: Any = outcome(entries, run_list(entries, options))
     for text in lowest.values.get("warnings", ()):
         warn(Notice("warning", text))
     return lowest

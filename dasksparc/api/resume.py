@@ -35,8 +35,8 @@ def resume(
     copy = options.checkpoint
     options = replace(options, checkpoint=store if copy is None else copy)
     if holds_list(store):
-        requests, dos = stored_list(store, copy, **limits)
-        return outcome(requests, run_list(requests, options, dos))
+        entries, dos = stored_list(store, copy, **limits)
+        return outcome(entries, run_list(entries, options, dos))
     return perform(stored_plan(store, copy, partial(say_waiting, options.listeners), **limits), options)
 
 

@@ -26,7 +26,7 @@ def pack_request(request: Request) -> dict[str, Any]:
     atoms = request.atoms and request.atoms.copy()
     if atoms:
         atoms.info = {key: value for key, value in atoms.info.items() if isinstance(value, str | Real)}
-    return {name: value for name, value in vars(request).items() if name != "others"} | {
+    return {name: value for name, value in vars(request).items() if name not in ("others", "notes")} | {
         "atoms": None if atoms is None else encode(atoms),
         "settings": request.settings | {"pseudo": _absolute(request.settings.get("pseudo"))}}
 
@@ -84,7 +84,7 @@ def calculate(
     problem = with_cached_potentials(plan.problem)
     moves = task_named(plan.progress.task).moves_atoms
     with (tempfile.TemporaryDirectory() if moves else nullcontext() as folder,
-          running(problem, plan.cautions, options, plan.progress, listeners=[]) as solver):
+          running(problem, [], options, plan.progress, listeners=[]) as solver):
         team.adopt(solver)
         file = folder and os.path.join(folder, "trajectory.extxyz")
         values = carry_out(solver, trajectory=file).to_dict(dos)

@@ -76,11 +76,13 @@ class RunOptions:
 
 @contextmanager
 def session(
-    options: RunOptions, store: "Keeper | None", listeners: Sequence[Listener], problem: Problem | None = None
+    options: RunOptions, store: "Keeper | None", listeners: Sequence[Listener], finished: bool,
+    problem: Problem | None = None,
 ) -> Iterator[Callable[[], Client]]:
     """Surrounds a lone calculation, which has a `problem`, or a list.
 
-    It gives the function that becomes the store's writer and starts the workers. Work that is finished never calls it.
+    It gives the function that becomes the store's writer and starts the workers. Work that is finished never calls it,
+    and is written only if the store would otherwise tell another story than the result.
     """
     workers = _workers(options.client)
 
@@ -96,9 +98,20 @@ def session(
             holding.enter_context(signals_unwind())
             holding.callback(store.close)
             holding.enter_context(store.wall_time.watching())
+        if store and finished and store.outdated:
+            _revise(store, listeners)
         # The advice comes before the cluster closes, which a batch system may not wait for.
         with ExitStack() as cluster, _advising(store) if store else nullcontext():
             yield connect
+
+
+def _revise(store: "Keeper", listeners: Sequence[Listener]) -> None:
+    """A finished store may be another user's, and still gives its answer."""
+    try:
+        store.begin(partial(say_waiting, listeners))
+    except InputError as error:
+        for listener in listeners:
+            listener(Notice("warning", f"The store and its report stay as they were. {error}"))
 
 
 @contextmanager
@@ -123,7 +136,7 @@ def running(
         checkpointer = StoreCheckpointer(options.checkpoint, options.checkpoint_every, problem, progress, found)
         problem = checkpointer.problem
     finished = checkpointer is not None and checkpointer.finished
-    with session(options, checkpointer, listeners, problem) as connect, ExitStack() as stack:
+    with session(options, checkpointer, listeners, finished, problem) as connect, ExitStack() as stack:
         solver = Solver(problem, connect if finished else connect(), listeners, checkpointer, options.worker_timeout)
         solver.progress = progress
         stack.callback(solver.release)

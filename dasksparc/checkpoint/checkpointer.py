@@ -65,6 +65,7 @@ class StoreCheckpointer:
         self._told: set[str] = set()
         self._saved: tuple = ()  # the last checkpoint's state (weakly: it holds orbitals), progress and outcome
         self._last, self._cost, self._timed = time.monotonic(), 0.0, False
+        self._conditions = progress.values.get("conditions")
         if found:
             if found.problem.spins == 2 and MAY_POLARISE in progress.values.keys() & found.progress.values:
                 problem = problem.unrestricted()
@@ -85,6 +86,13 @@ class StoreCheckpointer:
         if self._single_scf:
             return self.state.forces is not None and self.state.finished(self.problem)
         return found.status in ("converged", "not converged") and not self._limits_changed(found)
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the answer that it holds is now judged by other limits, or taken to other conditions."""
+        if not (found := self.found):
+            return False
+        return self._limits_changed(found) or self._conditions not in (None, found.progress.values.get("conditions"))
 
     def _limits_changed(self, found: Snapshot) -> bool:
         return self.problem.settings != found.problem.settings or plain(self.progress.options) != found.progress.options

@@ -1,7 +1,6 @@
 """Plain files: reading one that must be there, and making sure that one is on the disk."""
 
 import os
-import tempfile
 import uuid
 from collections.abc import Iterable
 from contextlib import suppress
@@ -24,19 +23,6 @@ def read(path: Path) -> bytes:
         raise DamageError(f"{path} is missing") from None
     except OSError as error:
         raise DamageError(f"{path} cannot be read ({error.strerror})") from None
-
-
-def write_fault(path: Path) -> str | None:
-    """Why a file could not be written here. Nothing is changed."""
-    try:
-        if path.is_dir():
-            return "It is a folder"
-        if path.exists():
-            return None if os.access(path, os.W_OK) else "Permission denied"
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        return error.strerror
-    return None
 
 
 def publish(path: Path, content: bytes | memoryview) -> None:

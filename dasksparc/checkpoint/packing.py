@@ -4,7 +4,6 @@ The names here are the format of docs/checkpoints.md. Later releases may add to 
 """
 
 from dataclasses import fields
-from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -32,8 +31,6 @@ Arrays = dict[str, np.ndarray]
 FIELD, VECTORS, LEVELS = ("spin", "x", "y", "z"), ("atom", "axis"), ("spin", "state")
 MATRICES, DENSITY = ("spin", "matrix_entry"), "bohr-3"
 REMARKS = [field.name for field in fields(IterationRecord) if field.name not in ("free_energy", "residual")]
-
-_parse_potential = lru_cache(maxsize=32)(parse_potential)  # a dashboard reads the same ones again and again
 
 
 def pack(
@@ -110,7 +107,7 @@ def pack(
 
 
 def unpack_problem(attributes: Attributes, arrays: Arrays) -> Problem:
-    kinds = [_parse_potential(arrays[f"potential_{index}"].tobytes(), kind["name"])
+    kinds = [parse_potential(arrays[f"potential_{index}"].tobytes(), kind["name"])
              for index, kind in enumerate(attributes["potentials"])]
     box = attributes["grid"]
     try:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from types import FrameType
 
 from dasksparc.cluster.imports import import_bare_dask, lasting_objects
-from dasksparc.cluster.processes import ONE_THREAD, replace_ending_handlers, start_forkserver
+from dasksparc.cluster.processes import ONE_THREAD, addressable, replace_ending_handlers, start_forkserver
 from dasksparc.errors import DaskSparcError, InputError, NotConvergedError
 from dasksparc.tasks.catalogue import TASKS
 
@@ -28,7 +28,12 @@ def main() -> None:
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)  # before numpy starts threads that no task will use
     replace_ending_handlers(signal.SIG_DFL, _unwind)
-    if any(word.partition("=")[0] == "--workers" for word in sys.argv):
+    with_workers = any(word.partition("=")[0] == "--workers" for word in sys.argv)
+    try:
+        limited = addressable(with_workers) < sys.maxsize
+    except InputError as error:
+        sys.exit(_fail(error, BAD_INPUT))
+    if with_workers:
         start_forkserver()
     gc.set_threshold(50_000, 20, 50)
     try:
@@ -36,6 +41,10 @@ def main() -> None:
         code = execute(sys.argv[1:])
     except KeyboardInterrupt as interrupt:
         code = _interrupted(interrupt)
+    except (ImportError, MemoryError, OSError, RuntimeError) as error:
+        if not limited:
+            raise
+        code = _fail(f"{error!r}, most likely as `ulimit -v` leaves too little memory. Raise that limit.", FAULT)
     gc.freeze()  # spares the interpreter a last search for cycles
     sys.exit(code)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from ase.units import Hartree, kcal, mol
 
-from dasksparc.api.lists import ListRun, run_list
+from dasksparc.api.list_run import ListRun
+from dasksparc.api.lists import run_list
 from dasksparc.api.spins import outcome
 from dasksparc.cli import BAD_INPUT, CONVERGED, FAULT, NOT_CONVERGED
 from dasksparc.cli.options import Output, Where
@@ -14,25 +15,25 @@ from dasksparc.cli.terminal import Terminal
 from dasksparc.events import Event, ListStarted, RowFinished
 from dasksparc.result.spins import LowestSpin
 from dasksparc.result.table import Table
-from dasksparc.tasks.interface import Request
+from dasksparc.tasks.interface import ListItem
 from dasksparc.views.table import headings, texts
 
 
-def perform_list(requests: Sequence[Request], where: Where, output: Output) -> int:
+def perform_list(entries: Sequence[ListItem], where: Where, output: Output) -> int:
     if output.dry_run:
-        return _dry_run(requests, output)
+        return _dry_run(entries, output)
     terminal = ListTerminal(output.quiet)
-    table = run_list(requests, run_options(where, output, terminal), output.dos)
+    table = run_list(entries, run_options(where, output, terminal), output.dos)
     terminal.say(f"\n{tabulated([row.cells() for row in table])}")
-    if isinstance(lowest := outcome(requests, table), LowestSpin):
+    if isinstance(lowest := outcome(entries, table), LowestSpin):
         terminal.say(_comparison(lowest))
         if lowest.failure:
             terminal.alert(f"NOT CONVERGED. {lowest.failure}")
-        write_outputs(output, lowest.to_dict(), table)
+        write_outputs(output, table, lowest.to_dict())
         return _exit_code(table)
     if failed := sum(not row.converged for row in table):
         terminal.alert(f"{failed} of {len(table)} structures have NOT CONVERGED.")
-    write_outputs(output, table.to_list(), table)
+    write_outputs(output, table)
     return _exit_code(table)
 
 
@@ -55,17 +56,23 @@ def _exit_code(table: Table) -> int:
     return BAD_INPUT if "input" in errors else FAULT if "fault" in errors else NOT_CONVERGED
 
 
-def _dry_run(requests: Sequence[Request], output: Output) -> int:
-    run, say = ListRun(requests, output.checkpoint, [], output.dos), Terminal().say
-    for index, request in enumerate(requests):
-        if plan := run.plans.get(index):
-            problem = plan.problem
-            shape = " x ".join(map(str, problem.grid.shape))
-            say(f"{request.name}: {request.task} of {problem.formula}, {shape} nodes, "
-                f"{problem.states} states{'; in the store' * (index in run.rows)}")
-        else:
-            say(f"{request.name}: {run.rows[index].failure}")
-    return CONVERGED if len(run.plans) == len(requests) else BAD_INPUT
+def _dry_run(entries: Sequence[ListItem], output: Output) -> int:
+    terminal, code = Terminal(), CONVERGED
+    for each in ListRun(entries, output.checkpoint, [], output.dos).all_planned():
+        request = each.request
+        for note in request.notes:
+            terminal.say(f"Note: {note}")
+        if each.plan:
+            problem = each.plan.problem
+            terminal.say(f"{request.name}: {request.task} of {problem.formula}, "
+                         f"{' x '.join(map(str, problem.grid.shape))} nodes, "
+                         f"{problem.states} states{'; in the store' * bool(each.row)}")
+            for caution in each.plan.cautions:
+                terminal.alert(f"Warning: {request.name}: {caution}")
+        elif each.row:
+            terminal.say(f"{request.name}: {each.row.failure}")
+            code = BAD_INPUT
+    return code
 
 
 class ListTerminal(Terminal):

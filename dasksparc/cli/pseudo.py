@@ -7,6 +7,7 @@ from cyclopts import App, Parameter
 
 from dasksparc.cli import CONVERGED
 from dasksparc.errors import InputError
+from dasksparc.outputs import write_whole
 from dasksparc.physics.model.accuracy import normal_spacing
 from dasksparc.pseudo.generator import generate as generate_psp8
 from dasksparc.pseudo.library import parse_potential
@@ -51,7 +52,7 @@ def generate(
     try:
         if not force and path.is_file() and path.read_bytes() != source:
             raise InputError(f"{path} exists, and is not this potential. Name another file with -o, or give --force.")
-        path.write_bytes(source)
+        write_whole(path, [source])
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Name a file in a writable folder.") from None
     for line in source.decode().splitlines():

@@ -2,15 +2,16 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
+from textwrap import indent
 from typing import Any
 
 from distributed import Client
 
 from dasksparc.api.session import RunOptions, Workers, running, start_allocation
-from dasksparc.checkpoint.files import write_fault
 from dasksparc.cli import CONVERGED, NOT_CONVERGED
 from dasksparc.cli.options import Output, Where
 from dasksparc.cli.terminal import Terminal, characters, describe_plan
@@ -19,6 +20,7 @@ from dasksparc.cluster.connection import local_client, local_shape, remote_clien
 from dasksparc.errors import InputError
 from dasksparc.events import Listener
 from dasksparc.graphs.memory import check_fits, estimate
+from dasksparc.outputs import KINDS, check_output, write_output
 from dasksparc.physics.model.problem import Problem
 from dasksparc.result.table import Row, Table
 from dasksparc.tasks.catalogue import task_named
@@ -78,11 +80,11 @@ def perform_lone(plan: Plan, where: Where, output: Output, files: dict[str, Path
             terminal.alert(task.complaint(result))
         if output.json or output.csv:
             values = result.to_dict(output.dos)
-            write_outputs(output, values, Table(task.name, (Row(values["title"], values),)))
+            write_outputs(output, Table(task.name, (Row(values["title"], values),)), values)
         if not result.converged:
             return NOT_CONVERGED
         for flag, path in (files or {}).items():
-            write_text(path, task.output(flag, result))
+            _write(path, flag, partial(task.output, flag, result))
             terminal.say(f"{flag.capitalize()}: {path}")
         return CONVERGED
 
@@ -118,30 +120,34 @@ def check_outputs(output: Output, inputs: Sequence[Path], **more: Path | None) -
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f"{twice} would be two outputs at once. Give them different names.")
     for flag, file in files.items():
-        check_writable(file)
-        for path in inputs:
-            if file.exists() and os.path.exists(path) and file.samefile(path):
+        for path in inputs if file.exists() else ():
+            if os.path.exists(path) and file.samefile(path):
                 raise InputError(f"--{flag} would overwrite the input, {path}. Give it another name.")
+        if flag in KINDS:
+            check_output(file, flag)
 
 
-def check_writable(path: Path) -> None:
-    if fault := write_fault(path):
-        raise InputError(f"Cannot write {path}: {fault}. Name a file in a writable folder.")
-
-
-def write_outputs(output: Output, content: dict[str, Any] | list[dict[str, Any]], table: Table) -> None:
+def write_outputs(output: Output, table: Table, whole: dict[str, Any] | None = None) -> None:
+    """The JSON is the list of the table's rows, unless one object stands for the whole."""
     try:
         if output.json:
-            write_text(output.json, json.dumps(content, indent=1) + "\n")
+            _write(output.json, "json", lambda: _listed(table) if whole is None else json.dumps(whole, indent=1) + "\n")
     finally:
         if output.csv:
-            write_text(output.csv, table.to_csv())
+            _write(output.csv, "csv", table.to_csv)
 
 
-def write_text(path: Path, text: str) -> None:
+def _listed(table: Table) -> Iterator[str]:
+    yield "["
+    for place, row in enumerate(table):
+        yield "," * (place > 0) + "\n" + indent(json.dumps(row.to_dict(), indent=1), " ")
+    yield "\n]\n"
+
+
+def _write(path: Path, kind: str, make: Callable[[], Iterable[str]]) -> None:
     """If the file cannot be written after all, the results go to the terminal rather than nowhere."""
     try:
-        path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        print(text)
-        raise InputError(f"Cannot write {path}: {error.strerror}. Its content is printed above.") from None
+        write_output(path, kind, make())
+    except InputError as error:
+        Terminal().say("".join(make()))
+        raise InputError(f"{error} Its content is printed above.") from None

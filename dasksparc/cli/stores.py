@@ -56,8 +56,8 @@ def resume(
     output = replace(output, checkpoint=copy or store)
     check_outputs(output, [])
     if holds_list(store):
-        requests, dos = stored_list(store, copy, **limits)
-        return perform_list(requests, where, replace(output, dos=dos or output.dos))
+        entries, dos = stored_list(store, copy, **limits)
+        return perform_list(entries, where, replace(output, dos=dos or output.dos))
     plan = stored_plan(store, copy, Terminal().alert, **limits)
     if output.dry_run:
         dry_run(plan.problem, where)
@@ -91,8 +91,8 @@ def _show(rows: dict[str, str]) -> None:
 
 
 def _list(found: ListStore) -> dict[str, str]:
-    path, entries, keys = found.store.path, found.attributes["entries"], found.attributes["keys"]
-    states = Counter("refused" if key is None else "not done" if (row := found.row(key)) is None else
+    path, entries, keys = found.store.path, found.attributes["entries"], found.keys()
+    states = Counter("refused" if key is None else "not done" if not (row := key and found.row(key)) else
                      "converged" if row["values"]["converged"] else "NOT CONVERGED" for key in keys)
     writer, tasks = live_writer(path), dict.fromkeys(entry["task"] for entry in entries if not entry["error"])
     rows = {"Store": str(path), "Task": f"{', '.join(tasks)} for a list of {len(keys)} structures",

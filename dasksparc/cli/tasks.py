@@ -70,7 +70,7 @@ def _calculate(
     if task.several_inputs and (len(paths) > 1 or reading.all_frames):
         from dasksparc.cli.lists import perform_list
 
-        return perform_list(flags.list_requests(paths), where, output)
+        return perform_list(flags.list_entries(paths), where, output)
     request = flags.lone_request(paths)
     if has_several_spins(request):
         from dasksparc.cli.lists import perform_list

@@ -11,9 +11,9 @@ from cyclopts import Parameter
 from dasksparc.checkpoint.export import cube, pages
 from dasksparc.checkpoint.snapshot import read_store
 from dasksparc.cli.options import Store
-from dasksparc.cli.session import check_writable
 from dasksparc.cli.terminal import Terminal
 from dasksparc.errors import InputError
+from dasksparc.outputs import check_output, write_output
 from dasksparc.views.address import LOOPBACK, listen
 from dasksparc.views.page import bokeh_script
 
@@ -54,12 +54,8 @@ def report(
         Those to offer as isosurfaces, named as for `export`. Default: homo,lumo.
     """
     output = output or Path(f"{_stem(store)}.html")
-    check_writable(output)
-    page = pages.report(store, orbitals or ())
-    try:
-        output.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {output}: {error.strerror}. Name another file with -o.") from None
+    check_output(output, "report")
+    write_output(output, "report", pages.report(store, orbitals or ()))
     Terminal().say(f"Wrote {output}")
     return 0
 
@@ -102,8 +98,10 @@ def export(
         terminal.alert(f"Warning: {store} is damaged: {fault}. Exporting what is sound in it.")
     if (verdict := cube.verdict(found)) != "converged":
         terminal.alert(f"Warning: this run is {verdict}. The first line of each file says so.")
-    for chosen in cubes:
-        path = output / f"{_stem(store)}-{chosen.name}.cube"
+    paths = [output / f"{_stem(store)}-{chosen.name}.cube" for chosen in cubes]
+    for path in paths:
+        check_output(path, "cube")
+    for path, chosen in zip(paths, cubes, strict=True):
         cube.write(path, found, chosen)
         terminal.say(f"Wrote {path}: {chosen.about}")
     return 0

@@ -34,8 +34,9 @@ def local_shape(workers: int | None = None, threads: int | None = None) -> tuple
     for name, count in ("workers", workers), ("threads", threads):
         if count is not None and not 1 <= count <= max(16, 4 * CPU_COUNT):
             raise InputError(f"{count} {name} make no sense on {CPU_COUNT} cores. Ask for 1 to {CPU_COUNT}.")
-    workers = workers or 1
-    return workers, threads or max(CPU_COUNT // workers, 1), MEMORY_LIMIT // workers
+    count = workers or 1
+    memory = min(MEMORY_LIMIT // count, processes.addressable(workers is not None))
+    return count, threads or max(CPU_COUNT // count, 1), memory
 
 
 @contextmanager
@@ -49,7 +50,7 @@ def local_client(
         if workers is None:
             internals.use_loopback_name()
             # What the user has configured for their own workers would here run twice, or end the only worker.
-            network: dict[str, Any] = {"protocol": "inproc://", "security": Security(False), "preload": []}
+            network: dict[str, Any] = {"protocol": "inproc://", "security": Security(False)}
             worker = {"cls": internals.new_worker, "options": options | network | {"memory_limit": 0, "lifetime": 0}}
         else:
             from dasksparc.cluster.keyed import PROTOCOL, ClusterKey
@@ -61,7 +62,7 @@ def local_client(
                 internals.keep_forkserver_preload()
                 stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}))
         scheduler = network | {"port": 0, "dashboard": False, "dashboard_address": dashboard_address,
-                               "stealing_ms": 1000}
+                               "stealing_ms": 1000} | ({"preload": []} if workers is None else {})
         cluster = stack.enter_context(MachineCluster(scheduler, workers=dict.fromkeys(range(count), worker),
                                                      worker=worker, security=network["security"]))
         client = stack.enter_context(Client(cluster, set_as_default=False))

@@ -22,6 +22,7 @@ from dask.sizeof import sizeof
 from distributed import Client, Future, Nanny, Scheduler, SchedulerPlugin, SpecCluster, Worker
 from tornado.ioloop import IOLoop
 
+from dasksparc.cluster import http
 from dasksparc.cluster.timing import collect_seconds
 from dasksparc.errors import ClusterError
 
@@ -124,6 +125,8 @@ def new_scheduler(stealing_ms: float, **options: Any) -> Scheduler:
     with optional("do without a profiler"):
         IOLoop.current().profile = deque()  # type: ignore[attr-defined]
     scheduler = Scheduler(**options)
+    with essential("guard its pages"):
+        http.guard(scheduler.http_application)
     _leave_import_path(scheduler)
     _stop_timers(scheduler, "idle-timeout", "no-workers-timeout")
     with optional("stop the memory manager"):
@@ -144,7 +147,7 @@ async def _drop_silent(scheduler: Any) -> None:
 
 
 def new_worker(address: str, **options: Any) -> Worker:
-    worker = Worker(address, **options)
+    worker = Worker(address, preload=[http.__name__], **options)
     _leave_import_path(worker)
     _stop_timers(worker, "profile", "profile-cycle")
     _slow_timers(worker)
@@ -152,7 +155,7 @@ def new_worker(address: str, **options: Any) -> Worker:
 
 
 def new_nanny(address: str, **options: Any) -> Nanny:
-    nanny = Nanny(address, **options)
+    nanny = Nanny(address, preload=[*dask.config.get("distributed.worker.preload"), http.__name__], **options)
     _leave_import_path(nanny)
     _slow_timers(nanny)
     nanny.silence_logs = logging.ERROR  # for its worker; the keyword would silence this process too

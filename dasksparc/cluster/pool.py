@@ -136,8 +136,10 @@ class WorkerPool:
             running = self._running()
             paused = _paused(self._workers()) if not running or self._threads.keys() - running else set()
             paused = paused & self._threads.keys() if running else paused
-            # Dask computes again what it can of a lost worker's results, but that takes a worker.
-            if any(future.cancelled() for future in futures) or not (running or paused):
+            # Dask computes again what it can of a lost worker's results, but only on a worker that was there when
+            # it went: a task that found none stays bound to the dead one.
+            survivors = running.keys() & self._threads if self._threads else running
+            if any(future.cancelled() for future in futures) or not (survivors or paused):
                 raise concurrent.futures.CancelledError
             if paused and not stalled:
                 self.tell(Notice("waiting", _pause_news(paused)))

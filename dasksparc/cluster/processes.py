@@ -8,13 +8,35 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dasksparc.errors import InputError
+
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}  # Dask supplies the threads
 
 # Each pass frees the orbitals and makes new ones. glibc would give such large arrays back to the system, and the next
 # ones would then fault their pages in anew, which takes longer than receiving them. So it keeps them, in one heap.
 ENVIRONMENT = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)} | ONE_THREAD
 
+RESERVED, LEAST_ADDRESSABLE = {False: 450 << 20, True: 750 << 20}, 400 << 20  # bytes, without and with worker processes
+
 _forkserver = False
+
+
+def addressable(with_workers: bool) -> int:
+    """The bytes that `ulimit -v` leaves each process, beyond the addresses that libraries and threads only reserve.
+
+    With too few, those libraries fail in odd ways or try for ever, so that is refused before they are loaded.
+    """
+    if sys.platform == "win32":
+        return sys.maxsize
+    import resource
+
+    limit, reserved = resource.getrlimit(resource.RLIMIT_AS)[0], RESERVED[with_workers]
+    if limit == resource.RLIM_INFINITY:
+        return sys.maxsize
+    if limit < reserved + LEAST_ADDRESSABLE:
+        raise InputError(f"`ulimit -v` allows each process {limit >> 20} MiB of memory, and dasksparc needs at least "
+                         f"{(reserved + LEAST_ADDRESSABLE) >> 20} to start{' workers' * with_workers}. Raise it.")
+    return limit - reserved
 
 
 def has_forkserver() -> bool:

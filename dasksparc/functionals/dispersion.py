@@ -25,8 +25,11 @@ class Dispersion:
 
             kind = RationalDampingParam if "bj" in self.model else ZeroDampingParam
             return kind(method=self.functional, atm=self.model.endswith("atm"))
-        except ImportError as error:
-            raise InputError(f"Dispersion needs a package that is missing ({error}). pip install dftd3 dftd4") from None
+        except ImportError:
+            package = f"dft{self.model[:2]}"
+            raise InputError(f"-{self.model} needs the package {package}, which is not installed. Get it with `pip "
+                             f"install {package}`, or where that has no wheel, with `conda install -c conda-forge "
+                             f"{package}-python`.") from None
         except RuntimeError:
             raise InputError(f"There are no {self.model.upper()} parameters for {self.functional}. "
                              "Try another of -d3, -d3bj and -d4.") from None

@@ -16,6 +16,7 @@ HAS_ENERGY, THREE_DIMENSIONS, NON_LOCAL, NEEDS_LAPLACIAN = 1, 1 << 7, 1 << 10, 1
 YUKAWA = 1 << 9 | 1 << 12
 RUNGS = {"lda": 0, "gga": 1, "mgga": 2}
 
+_PLACES = "lib/deps/lib*/libxc.*", "lib/libxc.*", "lib/deps/bin/libxc.*"  # in pyscf; Windows has the second
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, and then the arguments
     "xc_number_of_functionals": (c_int,),
     "xc_available_functional_numbers": (None, POINTER(c_int)),
@@ -41,7 +42,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, and then the argument
 def _library() -> ctypes.CDLL:
     spec = find_spec("pyscf")
     for folder in (spec and spec.submodule_search_locations) or ():
-        for path in sorted(Path(folder).glob("lib/deps/lib*/libxc.*")):
+        for path in (path for place in _PLACES for path in sorted(Path(folder).glob(place))):
             try:
                 library = ctypes.CDLL(str(path))
                 for name, (result, *arguments) in _SIGNATURES.items():

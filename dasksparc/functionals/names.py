@@ -43,6 +43,24 @@ COMMON = {
     "pw6b95": ("hyb_mgga_xc_pw6b95", "pw6b95"),
     "m06": ("hyb_mgga_x_m06+mgga_c_m06", "m06"),
     "m06-2x": ("hyb_mgga_x_m06_2x+mgga_c_m06_2x", "m062x"),
+    "m05": ("hyb_mgga_x_m05+mgga_c_m05", "m05"),
+    "m05-2x": ("hyb_mgga_x_m05_2x+mgga_c_m05_2x", "m052x"),
+    "mn15": ("hyb_mgga_x_mn15+mgga_c_mn15", "mn15"),
+    "mn15-l": ("mgga_x_mn15_l+mgga_c_mn15_l", "mn15l"),
+    "scan0": ("hyb_mgga_x_scan0+mgga_c_scan", "scan0"),
+}
+# Other programs' names. SVWN is Gaussian's, with the RPA fit that its B3LYP has too.
+ALIASES = {
+    "pbe1pbe": "pbe0", "pbepbe": "pbe", "bhlyp": "bhandhlyp", "bhhlyp": "bhandhlyp", "hseh1pbe": "hse06", "bp": "bp86",
+    "tpsstpss": "tpss", "pw91pw91": "pw91", "b3lypg": "b3lyp", "svwn": "lda_x+lda_c_vwn_rpa",
+    "svwn3": "lda_x+lda_c_vwn_rpa", "svwn5": "lda_x+lda_c_vwn", "lsda": "lda_x+lda_c_vwn_rpa",
+}
+PARTS = {"lda": "lda_x", "slater": "lda_x", "s": "lda_x", "vwn5": "lda_c_vwn", "vwn3": "lda_c_vwn_rpa"}  # in a pair
+# Fits that come with their dispersion correction. In all but the first, it takes the place of VV10.
+WITH_DISPERSION = {
+    ("wb97x", "d3"): "hyb_gga_xc_wb97x_d3",
+    **{(name, model): part for model in ("d3bj", "d4") for name, part in
+       (("wb97x", "hyb_gga_xc_wb97x_v"), ("wb97m", "hyb_mgga_xc_wb97m_v"), ("b97m", "mgga_xc_b97m_v"))},
 }
 SPARC_HSE = {"beta": 0.25, "omega_hf": 0.1587, "omega_pbe": 0.1587}
 # What is known by its name to need more than libxc evaluates.
@@ -80,6 +98,14 @@ class Functional:
         return self.rung == 2
 
     @property
+    def lacks(self) -> str | None:
+        """Exchange or correlation, if it is only the other half of a functional. Hartree-Fock is whole."""
+        kinds = {libxc.component(part.name, 1, part.parameters).kind for part in self.parts}
+        if kinds == {libxc.EXCHANGE}:
+            return "correlation"
+        return "exchange" if kinds == {libxc.CORRELATION} and not self.hybrid else None
+
+    @property
     def potentials(self) -> str:
         """The functional whose pseudopotentials are commonly used with it."""
         return "pbe" if self.rung or self.hybrid else "lda"
@@ -88,13 +114,19 @@ class Functional:
 @cache
 def functional(xc: str) -> Functional:
     """Raises InputError for a name that is unknown, or that needs what dasksparc lacks."""
-    text = re.sub(r"\s", "", xc.lower())
-    suffix = re.fullmatch(rf"(.+?)[-_]({'|'.join(MODELS)})", re.sub(r"d3[-_(]bj\)?", "d3bj", text))
+    text = re.sub(r"\s", "", xc.lower()).replace("ω", "w")
+    text = re.sub(r"(?<=[-_])g?d3(?:[-_(]?(bj)\)?|[-_(]?(?:0|zero)\)?)?[-_]?(atm)?$", r"d3\1\2", text)
+    suffix = re.fullmatch(rf"(.+?)[-_]({'|'.join(MODELS)})", text)
     if not suffix:
         return _without_dispersion(text)
+    if part := WITH_DISPERSION.get((suffix[1], suffix[2])):
+        (dispersion := Dispersion(suffix[2], suffix[1])).damping()
+        return Functional(text, libxc.rung(part), (Part(part),), libxc.component(part).exact_exchange, dispersion)
+    if own := [f"{name}-{model}" for name, model in WITH_DISPERSION if name == suffix[1]]:
+        raise InputError(f"{suffix[1]} has no fit with -{suffix[2]}. Give {' or '.join(own)}.")
     whole = _without_dispersion(suffix[1])
     parts = "+".join(part.name for part in whole.parts)
-    known = _common(suffix[1].split("(")[0]) or next((row for row in COMMON.values() if row[0] == parts), None)
+    known = COMMON.get(whole.name.split("(")[0]) or next((row for row in COMMON.values() if row[0] == parts), None)
     if not known:
         raise InputError(f"dasksparc has no dispersion parameters for {suffix[1]}, only for {', '.join(COMMON)}.")
     dispersion = Dispersion(suffix[2], known[1])
@@ -102,17 +134,20 @@ def functional(xc: str) -> Functional:
     return replace(whole, dispersion=dispersion)
 
 
-def _common(name: str) -> tuple[str, str] | None:
-    return next((row for key, row in COMMON.items() if key.replace("-", "") == re.sub("[-_]", "", name)), None)
+def _usual(name: str) -> str:
+    """Our spelling of a common name, or the parts that an alias stands for."""
+    bare = re.sub("[-_]", "", name)
+    return ALIASES.get(bare) or next((key for key in COMMON if key.replace("-", "") == bare), name)
 
 
 def _without_dispersion(text: str) -> Functional:
-    if text in BUILT_IN:
-        return Functional(text, BUILT_IN[text])
     name, bracket, rest = text.partition("(")
-    spelt = known[0] + bracket + rest if (known := _common(name)) else text
-    if known and bracket and "+" in known[0]:
-        raise InputError(f"{name} has two parts. Write {known[0]}, with each part's parameters after it.")
+    if (text := (name := _usual(name)) + bracket + rest) in BUILT_IN:
+        return Functional(text, BUILT_IN[text])
+    known = COMMON[name][0] if name in COMMON else "+".join(_halves(name)) or name
+    if bracket and "+" in known and known != name:
+        raise InputError(f"{name} has two parts. Write {known}, with each part's parameters after it.")
+    spelt = known + bracket + rest
     pieces = [_piece(piece) for piece in re.split(r"[+,](?![^(]*\))", spelt)]
     if len(pieces) > 2:
         raise InputError("A functional is one name, or an exchange and a correlation functional as X+C.")
@@ -124,7 +159,7 @@ def _without_dispersion(text: str) -> Functional:
         if word == "hf" and kind != libxc.CORRELATION and not parameters:
             exact = (1.0, 0.0, 0.0)
             continue
-        parts.append(Part(_in_libxc(word, kind), parameters))
+        parts.append(Part(_in_libxc(word if kind is None else PARTS.get(word, word), kind), parameters))
         component = libxc.component(parts[-1].name, 1, parameters)
         _check(component, kind)
         exact = component.exact_exchange if any(component.exact_exchange) else exact
@@ -150,14 +185,25 @@ def _in_libxc(word: str, kind: int | None) -> str:
             raise _refusal(word, need)
     if word in libxc.numbers():
         return word
-    role = {libxc.EXCHANGE: "x", libxc.CORRELATION: "c", None: "xc"}[kind]
-    found = [name for name in libxc.numbers() if re.fullmatch(rf"(hyb_)?(lda|m?gga)_{role}_{word}", name)]
+    found = _of_role(word, {libxc.EXCHANGE: "x", libxc.CORRELATION: "c", None: "xc"}[kind])
     if len(found) > 1:
         raise InputError(f"{word} may be {' or '.join(found)}. Give the whole name.")
     if not found:
-        raise InputError(f"There is no functional {word!r}.{suggestion(word, [*BUILT_IN, *COMMON, *libxc.numbers()])} "
+        fitting = [name for name in libxc.numbers() if kind is not None or "_xc_" in name]
+        raise InputError(f"There is no functional {word!r}.{suggestion(word, [*BUILT_IN, *COMMON, *fitting])} "
                          "Give a name such as 'pbe', 'r2scan' or 'b3lyp-d3bj', or one of libxc's, or two as X+C.")
     return found[0]
+
+
+def _of_role(word: str, role: str) -> list[str]:
+    return [name for name in libxc.numbers() if re.fullmatch(rf"(hyb_)?(lda|m?gga)_{role}_{re.escape(word)}", name)]
+
+
+def _halves(name: str) -> list[str]:
+    """The exchange and the correlation of a functional that libxc has only as two parts of its name, as M11-L."""
+    exchange, correlation, whole = (_of_role(name.replace("-", "_"), role) for role in ("x", "c", "xc"))
+    pair = exchange + correlation if len(exchange) == len(correlation) == 1 and not whole else []
+    return pair if len(set(map(libxc.rung, pair))) == 1 else []
 
 
 def _check(component: libxc.Component, kind: int | None) -> None:

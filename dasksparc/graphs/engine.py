@@ -178,7 +178,7 @@ class Engine:
         parts = [graph.single("rotation", self._first, getitem, made, item) for item in range(2)]
         [(block, other)] = graph.submit(self.pool.client, parts)
         [result] = self.pool.gather([other], also=[block])
-        return replace(orbitals, blocks=((range(orbitals.count), *self.pool.detach([block])),)), result
+        return replace(orbitals, blocks=((range(orbitals.count), self.pool.detach([block])[0]),)), result
 
     def for_both_spins(self, orbitals: Orbitals) -> Orbitals:
         """A closed shell's orbitals, copied."""

@@ -92,5 +92,5 @@ def check_fits(problem: Problem, workers: int, threads: int, limit: int, with_cl
         raise InputError(
             f"{problem.states} states on {' × '.join(map(str, problem.grid.shape))} nodes need about "
             f"{format_bytes(needed)} on each of {workers} worker(s), which have {format_bytes(limit)}. "
-            "Use more workers or more memory (--cluster), a larger spacing, or less vacuum."
+            "Use more workers or more memory (--cluster; any `ulimit -v` counts too), a larger spacing, or less vacuum."
         )

@@ -8,10 +8,11 @@ from ase.data import chemical_symbols, covalent_radii
 
 from dasksparc.errors import InputError
 from dasksparc.inputs.hydrogens import warnings_about_hydrogens
-from dasksparc.inputs.job import MAX_ATOMS
+from dasksparc.inputs.job import BETWEEN, CAUTIONS, MAX_ATOMS
 from dasksparc.neighbours import MAX_COORDINATE, close_pairs
 from dasksparc.text import number
 
+FAINTEST_MOMENT = 0.01  # Bohr magnetons
 COINCIDENT = 0.1  # Å; H₂, the shortest bond, is 0.74
 
 # Nearest-neighbour distances, as multiples of the sum of covalent radii. Real bonds lie between 0.7 (RuC) and 1.35
@@ -49,7 +50,8 @@ def check_atoms(atoms: Atoms) -> list[str]:
         )
     _check_each_atom(atoms)
     _check_apart(atoms)
-    return _warnings_about_lengths(atoms) or warnings_about_hydrogens(atoms)
+    of_input = filter(None, str(atoms.info.get(CAUTIONS, "")).split(BETWEEN))
+    return [*of_input, *(_warnings_about_lengths(atoms) or warnings_about_hydrogens(atoms))]
 
 
 def _name(atoms: Atoms, index: int) -> str:
@@ -113,6 +115,15 @@ def stored_charge_and_spin(atoms: Atoms) -> dict[str, float]:
     info = {str(key).lower(): value for key, value in atoms.info.items() if value is not None}
     stored = {"charge": _stored_charge(atoms, info), "spin": _stored_spin(info)}
     return {name: value for name, value in stored.items() if value is not None}
+
+
+def with_state(atoms: Atoms, charge: float | None, spin: float | None, moments: Any = ()) -> Atoms:
+    """The same atoms, which now state these, so that a calculation made of them is of the same species."""
+    stated = {"charge": charge or None, "unpaired": spin}
+    atoms.info |= {key: value for key, value in stated.items() if value is not None}
+    if np.abs(moments).max(initial=0) > FAINTEST_MOMENT:
+        atoms.set_initial_magnetic_moments(moments)
+    return atoms
 
 
 def _stated(info: dict[str, Any], keys: tuple[str, ...]) -> dict[str, float]:

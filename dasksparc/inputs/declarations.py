@@ -6,6 +6,7 @@ import re
 from ase import Atoms
 
 from dasksparc.errors import InputError
+from dasksparc.inputs.job import Caution
 
 _LAMMPS_ELEMENTS = r"^\s*Masses|^ITEM: ATOMS.*\b(element|mass)\b"
 
@@ -34,11 +35,11 @@ def complete(atoms: Atoms, kind: str, text: str, file: str) -> list[str]:
 
 
 def _cif(atoms: Atoms, text: str, file: str) -> list[str]:
-    notes = []
+    notes: list[str] = []
     if any(share < 0.999 for site in atoms.info.get("occupancy", {}).values() for share in site.values()):
-        notes.append(f"{file} has partly occupied sites. Each is filled with its likeliest element.")
+        notes.append(Caution(f"{file} has partly occupied sites. Each is filled with its likeliest element."))
     if re.search(r"^\s*(\S+\s+)?D\d*\s+.*\d\.\d", text, re.MULTILINE):
-        notes.append(f"The deuterium in {file} gets the mass of hydrogen.")
+        notes.append(Caution(f"The deuterium in {file} gets the mass of hydrogen."))
     return notes
 
 

@@ -13,6 +13,7 @@ from dasksparc.errors import InputError
 from dasksparc.functionals.names import functional
 from dasksparc.inputs import keywords
 from dasksparc.inputs.entries import Entry, parse_entries
+from dasksparc.inputs.job import Caution
 from dasksparc.settings import Settings
 from dasksparc.text import read_text
 
@@ -121,8 +122,8 @@ def _read_smearing(inpt: Inpt) -> None:
     # In SPARC a width of zero or less ties the electrons' temperature to the ions', as ION_ELEC_EQT once did.
     tied = inpt.get("ION_ELEC_EQT")
     if moving and (asks := tied if tied and tied.choice(_FLAG) else given[0] if given and not widths else None):
-        inpt.notes.append(f"{asks} asks the electrons' temperature to follow the ions' at every step. It stays at "
-                          f"{inpt.settings['smearing'] * Hartree / kB:.6g} K.")
+        inpt.notes.append(Caution(f"{asks} asks the electrons' temperature to follow the ions' at every step. It stays "
+                                  f"at {inpt.settings['smearing'] * Hartree / kB:.6g} K."))
 
 
 def _smearing(entry: Entry) -> float:

@@ -7,11 +7,12 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
+from dasksparc.errors import InputError
 from dasksparc.inputs import keywords
 from dasksparc.inputs.entries import Entry, parse_entries
 from dasksparc.inputs.fixed import hold_fixed
 from dasksparc.inputs.job import MAX_ATOMS
-from dasksparc.inputs.lines import check_last_number, is_number, shown
+from dasksparc.inputs.lines import about_last_number, is_number, shown
 from dasksparc.text import read_text
 
 Block = dict[str, Entry]
@@ -38,7 +39,8 @@ def read_ion(path: Path, lattice: np.ndarray) -> tuple[Atoms, np.ndarray, dict[s
         spinless += ["SPIN" not in block] * len(part)
         files += [_potential(block, path, notes)] * len(part)
     if entries[-1].key.startswith("COORD"):
-        check_last_number(text, [(row, row.text.split()) for row in entries[-1].rows])
+        for doubt in about_last_number(text, [(row, row.text.split()) for row in entries[-1].rows]):
+            raise InputError(f"{doubt} If it is complete, end its last line.")  # whole blocks of atoms may be missing
     hold_fixed(atoms, np.concatenate(movable))
     return atoms, np.array(spinless), _pseudo_setting(atoms, files), notes
 

@@ -6,6 +6,12 @@ from typing import Any
 from ase import Atoms
 
 MAX_ATOMS = 20_000
+CAUTIONS = "input_warnings"  # in atoms.info, so that they reach whatever calculation is made of the atoms
+BETWEEN = " | "
+
+
+class Caution(str):
+    """A note of something that changes the answer."""
 
 
 @dataclass(frozen=True)
@@ -17,3 +23,17 @@ class Job:
     task: str = "run"
     task_options: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.warnings:
+            self.atoms.info[CAUTIONS] = BETWEEN.join(self.warnings)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the notes that every result will repeat."""
+        return tuple(str(note) for note in self.notes if isinstance(note, Caution))
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The other notes."""
+        return tuple(note for note in self.notes if not isinstance(note, Caution))

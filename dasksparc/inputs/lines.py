@@ -1,18 +1,21 @@
 """A line of a file that knows where it is, so that every complaint can say so."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ase import Atoms
 from ase.data import atomic_names, atomic_numbers, chemical_symbols
 
 from dasksparc.errors import InputError
+from dasksparc.inputs.job import Caution
 from dasksparc.text import number
 
 _BY_NAME = {name.lower(): z for z, name in enumerate(atomic_names) if name}
 _BY_NAME |= {"aluminum": 13, "sulphur": 16, "cesium": 55}
 _HYDROGENS = {"d": 2, "deuterium": 2, "t": 3, "tritium": 3}
+_GHOST = re.compile(r"(?i)[a-z]{1,2}\d*([-_:]?(ghost|bq)\d*|[-_:]gh\d*|:)|(ghost[-_:]?|(gh|bq|x)[-_:]|@)[a-z]{1,2}\d*"
+                    r"|(gh|ghost)\([a-z]{1,2}\d*\)")
 _LABEL = re.compile(r"([A-Za-z]+)(?:[-_(]?[0-9]+[A-Za-z]?\)?|_[A-Za-z0-9]+)?['*]*")
 
 
@@ -49,7 +52,9 @@ class Line(NamedTuple):
         raise self.error(f"{shown(label)} is not an element. Write a symbol (C), a label (C1) or an atomic number.")
 
     def nuclide(self, label: str) -> tuple[int, float | None]:
-        """The atomic number, and the mass if the label names an isotope: D, T or 13C."""
+        """The atomic number, and the mass if the label names an isotope: D, T or 13C. A ghost's number is 0."""
+        if is_ghost(label):
+            return 0, None
         if (match := _LABEL.fullmatch(label)) and match[1].lower() in _HYDROGENS:
             return 1, self.isotope(1, _HYDROGENS[match[1].lower()])
         if match := re.fullmatch(r"([0-9]{1,3})([A-Za-z]{1,2})", label):
@@ -71,6 +76,24 @@ def split_lines(text: str, file: str) -> list[Line]:
     return [Line(file, row, line.strip()) for row, line in enumerate(text.split("\n"), start=1)]
 
 
+def lines_from(text: str, file: str, start: int = 0, row: int = 1) -> Iterator[tuple[int, Line]]:
+    """As `split_lines`, but one at a time, each with the place in the text at which it begins."""
+    while start <= len(text):
+        end = found if (found := text.find("\n", start)) >= 0 else len(text)
+        yield start, Line(file, row, text[start:end].strip())
+        start, row = end + 1, row + 1
+
+
+def is_ghost(label: str) -> bool:
+    """As in H_ghost, ghost-H, Gh(H), @H, H: and H-Bq."""
+    return bool(_GHOST.fullmatch(label))
+
+
+def ghosts_left_out(file: object, count: int) -> str:
+    return (f"{file} has {count} dummy or ghost atom{'s' * (count > 1)}, with no nucleus. The run leaves such atoms "
+            "out, and counts the others from 0.")
+
+
 def is_number(word: str) -> bool:
     try:
         number(word)
@@ -84,17 +107,16 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
-def check_last_number(text: str, rows: list[tuple[Line, list[str]]]) -> None:
-    """Refuse a table of uniform numbers whose last is short and ends the text: the file was cut inside it."""
+def about_last_number(text: str, rows: list[tuple[Line, list[str]]]) -> list[str]:
+    """If the last of a table of uniform numbers is short and ends the text, the file may have been cut inside it."""
     line, last = rows[-1][0], rows[-1][1][-1]
-    if line.row != text.count("\n") + 1 or not text.endswith(last):
-        return
+    if not text.endswith(line.text) or not text.endswith(last) or line.row != text.count("\n") + 1:
+        return []
     *others, final = [len(word.partition(".")[2]) for _, words in rows for word in words[-3:]]
-    if len(others) >= 5 and len(set(others)) == 1 and final < others[0]:
-        raise line.error(
-            f"the file ends in {shown(last)}, with fewer digits than the numbers before it, so it looks cut short. "
-            "Restore it, or end the line with a newline if it is complete."
-        )
+    if len(others) < 5 or len(set(others)) > 1 or final >= others[0]:
+        return []
+    return [Caution(f"{line.file} ends in {shown(last)}, with fewer digits than the numbers before it and no newline, "
+                    "so it may be cut short. Check it.")]
 
 
 class Frames(NamedTuple):

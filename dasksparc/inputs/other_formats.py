@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import tempfile
@@ -9,7 +10,8 @@ import warnings
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import Any
 
 from ase import Atoms
 
@@ -17,13 +19,11 @@ from dasksparc.errors import InputError
 from dasksparc.inputs.declarations import complete
 from dasksparc.inputs.lines import Frames
 from dasksparc.inputs.xyz import xyz_frames
-from dasksparc.text import decode, read_bytes
+from dasksparc.text import MOST_BYTES, decode, read_bytes, too_large
 
-_DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
-    ".gz": gzip.decompress,
-    ".bz2": bz2.decompress,
-    ".xz": lzma.decompress,
-}
+_OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+MOST_LINES = 20_000_000
+DEEPEST = 100  # levels of JSON
 # ASE takes a file for one of these by its suffix alone, when formats/ has found that it is none.
 _MISREAD = {"gaussian-out", "gaussian-in"}
 _DATABASES = {"db", "aselmdb"}
@@ -31,7 +31,7 @@ _DATABASES = {"db", "aselmdb"}
 
 def frames_of(path: Path) -> Frames:
     data, name = _unpacked(path)
-    if name.lower().endswith((".xyz", ".extxyz")):
+    if name.lower().endswith((".xyz", ".extxyz", ".allxyz")):
         return xyz_frames(decode(data, str(path)), str(path))
     if not data.strip():
         raise InputError(f"{path} is empty. Give a file that holds a structure.")
@@ -45,6 +45,7 @@ def frames_of(path: Path) -> Frames:
         if reader_for(name, ""):  # its suffix promises text
             raise
         text = ""
+    _check_depth(text, path)
     if text and (reader := reader_for(name, text)):
         try:
             return Source(path, text).frames(reader)
@@ -88,14 +89,29 @@ def _ase_frames(path: Path, data: bytes, name: str) -> Frames:
 
 
 def _unpacked(path: Path) -> tuple[bytes, str]:
-    """The file's bytes and name, both without any compression."""
-    data = read_bytes(path)
-    if not (decompress := _DECOMPRESS.get(path.suffix.lower())):
-        return data, path.name
-    try:
-        return decompress(data), path.stem
-    except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
-        raise InputError(f"Cannot decompress {path}: {error}. Check that it is complete.") from None
+    """The file's bytes and name, both without any compression, and within the limits."""
+    data, name = read_bytes(path), PurePath(path.name)
+    while opener := _OPENERS.get(name.suffix.lower()):
+        try:
+            with opener(io.BytesIO(data)) as file:
+                if file.seek(MOST_BYTES + 1) > MOST_BYTES:  # which keeps nothing in memory
+                    raise too_large(path)
+                file.seek(0)
+                data, name = file.read(), name.with_suffix("")
+        except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+            raise InputError(f"Cannot decompress {path}: {error}. Check that it is complete.") from None
+    if max(data.count(b"\n"), data.count(b"\r")) > MOST_LINES:
+        raise InputError(f"{path} has over {MOST_LINES:,} lines, the limit for one input. Split it.")
+    return data, name.name
+
+
+def _check_depth(text: str, path: Path) -> None:
+    if not re.match(r"\s*[\[{]", text):
+        return
+    depth = 0
+    for token in re.finditer(r'"(?:[^"\\\n]|\\.)*+"|([\[{])|([\]}])', text):
+        if (depth := depth + bool(token[1]) - bool(token[2])) > DEEPEST:
+            raise InputError(f"{path} nests its JSON over {DEEPEST} levels deep, which no structure does. Check it.")
 
 
 def _unknown(path: Path) -> InputError:

@@ -1,6 +1,7 @@
 """From a path to a Job: pick the reader, and settle what every structure format shares."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from ase import Atoms
 
 from dasksparc.errors import InputError, suggestion
 from dasksparc.inputs.checks import stored_charge_and_spin
-from dasksparc.inputs.job import Job
+from dasksparc.inputs.job import Caution, Job
 from dasksparc.inputs.lines import choose_frame
 from dasksparc.inputs.other_formats import frames_of
 from dasksparc.inputs.sparc import read_sparc
@@ -34,17 +35,24 @@ def read_input(path: str | os.PathLike[str], frame: int | None = None, *, isolat
 
 def read_frames(path: str | os.PathLike[str], *, isolate: bool = False) -> list[Job | InputError]:
     """Every frame of a file, in order. A frame that cannot be read is its error, so that the others can be used."""
-    path = _existing(path)
-    if path.suffix.lower() in _SPARC:
-        return [read_sparc(path, isolate)]
-    frames = frames_of(path)
+    total, read = frame_reader(path, isolate)
     jobs: list[Job | InputError] = []
-    for index in range(frames.total):
+    for index in range(total):
         try:
-            jobs.append(_job(path, *frames.read(index), isolate))
+            jobs.append(read(index))
         except InputError as error:
             jobs.append(error)
     return jobs
+
+
+def frame_reader(name: str | os.PathLike[str], isolate: bool) -> tuple[int, Callable[[int], Job]]:
+    """How many frames a file has, and the function that reads one."""
+    path = _existing(name)
+    if path.suffix.lower() in _SPARC:
+        job = read_sparc(path, isolate)
+        return 1, lambda index: job
+    frames = frames_of(path)
+    return frames.total, lambda index: _job(path, *frames.read(index), isolate)
 
 
 def _job(path: Path, atoms: Atoms, notes: list[str], isolate: bool) -> Job:
@@ -57,7 +65,7 @@ def _job(path: Path, atoms: Atoms, notes: list[str], isolate: bool) -> Job:
         notes.append(f"{path} sets {' and '.join(stored)}.")
     for name, setting in ((".CHRG", "charge"), (".UHF", "spin")):  # xtb's; they may belong to another structure
         if setting not in job.settings and os.path.isfile(path.with_name(name)):
-            notes.append(f"{path.with_name(name)} is not read. If it applies, give its number with --{setting}.")
+            notes.append(Caution(f"{path.with_name(name)} is not read. If it applies, give it with --{setting}."))
     return replace(job, notes=tuple(notes))
 
 

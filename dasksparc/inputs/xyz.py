@@ -1,21 +1,20 @@
 """Plain and extended XYZ. ASE's reader is slow to import, and stops without a word at a blank line."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_names, covalent_radii
 from ase.units import Bohr
 
-from dasksparc.errors import InputError
 from dasksparc.inputs.fixed import hold_fixed
-from dasksparc.inputs.job import MAX_ATOMS
-from dasksparc.inputs.lines import Frames, Line, check_last_number, is_number, shown, split_lines
+from dasksparc.inputs.job import CAUTIONS, Caution
+from dasksparc.inputs.lines import Frames, Line, about_last_number, ghosts_left_out, is_ghost, is_number, shown
+from dasksparc.inputs.xyz_frames import Place, content, frame_at, places_of_frames, words_of
 from dasksparc.neighbours import nearest
 from dasksparc.text import number
 
-_COUNT = re.compile(r"\+?([0-9]{1,12})(?:\.0*)?(?:\s+atoms?)?", re.IGNORECASE)
 _PAIR = re.compile(
     r"""(?<![^\s,;(\#]) "? ([A-Za-z_][\w.-]*) "? \s*=\s* (
         "(?:[^"\\]|\\.)*" | '[^']*' | \{[^}]*\} | \[[^=]*\]     # quoted, or a list
@@ -30,26 +29,23 @@ _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _PLAIN = {"species": slice(0, 1), "pos": slice(1, 4)}
 
 
-class FrameLines(NamedTuple):
-    title: Line
-    rows: list[Line]
-
-
 def xyz_frames(text: str, file: str) -> Frames:
-    frames = _frames(split_lines(text, file), file)
-    same_titles = len({tuple(frame.title.text.split()) for frame in frames}) == 1
-    return Frames(len(frames), lambda index: _read_frame(text, file, frames[index], same_titles))
+    places, same_titles = places_of_frames(text, file)
+    return Frames(len(places), lambda index: _read_frame(text, file, places[index], same_titles))
 
 
-def _read_frame(text: str, file: str, frame: FrameLines, same_titles: bool) -> tuple[Atoms, list[str]]:
-    title, rows = frame
-    notes = []
-    if len(rows) > MAX_ATOMS:
-        raise InputError(f"{file} has {len(rows):,} atoms; the limit is {MAX_ATOMS:,}. Use a smaller structure.")
+def _read_frame(text: str, file: str, place: Place, same_titles: bool) -> tuple[Atoms, list[str]]:
+    assert (found := frame_at(text, file, place))
+    title, listed = found[0]
+    rows = [row for row in listed if not is_ghost("".join(words_of(row)[:1]))]
+    if not rows:
+        raise title.error("the frame has only ghost atoms. Give it some with a nucleus.")
+    notes = [ghosts_left_out(file, len(listed) - len(rows))] if len(rows) < len(listed) else []
     header = _header(title)
+    header.pop(CAUTIONS, None)  # they were about another file
     table = AtomColumns(title, rows, header.pop("properties", None))
     atoms = _atoms(table)
-    check_last_number(text, table.rows)
+    notes += about_last_number(text, table.rows)
     _set_cell(atoms, title, header.pop("lattice", None), header.pop("pbc", None))
     unit = header.pop("units", header.pop("unit", "")).lower().rstrip(",;")
     if unit in ("bohr", "bohrs", "au", "a.u."):
@@ -57,11 +53,13 @@ def _read_frame(text: str, file: str, frame: FrameLines, same_titles: bool) -> t
         atoms.cell *= Bohr
         notes.append(f"{file} says units={unit}, so its coordinates are read as Bohr.")
     elif re.search(r"\bbohrs?\b", _PAIR.sub("", title.text), re.IGNORECASE):
-        notes.append(f"The title of {file} mentions Bohr, but coordinates are read as Å. If in Bohr, add units=bohr.")
+        notes.append(Caution(f"The title of {file} mentions Bohr, but coordinates are read as Å. If in Bohr, add "
+                             "units=bohr."))
     if stray := re.search(r"\b(charge|multiplicity|mult|spin)[\s:]+[-+]?\d+", _PAIR.sub("", title.text), re.IGNORECASE):
-        notes.append(f"{shown(stray[0])} in the title of {file} is not read. Write it as {stray[1].lower()}=VALUE.")
-    if unread := table.find("velocities", "velo", "vel", widths=(1, 3)):
-        notes.append(f"The {unread} column of {file} has no agreed unit and is not read. Give momenta, as ASE does.")
+        unread = f"{shown(stray[0])} in the title of {file} is not read. Write it as {stray[1].lower()}=VALUE."
+        notes.append(unread if re.fullmatch(r"(charge|spin)\W+0|mult\w*\W+1", stray[0].lower()) else Caution(unread))
+    if column := table.find("velocities", "velo", "vel", widths=(1, 3)):
+        notes.append(f"The {column} column of {file} has no agreed unit and is not read. Give momenta, as ASE does.")
     if "magmom" in header and not atoms.has("initial_magmoms"):  # the total of an earlier calculation
         atoms.set_initial_magnetic_moments(np.full(len(atoms), title.number(header["magmom"], "magmom") / len(atoms)))
     atoms.info.update({key: _value(value) for key, value in header.items()})
@@ -70,7 +68,7 @@ def _read_frame(text: str, file: str, frame: FrameLines, same_titles: bool) -> t
 
 def _two_numbers(atoms: Atoms, title: Line, same_titles: bool) -> list[str]:
     """Psi4 and many benchmark sets give the charge and multiplicity as the title. Others count frames there."""
-    if not (match := re.fullmatch(r"([-+]?[0-9]{1,9})[\s,;]+([0-9]{1,9})", _content(title))):
+    if not (match := re.fullmatch(r"([-+]?[0-9]{1,9})[\s,;]+([0-9]{1,9})", content(title))):
         return []
     charge, multiplicity = int(match[1]), int(match[2])
     paired = atoms.numbers.sum() - charge - (multiplicity - 1)
@@ -94,65 +92,10 @@ def _misleading_names(atoms: Atoms, table: "AtomColumns") -> list[str]:
         for i in named:
             row, (label, *_) = table.rows[i]
             if distances[i] < 0.75 * (radii[i] + radii[partners[i]]):
-                return [f"{row.file}, line {row.row}: {label} is read as {atomic_names[atoms.numbers[i]].lower()}, "
-                        f"though another atom is {distances[i]:.2f} Å away. If it is an atom's name, write {label[0]}."]
+                return [Caution(f"{row.file}, line {row.row}: {label} is read as "
+                                f"{atomic_names[atoms.numbers[i]].lower()}, though another atom is {distances[i]:.2f} "
+                                f"Å away. If it is an atom's name, write {label[0]}.")]
     return []
-
-
-def _content(line: Line) -> str:
-    return re.split(r"[#!]|//", line.text, maxsplit=1)[0].strip()
-
-
-def _words(line: Line) -> list[str]:
-    content = _content(line)
-    if '"' in content:
-        return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', content)]
-    # A comma between digits may be a decimal comma, so it separates only where there are no spaces to do so.
-    words = [word for word in re.split(r"\s*;\s*|,?\s+", content) if word]
-    return content.split(",") if len(words) == 1 and content.count(",") == 3 else words
-
-
-def _is_atom(line: Line) -> bool:
-    words = _words(line)
-    if len(words) < 4 or not all(map(is_number, words[1:4])):
-        return False
-    try:
-        line.nuclide(words[0])
-    except InputError:
-        return False
-    return True
-
-
-def _frames(lines: list[Line], file: str) -> list[FrameLines]:
-    filled = [line for line in lines if _content(line)]
-    if not filled:
-        raise InputError(f"{file} is empty. An XYZ file has the atom count, a title, and a line for each atom.")
-    frames: list[FrameLines] = []
-    at = 0
-    while at < len(filled):
-        start = filled[at]
-        if not (match := _COUNT.fullmatch(_content(start))):
-            if frames and _is_atom(start):
-                raise start.error(f"there are more atoms than the {len(frames[-1].rows)} announced. Correct the count.")
-            remedy = "Remove this line, or start it with #." if frames else "Put the count and a title line first."
-            raise start.error(f"expected the number of atoms, not {shown(start.text)}. {remedy}")
-        count = int(match[1])
-        if count == 0:
-            raise start.error("the frame has no atoms. Correct the count.")
-        title = lines[min(start.row, len(lines) - 1)]
-        at += 2 if _content(title) else 1
-        rows = filled[at : at + count]
-        found = next((i for i, row in enumerate(rows) if _COUNT.fullmatch(_content(row))), len(rows))
-        if found < count:
-            remedy = "Correct the count, or restore the file if it was cut short."
-            if found == count - 1 and _is_atom(title):
-                remedy = f"Line {title.row} is the title, whatever it holds: add a title line above it."
-            raise start.error(f"{count} atoms are announced but {found} follow. {remedy}")
-        frames.append(FrameLines(title, rows))
-        at += count
-        if at < len(filled) and filled[at].text.upper().startswith("VEC1"):
-            raise filled[at].error("VEC lines make the structure periodic. Remove them to treat it as isolated.")
-    return frames
 
 
 def _header(title: Line) -> dict[str, str]:
@@ -176,7 +119,7 @@ class AtomColumns:
     def __init__(self, title: Line, rows: list[Line], properties: str | None) -> None:
         self.title = title
         self.columns = _PLAIN if properties is None else self._columns(properties)
-        self.rows = [(row, _words(row)) for row in rows]
+        self.rows = [(row, words_of(row)) for row in rows]
         width = max(span.stop for span in self.columns.values())
         for row, words in self.rows:
             if len(words) < width:

@@ -4,6 +4,7 @@ import os
 import re
 import zlib
 from collections.abc import Sequence
+from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -30,6 +31,7 @@ _OTHER_FORMATS = (
 )
 
 
+@lru_cache(maxsize=128)  # each structure of a list, and each look at a store, asks for the same ones
 def parse_potential(source: bytes, name: str) -> Pseudopotential:
     """The potential in a psp8 or UPF file, plain or gzipped. The content decides the format, not the name."""
     text = _text(source, name)

@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
+from dasksparc.inputs import with_state
 from dasksparc.physics.analysis.hirshfeld import hirshfeld
 from dasksparc.physics.analysis.states import WIDTH, DensityOfStates, density_of_states
 from dasksparc.physics.grid.mesh import Grid
@@ -74,8 +75,10 @@ class GroundStateValues:
 
     @property
     def atoms(self) -> Atoms:
-        """The structure for ASE, in Å."""
-        return Atoms(self.symbols, self.positions * Bohr)
+        """The structure for ASE, in Å, with its charge, and its spin or its moments."""
+        moments = self.hirshfeld_moments if len(self.eigenvalues) == 2 else ()
+        return with_state(Atoms(self.symbols, self.positions * Bohr), self.settings["charge"], self.settings["spin"],
+                          moments)
 
     @property
     def hirshfeld_charges(self) -> np.ndarray:

@@ -14,6 +14,7 @@ class LowestSpin(Row):
 
     @classmethod
     def of(cls, table: Table, spins: list[float]) -> Self:
+        table = Table(table.task, tuple(table))
         solved = [row for row in table if "free_energy_ha" in row.values]
         lowest = min(solved, key=lambda row: (not row.converged, row.free_energy), default=table[0])
         entries = [_entry(row, spin, lowest) for row, spin in zip(table, spins, strict=True)]

@@ -3,9 +3,12 @@
 import csv
 import io
 import os
+import pickle
+import re
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,6 +16,8 @@ from ase import Atoms
 from ase.units import Bohr
 
 from dasksparc.errors import NotConvergedError
+from dasksparc.inputs import with_state
+from dasksparc.outputs import write_output
 from dasksparc.physics.model.problem import formula
 from dasksparc.result.ground_state import largest_force
 
@@ -54,8 +59,9 @@ class Row:
 
     @property
     def atoms(self) -> Atoms:
-        """The last structure, in Å."""
-        return Atoms(self["symbols"], np.array(self["positions_bohr"]) * Bohr)
+        """The last structure, in Å, with its charge, and its spin or its moments."""
+        atoms, settings = Atoms(self["symbols"], np.array(self["positions_bohr"]) * Bohr), self["settings"]
+        return with_state(atoms, settings["charge"], settings["spin"], self["hirshfeld_moments_bohr_magneton"])
 
     def __getitem__(self, key: str) -> Any:
         if "symbols" not in self.values and key not in self.to_dict():
@@ -92,17 +98,40 @@ class Row:
         return f"<Row {self.name}: {found}>"
 
 
+class PackedRows(Sequence[Row]):
+    """Each is unpacked when it is asked for: a long list's rows would take thirty times the memory."""
+
+    def __init__(self, packed: Sequence[bytes]) -> None:
+        self._packed = packed
+
+    @staticmethod
+    def pack(row: Row) -> bytes:
+        return zlib.compress(pickle.dumps(row), 1)
+
+    def __len__(self) -> int:
+        return len(self._packed)
+
+    def __getitem__(self, which: Any) -> Any:
+        if isinstance(which, slice):
+            return tuple(PackedRows(self._packed[which]))
+        return pickle.loads(zlib.decompress(self._packed[which]))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Table(Sequence[Row]):
     task: str
-    rows: tuple[Row, ...]
+    rows: Sequence[Row]
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, which: Any) -> Any:
         """By position, or by name."""
-        return {row.name: row for row in self.rows}[which] if isinstance(which, str) else self.rows[which]
+        return self.rows[self._places[which] if isinstance(which, str) else which]
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {row.name: place for place, row in enumerate(self.rows)}
 
     @property
     def converged(self) -> bool:
@@ -114,7 +143,7 @@ class Table(Sequence[Row]):
 
     def to_csv(self) -> str:
         """What `--csv` writes."""
-        lines = [row.cells() | {"converged": str(row.converged).lower()} for row in self.rows]
+        lines = [{key: _cell(value) for key, value in row.cells().items()} for row in self.rows]
         columns = sorted(dict.fromkeys(key for line in lines for key in line), key=("failure", "warnings").__contains__)
         text = io.StringIO()
         writer = csv.DictWriter(text, columns, lineterminator="\n")
@@ -123,7 +152,7 @@ class Table(Sequence[Row]):
         return text.getvalue()
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
-        Path(path).write_text(self.to_csv(), encoding="utf-8")
+        write_output(path, "csv", self.to_csv())
 
     def plot(self) -> "Plot":
         """The table as a page, which sorts by any column."""
@@ -139,3 +168,13 @@ class Table(Sequence[Row]):
     def __repr__(self) -> str:
         failed = sum(not row.converged for row in self.rows)
         return f"<Table of {len(self)} structures: {f'{failed} NOT CONVERGED' if failed else 'all converged'}>"
+
+
+def _cell(value: Any) -> Any:
+    """Text stays on one line, has only what UTF-8 can hold, and is no formula to a spreadsheet."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, str):
+        return value
+    text = re.sub("[\0-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]", lambda odd: ascii(odd[0])[1:-1], value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -19,6 +19,8 @@ NEAR_FACE = 4.0  # Bohr
 
 def notes_before(problem: Problem) -> Iterator[str]:
     chosen = functional(problem.settings.xc)
+    if problem.settings.xc in ("svwn", "lsda"):
+        yield f"{problem.settings.xc.upper()} has VWN's RPA fit, as in Gaussian. For their fifth fit, give svwn5."
     made_for = {potential.xc.split("_")[0] for potential in problem.potentials if not potential.augmentation}
     if chosen.name not in BUILT_IN and chosen.potentials in made_for:
         yield f"Potentials made for {chosen.potentials.upper()} are used with {chosen.name.upper()}, as is usual."
@@ -31,6 +33,12 @@ def warnings_before(problem: Problem) -> Iterator[str]:
         if not (matches or potential.augmentation):
             yield (f"The {potential.element} potential {potential.name} was made for {potential.xc}, but this run "
                    f"uses {settings.xc}. Give a matching potential with --pseudo.")
+    if chosen.lacks:
+        yield (f"{settings.xc} is only half of a functional: it has no {chosen.lacks}. Unless that is meant, give both "
+               "halves, as in gga_x_b88+gga_c_lyp, or a whole functional's name.")
+    if chosen.dispersion and "(" in chosen.name and not chosen.name.startswith("hse-sparc"):
+        yield (f"The dispersion correction keeps the damping that was fitted to {chosen.dispersion.functional} with "
+               f"its usual parameters, which {settings.xc} changes.")
     if re.match(r"m06(?!-2x)", chosen.name) and any(p.element == "H" and p.augmentation for p in problem.potentials):
         yield (f"With PAW, {chosen.name} puts H₂ 5 to 7 kcal/mol too low, and other bonds to hydrogen may be off too. "
                "Compare with --pseudo spms.")

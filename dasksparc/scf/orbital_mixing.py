@@ -83,6 +83,7 @@ def _rows(blocks: Sequence[Block], spin: int, count: int) -> np.ndarray:
 
 def _times_overlap(projectors: Projectors, rows: np.ndarray) -> np.ndarray:
     rows = rows.copy()
-    for row in rows if projectors.overlaps is not None else ():
-        projectors.add(row, projectors.times(projectors.overlaps, projectors.project(row)))
+    if (overlaps := projectors.overlaps) is not None:
+        for row in rows:
+            projectors.add(row, projectors.times(overlaps, projectors.project(row)))
     return rows

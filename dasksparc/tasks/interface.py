@@ -1,16 +1,17 @@
 """What a task is: from a user's request to a plan, and from a plan to a result."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from ase import Atoms
 from pydantic import BeforeValidator
 
 from dasksparc.checkpoint.defaults import stored_attributes, with_stored_defaults, with_stored_potentials
 from dasksparc.checkpoint.store import StorePath
+from dasksparc.errors import InputError
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.solver import Progress, Solver
@@ -37,6 +38,25 @@ class Request:
     error: str | None = None
     others: tuple[Atoms, ...] = ()  # the task's structures after the first
     rival: bool = False  # whether its list has the spins of one structure, and asks for the lowest
+    notes: tuple[str, ...] = ()  # on how its input was read
+
+
+class ListItem(NamedTuple):
+    """A structure of a list, which is not read until its turn is near."""
+
+    name: str
+    read: Callable[[], Request]  # it may raise
+
+    @classmethod
+    def of(cls, request: Request) -> Self:
+        return cls(request.name, lambda: request)
+
+    def request(self) -> Request:
+        try:
+            return replace(self.read(), name=self.name)
+        except Exception as error:  # whatever one file does to a reader must not stop the others
+            return Request(self.name, error=str(error) if isinstance(error, InputError) else
+                           f"It could not be read: {error!r:.200}. Convert it to XYZ.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,6 @@ import os
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import ase.io
@@ -15,6 +14,7 @@ from ase.units import Hartree, invcm
 from pydantic import Field
 
 from dasksparc.errors import NotConvergedError
+from dasksparc.outputs import write_output
 from dasksparc.physics.analysis.thermochemistry import Conditions, Thermochemistry, thermochemistry
 from dasksparc.physics.motion import normal_modes
 from dasksparc.settings import Options
@@ -70,7 +70,7 @@ class Vibrations(TaskResult):
                                self.conditions.replace(**changes), free=not self.constraints)
 
     def write_modes(self, path: str | os.PathLike[str]) -> None:
-        Path(path).write_text(self.modes_as_xyz(), encoding="utf-8")
+        write_output(path, "modes", self.modes_as_xyz())
 
     def modes_as_xyz(self) -> str:
         """An XYZ file with a frame for each mode, whose displacement follows the coordinates, as Jmol animates it."""

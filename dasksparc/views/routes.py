@@ -12,6 +12,7 @@ from typing import Any
 
 from tornado import web
 
+from dasksparc.cluster.http import is_foreign, refuse
 from dasksparc.errors import DaskSparcError
 from dasksparc.views.field import encoded
 from dasksparc.views.history import Board, History
@@ -31,6 +32,10 @@ def routes(board: Board, prefix: str = "", links: Sequence[str] = ()) -> list[An
 class Handler(web.RequestHandler):
     def initialize(self, board: Board, links: Sequence[str]) -> None:
         self.board, self.links = board, links
+
+    def prepare(self) -> None:
+        if is_foreign(self.request):
+            refuse(self)
 
     def set_default_headers(self) -> None:
         self.set_header("Cache-Control", "no-store")

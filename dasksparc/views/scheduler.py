@@ -9,6 +9,7 @@ from importlib import import_module
 from distributed import Scheduler
 from tornado import web
 
+from dasksparc.cluster import http
 from dasksparc.events import Finished, Notice
 from dasksparc.views.history import Board
 from dasksparc.views.routes import routes
@@ -16,8 +17,6 @@ from dasksparc.views.routes import routes
 NAME = "dasksparc_board"
 DASK_PAGES = "distributed.dashboard.scheduler"
 LINKS = "status", "workers", "tasks", "system", "profile", "graph", "groups", "info"
-ENTRANCES = "status|workers|tasks|system|profile|profile-server|graph|groups|hardware|shuffle|stealing|events|" \
-            r"exceptions|counters|gpu|individual-[\w-]+"
 
 
 class SchedulerBoard(Board):
@@ -67,7 +66,8 @@ def _install(scheduler: Scheduler, own: bool) -> None:
         return
     application.add_handlers(".*", [(f"{prefix}/", web.RedirectHandler, {"url": "scf", "permanent": False})])
     if own:
-        application.add_application(web.Application([(f"{prefix}/(?:{ENTRANCES})", FirstVisit, {"board": board})]))
+        entrance = f"{prefix}/(?:{http.DASK_PAGES})", FirstVisit, {"board": board}
+        application.add_application(web.Application([entrance]))
 
 
 def _prefix(scheduler: Scheduler) -> str:
@@ -101,8 +101,4 @@ class FirstVisit(web.RequestHandler):
             applications.remove(self.application)
             pages.connect(scheduler.http_application, scheduler.http_server, scheduler, self.board.prefix.strip("/"))
             _link(scheduler)
-            origins = applications[-1].websocket_origins
-            if "*" in origins and scheduler.http_server.address in ("127.0.0.1", "::1"):
-                origins.remove("*")  # Dask's default lets any web site read them; a tunnel needs only any port
-                origins.update(["localhost:*", "127.0.0.1:*", "[::1]:*"])
         self.redirect(self.request.path.rpartition("/")[2])  # relative, for proxies

@@ -1,11 +1,14 @@
 """Whoever reaches a scheduler or a worker can run code, so on one machine nothing may listen beyond loopback."""
 
+from http.client import HTTPConnection
+
 import psutil
 import pytest
 
 import dasksparc
 from dasksparc.cli import execute
 from dasksparc.cli.terminal import Terminal
+from dasksparc.cluster.connection import local_client
 from dasksparc.events import Iteration
 
 
@@ -38,3 +41,30 @@ def test_so_does_the_command(water, tmp_path, monkeypatch, flags, processes):
     assert {host for _, host, _ in during - before} == {"127.0.0.1"}
     assert len({pid for pid, _, _ in during - before}) == processes
     assert listening() <= before
+
+
+def status(port, path, method="GET", **headers):
+    connection = HTTPConnection("127.0.0.1", port, timeout=30)
+    try:
+        connection.request(method, path, headers=headers)
+        return connection.getresponse().status
+    finally:
+        connection.close()
+
+
+def test_the_scheduler_serves_only_what_reads_and_only_under_its_own_names(client, monkeypatch):
+    port = client.cluster.scheduler.http_server.port
+    assert status(port, "/health") == status(port, "/health", Host="localhost:9000") == 200
+    for path in "/hardware", "/hardware/ws", "/proxy/1/127.0.0.1/status", "/api/v1/get_workers":
+        assert status(port, path) == 403
+    assert status(port, "/health", "POST") == status(port, "/health", Origin="http://site.example") == 403
+    assert status(port, "/health", Host="site.example") == 403
+    monkeypatch.setenv("DASKSPARC_DASHBOARD_HOSTS", "site.example")
+    assert status(port, "/health", Host="site.example") == 200
+
+
+@pytest.mark.parametrize("workers", [None, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_worker_has_no_http_port(workers):
+    with local_client(workers) as client:
+        [port] = client.run(lambda dask_worker: dask_worker.http_server.port).values()
+        assert port not in {own for _, _, own in listening()}

@@ -191,10 +191,10 @@ def test_a_periodic_input_is_refused_unless_isolated(read, name, text):
 @pytest.mark.parametrize("group, rows, formula", [
     ("td", "C 0 0 0\nH .63 .63 .63\n", "CH4"),
     ("oh", "S 0 0 0\nF 0 0 1.56\n", "F6S"),
-    ("d6h", "C 1.39 0 0\nH 2.48 0 0\n", "C6H6"),
+    ("d6h", "C .9885 .9885 0\nH 1.755 1.755 0\n", "C6H6"),
     ("d2h", "C 0 0 .67\nH 0 .92 1.23\n", "C2H4"),
     ("d2d", "C 0 0 0\nC 0 0 1.3\nH .66 .66 1.86\n", "C3H4"),
-    ("c3v", "N 0 0 0\nH .94 0 .38\n", "H3N"),
+    ("c3v", "N 0 0 0\nH .67 .67 .38\n", "H3N"),
 ])
 def test_nwchems_symmetry_adds_the_equivalent_atoms(read, group, rows, formula):
     assert read(nwchem(f"{rows}symmetry group {group}\n"), "a.nw").atoms.get_chemical_formula() == formula
@@ -221,7 +221,8 @@ def test_coordinates_may_be_in_another_file(read):
     ("a.inp", "* xyzfile 0 1 gone.xyz\n", "line 1: .*gone.xyz does not exist"),
     ("a.nw", nwchem("system crystal\nlat_a 4.0\nend\nMg 0 0 0\n"), "line 3: the structure is periodic"),
     ("a.nw", nwchem(rest="").replace("end", ""), "cut short"),
-    ("a.nw", nwchem("N 0 0 0\nH .9 .3 .38\nsymmetry c3v\n"), "line 5: .* which atoms the group c3v adds"),
+    ("a.nw", nwchem("N 0 0 0\nH .94 0 .38\nsymmetry c3v\n"), "line 5: .* puts atoms on top of one another"),
+    ("a.nw", nwchem("C 0 0 3.5\nsymmetry ih\n"), "line 4: .* which atoms the symmetry ih adds"),
 ], ids=lambda value: value[:12])
 def test_a_mistake_is_refused_by_its_cause(read, name, text, message):
     with pytest.raises(InputError, match=message):

@@ -1,6 +1,7 @@
 """Any spelling of a structure reads back exactly, and any damage gives a usable job or an InputError."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -136,9 +137,9 @@ def test_a_damaged_ion_file_never_crashes(read, text):
     assert_usable_or_refused(read, text, "a.ion")
 
 
-def test_an_xyz_file_cut_anywhere_is_refused(read):
+def test_an_xyz_file_cut_anywhere_is_refused_or_draws_a_warning(read):
     text = "2\ntitle\nO 0.000 0.000 0.119\nH 0.000 0.763 -0.477\n"
     for end in range(len(text) - 1):
-        with pytest.raises(InputError):
-            read(text[:end])
+        with suppress(InputError):
+            assert "cut short" in read(text[:end]).warnings[0]
     assert read(text[:-1]).atoms == read(text).atoms

@@ -85,7 +85,7 @@ def test_names_give_carbon_in_a_molecule_and_calcium_beside_it(read, name, resid
     atoms = read(WRITERS[name](rows), name).atoms
     assert str(atoms.symbols) == "NC2OCO2H7CaHgClZnNa"
     assert atoms.positions == pytest.approx(np.array([place for _, _, place in rows]), abs=1e-3)
-    assert check_atoms(atoms) == []
+    assert [text for text in check_atoms(atoms) if "formal charges" not in text] == []
 
 
 @pytest.mark.parametrize("name, partner, length, symbol", [

@@ -56,7 +56,6 @@ def test_spelling_does_not_change_the_structure(read, content):
         (f"1\ntitle\n{ROWS}", "line 4: there are more atoms than the 1"),
         (PLAIN + PLAIN[:-18], "line 5: 2 atoms are announced but 1 follow"),
         (PLAIN[:-6], "line 4: expected an element and x, y, z"),
-        (PLAIN[:-2], "line 4: .* cut short"),
         (PLAIN.replace("1.50", "nan"), "line 4: a coordinate must be a finite number"),
         (PLAIN.replace(".", ","), "line 3: .* decimal point"),
         (PLAIN.replace("Cl", "Qq"), "line 4: 'Qq' is not an element"),

@@ -1,7 +1,6 @@
 """A store's fields as Gaussian cube files, in atomic units."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 from dasksparc.checkpoint.export.cube_layout import cube_lines
 from dasksparc.checkpoint.snapshot import Snapshot
 from dasksparc.errors import InputError
+from dasksparc.outputs import write_output
 from dasksparc.physics.analysis.electrostatics import molecular_potential
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.catalogue import local_potential
@@ -92,10 +92,5 @@ def verdict(found: Snapshot) -> str:
 def write(path: Path, found: Snapshot, cube: Cube) -> None:
     problem, values = found.problem, cube.values()
     title = " ".join((problem.title or problem.formula).split())  # the format has one line for it
-    try:
-        with path.open("w", encoding="ascii", errors="replace") as file:
-            file.writelines(cube_lines(problem, values, f"{verdict(found)}: {cube.about}; {title}"))
-    except OSError as error:
-        with suppress(OSError):
-            path.unlink()
-        raise InputError(f"Cannot write {path}: {error.strerror or error}. Choose another folder with -o.") from None
+    lines = cube_lines(problem, values, f"{verdict(found)}: {cube.about}; {title}")
+    write_output(path, "cube", (line.encode("ascii", "replace").decode() for line in lines))

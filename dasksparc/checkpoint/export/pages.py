@@ -139,6 +139,7 @@ def _without_journal(found: Snapshot) -> History:
 
 
 def report(path: StorePath, orbitals: Sequence[str] = ()) -> str:
+    Store(path).check_ours()
     board = StoreBoard(path, orbitals)
     board.read()
     return still_page(board.runs[RUN], remark=board.remark)

@@ -60,7 +60,7 @@ def log_file(config: ClusterConfig, name: str) -> Path:
 
 def render(config: ClusterConfig, name: str, scheduler: str, credentials: Path) -> str:
     """The script of the job whose workers are called `name`, or `name-0`, `name-1`... if it has several."""
-    arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0", "--preload", "dasksparc.cluster.http"]
     if config.scheduler_host in (LOOPBACK, "localhost") and not config.interface:
         arguments += ["--host", LOOPBACK]  # else a worker listens on every interface
     directives, prologue = _logging(config, str(log_file(config, name)))

@@ -29,7 +29,8 @@ _OUTPUTS: dict[str, Reader] = {
     r"Entering Gaussian System|^ Copyright.*Gaussian, Inc|^ +(Input|Standard) orientation:": logs.read_gaussian,
     r"^Number of atoms +I +\d": exchange.read_checkpoint,
     r"\* O +R +C +A \*": logs.read_orca,
-    r"Northwest Computational Chemistry Package|A Quantum Leap Into The Future|GAMESS VERSION|Firefly (version|\(PC)"
+    r"Northwest Computational Chemistry Package": logs.read_nwchem,
+    r"A Quantum Leap Into The Future|GAMESS VERSION|Firefly (version|\(PC)"
     r"|G A M E S S - U K|PROGRAM SYSTEM MOLPRO|Psi4: An Open-Source|Dalton - An Electronic"
     r"|Amsterdam Density Functional|Jaguar version \d|\*\* +MOPAC(20| v)"
     r"|^ +(This run of MOLCAS|OPE.*MOLCAS)": outputs.read,
@@ -71,4 +72,4 @@ def reader_for(name: str, text: str) -> Reader | None:
         or _SUFFIXES.get(suffix)
     )
     # ASE takes the cell from NWChem's outputs, and from the inputs that it wrote itself.
-    return None if (suffix == ".nwi" or reader is outputs.read) and shows(_PERIODIC_NWCHEM) else reader
+    return None if (suffix == ".nwi" or reader is logs.read_nwchem) and shows(_PERIODIC_NWCHEM) else reader

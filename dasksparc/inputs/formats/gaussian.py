@@ -56,7 +56,7 @@ def read(source: Source) -> Atoms:
             for fragment, sites in fragments.items():
                 spread_moment(sites, moments[fragment - 1])
         else:
-            source.note(f"The fragments' spins in {source.path} do not add up to its multiplicity, and are not used.")
+            source.warn(f"The fragments' spins in {source.path} do not add up to its multiplicity, and are not used.")
     _later_sections(source, job.route, later, builder.sites)
     atoms = source.atoms(builder.sites, charge, multiplicity)
     atoms.pbc = bool(cell)
@@ -169,6 +169,8 @@ def _later_sections(source: Source, route: str, sections: list[Section], sites: 
                     site.fixed = "xyz" * (atom[2] == "f")
             elif re.search(r"^[a-z]?[\s\d*.,=+-]+\b(f|s[\s\d.,+-]+)$|\b(freeze|frozen|nsteps)\b", line.text, re.I):
                 source.note_constraint(line)
+    if re.search(r"\bmassage\b", route):
+        _massage(source, lines, sites)
     if re.search(r"\b(read|rd)(opt|freeze)", route):
         _read_optimize([line for line in lines if re.match(r"(?i)(not?)?atoms\b", line.text)], sites)
     if re.search(r"\breadiso", route):
@@ -179,6 +181,17 @@ def _later_sections(source: Source, route: str, sections: list[Section], sites: 
             raise source.error(f"asks for ReadIsotopes, but does not list {len(real)} of them. Give one for each atom.")
         for site, line in zip(real, listed[0], strict=True):
             site.mass = _mass(line, site.number, line.text)
+
+
+def _massage(source: Source, lines: list[Line], sites: list[Site]) -> None:
+    """`2 Nuc 0.0` makes a ghost of an atom."""
+    changes = [(line, words) for line in lines if len(words := _words(line.text.lower())) > 2 and words[0].isdigit()]
+    if not changes or any(kind not in ("nuc", "0") or not is_number(charge) or line.number(charge, "Nuc")
+                          for line, (_, kind, charge, *_) in changes):
+        raise source.error("asks for Massage, of which only a nuclear charge of 0, for a ghost, is understood. Remove "
+                           "the rest, or convert the file to XYZ.")
+    for line, (atom, *_) in changes:
+        site_at(sites, line, atom).number = 0
 
 
 def _read_optimize(lines: list[Line], sites: list[Site]) -> None:

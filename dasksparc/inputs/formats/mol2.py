@@ -25,7 +25,7 @@ def read(source: Source) -> Atoms:
     charge = sum(formal) if formal else net_charge(source, partial)
     by_types = sum(_TYPE_CHARGES.get(words[5].lower(), 0) for words in table)
     if by_types and not (charge or formal):
-        source.note(f"The atom types in {source.path} are those of an ion, but it states no net charge. "
+        source.warn(f"The atom types in {source.path} are those of an ion, but it states no net charge. "
                     "Give any with --charge.")
     atoms = named_atoms(source, records, charge)
     atoms.pbc = any(line.text for line in sections.get("CRYSIN", []))

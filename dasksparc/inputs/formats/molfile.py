@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from itertools import groupby
 
 from ase import Atoms
 from ase.data import atomic_masses
@@ -14,6 +13,7 @@ from dasksparc.inputs.lines import Line, is_number, shown
 # Valence electrons of the elements whose hydrogens these files may leave out.
 _ELECTRONS = {5: 3, 6: 4, 7: 5, 8: 6, 9: 7, 14: 4, 15: 5, 16: 6, 17: 7, 33: 5, 34: 6, 35: 7, 53: 7}
 _ORDERS = {1: 1.0, 2: 2.0, 3: 3.0, 4: 1.5, 9: 0.0, 10: 0.0}  # 4 is aromatic, 9 dative, 10 a hydrogen bond
+_FILLED = re.compile(r"\S")
 _FIELDS = {"charge": "total_charge", "total_charge": "total_charge", "net_charge": "total_charge",
            "multiplicity": "multiplicity", "spin_multiplicity": "multiplicity", "mult": "multiplicity"}
 
@@ -36,7 +36,9 @@ class _Atom(Site):
 
 
 def read(source: Source) -> Atoms:
-    lines = source.choose(_records)
+    first, last, row = source.choose(_records)
+    lines = [Line(str(source.path), number, text.rstrip())
+             for number, text in enumerate(source.text[first:last].split("\n"), row)]
     end = next((i for i, line in enumerate(lines) if re.match(r"(?i)\s*M\s+END", line.text)), None)
     start = next((i for i, line in enumerate(lines[:end]) if re.search(r"(?i)\d\s*V[23]000$", line.text)), 3)
     if end is None or end <= start:
@@ -57,14 +59,18 @@ def read(source: Source) -> Atoms:
     if bonds_listed and (implied := sum(site.implied_hydrogens() for site in sites)) > unpaired + unplaced:
         atoms.info[EXPECTED] = implied + sum(site.number == 1 for site in sites)
     if start >= 2 and lines[start - 2].text[20:22].upper() == "2D" and not atoms.positions[:, 2].any():
-        source.note(f"{source.path} is a 2D drawing: its bond lengths and angles are not real.")
+        source.warn(f"{source.path} is a 2D drawing: its bond lengths and angles are not real.")
     return atoms
 
 
-def _records(source: Source) -> list[list[Line]]:
-    groups = groupby(source.lines, lambda line: line.text.strip().startswith("$$$$"))
-    records = [list(record) for gap, record in groups if not gap]
-    return [record for record in records if any(line.text for line in record)]
+def _records(source: Source) -> list[tuple[int, int, int]]:
+    """Where each begins and ends in the text, and its first row."""
+    text, records, start, row = source.text, [], 0, 1
+    for divider in re.finditer(r"(?m)^[ \t]*\$\$\$\$.*\n?|\Z", text):
+        if _FILLED.search(text, start, divider.start()):
+            records.append((start, divider.start(), row))
+        start, row = divider.end(), row + text.count("\n", start, divider.end())
+    return records
 
 
 def _atom(line: Line, label: str, coordinates: list[str]) -> _Atom:
@@ -114,7 +120,7 @@ def _v2000(source: Source, table: list[Line]) -> list[_Atom]:
             site.charge = site.radical = 0
     for row, words in listed:
         if words[:1] == ["A"]:
-            source.note(f"{row.file}, line {row.row}: an atom's alias is not expanded into the group that it names.")
+            source.warn(f"{row.file}, line {row.row}: an atom's alias is not expanded into the group that it names.")
         if words[:2] in (["M", "CHG"], ["M", "RAD"], ["M", "ISO"]):
             if len(words) % 2 == 0:
                 raise row.error(f"M  {words[1]} takes a count, and then pairs of an atom and a value. Correct it.")

@@ -117,6 +117,6 @@ def net_charge(source: Source, partial_charges: Sequence[float]) -> int | None:
     total = sum(partial_charges)
     if abs(total) < 1e6 and abs(total - round(total)) < 0.05:
         return round(total) if any(partial_charges) else None
-    source.note(f"The partial charges in {source.path} sum to {total:.3g}, which is not a whole number, so they are "
+    source.warn(f"The partial charges in {source.path} sum to {total:.3g}, which is not a whole number, so they are "
                 "not used. Give any net charge with --charge.")
     return None

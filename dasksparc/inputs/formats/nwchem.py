@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from ase import Atoms
 from ase.data import atomic_names, atomic_numbers
@@ -11,7 +11,7 @@ from ase.units import Bohr
 from dasksparc.inputs.formats.point_groups import completed
 from dasksparc.inputs.formats.source import Site, Source, sites_in, uncommented
 from dasksparc.inputs.formats.zmatrix import Builder
-from dasksparc.inputs.lines import Line, is_number, shown
+from dasksparc.inputs.lines import Line, is_ghost, is_number, shown
 
 _SURROUNDINGS = {r"^cosmo\b": "a solvent", r"^bq(?!\S*\s+[-+.\d])": "a background of point charges"}
 _UNITS = {"an": 1.0, "au": Bohr, "a.": Bohr, "at": Bohr, "bo": Bohr, "nm": 10.0, "na": 10.0, "pm": 0.01, "pi": 0.01}
@@ -30,13 +30,16 @@ class _State:
     chosen: str = "geometry"
     charge: float | None = None
     multiplicities: dict[str, int] = field(default_factory=dict)  # by block
-    held: tuple[Line, ...] = ()
+    active: tuple[Line, ...] = ()
+    constraints: dict[str, tuple[Line, ...]] = field(default_factory=dict)  # by name
+    chosen_constraints: str = "default"
 
     def frame(self, theory: str) -> _Frame:
         known = self.multiplicities
         either = known.get("scf", known.get("dft", known.get("nwpw")))
         multiplicity = next((known.get(block) for name, block in _SPIN_BLOCKS.items() if name in theory), either)
-        return self.geometries.get(self.chosen, []), self.charge, multiplicity, self.held
+        held = self.active + self.constraints.get(self.chosen_constraints, ())
+        return self.geometries.get(self.chosen, []), self.charge, multiplicity, held
 
 
 def read(source: Source) -> Atoms:
@@ -65,9 +68,12 @@ def _frames(source: Source) -> list[_Frame]:
             state.geometries[name.strip('"')] = [line, *_block(source, remaining)]
         elif key == "task":
             frames.append(state.frame("".join(words[:1])))
-        elif key in ("scf", "dft", "nwpw", "mcscf", "tddft", "constraints"):
+        elif key == "constraints":
+            rows = _block(source, remaining)
+            state.constraints["".join(words[:1]).strip('"') or "default"] = tuple(
+                row for row in rows if row.text.lower().startswith(("fix", "spring")))
+        elif key in ("scf", "dft", "nwpw", "mcscf", "tddft"):
             block = key
-            state.held = () if key == "constraints" else state.held
         elif key == "charge" and len(words) == 1:
             state.charge = line.number(words[0], "the charge")
         elif key in ("mult", "multiplicity", "nopen") and words:
@@ -77,12 +83,10 @@ def _frames(source: Source) -> list[_Frame]:
             state.multiplicities["scf"] = _MULTIPLICITIES.index(key) + 1
         elif key == "set" and words[:1] == ["geometry"] and words[1:]:
             state.chosen = words[-1].strip('"')
-        elif (key == "set" and words[:1] == ["geometry:actlist"]) or (block == "constraints" and key == "fix"):
-            state.held += (line,)
-        elif key == "unset" and words == ["geometry:actlist"]:
-            state.held = tuple(held for held in state.held if "actlist" not in held.text.lower())
-        elif key == "spring":
-            source.note_constraint(line)
+        elif key in ("set", "unset") and words[:1] == ["geometry:actlist"]:
+            state.active = (line,) if key == "set" else ()
+        elif key in ("set", "unset") and words[:1] == ["constraints"]:
+            state.chosen_constraints = words[-1].strip('"') if key == "set" else "default"
     frames = [frame for i, frame in enumerate(frames) if frame[0] and frame not in frames[i + 1 : i + 2]]
     return frames or [frame for frame in [state.frame("")] if frame[0]]
 
@@ -103,7 +107,7 @@ def _statements(source: Source) -> Iterator[Line]:
 
 
 def _block(source: Source, statements: Iterator[Line]) -> list[Line]:
-    """Up to the geometry's own `end`, with those of the blocks inside it."""
+    """Up to the block's own `end`, with those of the blocks inside it."""
     rows: list[Line] = []
     depth = 1
     for line in statements:
@@ -112,7 +116,7 @@ def _block(source: Source, statements: Iterator[Line]) -> list[Line]:
         if not depth:
             return rows
         rows.append(line)
-    raise source.cut_short("a geometry has no end")
+    raise source.cut_short("a geometry or another block has no end")
 
 
 def _sites(source: Source, geometry: list[Line]) -> list[Site]:
@@ -131,8 +135,7 @@ def _sites(source: Source, geometry: list[Line]) -> list[Site]:
         elif key == "symmetry":
             symmetry = row
         elif key == "load" and words:
-            loaded = source.companion(row, row.text.split()[-1]).last_of_xyz()
-            builder.sites += map(Site, loaded.numbers, loaded.positions)
+            builder.sites += _loaded(source, row, unit)
         elif part == "zcoord":
             if "constant" in words:
                 source.note_constraint(row)
@@ -147,17 +150,27 @@ def _sites(source: Source, geometry: list[Line]) -> list[Site]:
     return completed(builder.sites, symmetry) if symmetry else builder.sites
 
 
+def _loaded(source: Source, row: Line, unit: float) -> list[Site]:
+    """Frames count from 1, and the numbers are in the geometry's unit."""
+    match = re.fullmatch(r'(?i)load(?:\s+format\s+xyz|\s+frame\s+([1-9]\d{0,8}))*\s+("[^"]*"|\S+)', row.text)
+    if not match or match[2].strip('"').lower().endswith(".pdb"):
+        raise row.error("of `load`, only an XYZ file and its frame are understood, and not select or other formats. "
+                        "Give that structure's own file, or NWChem's output.")
+    loaded = source.companion(row, match[2]).frame_of_xyz(int(match[1] or 1) - 1)
+    return list(map(Site, loaded.numbers, unit * loaded.positions))
+
+
 def _add_atom(source: Source, builder: Builder, row: Line, internal: bool) -> None:
     pairs = r"(?i)\s(mass|charge|nuc\w*)\s+(\S+)"
     options = {key.lower(): value for key, value in re.findall(pairs, row.text)}
     tag, *words = re.sub(pairs, "", row.text).replace(",", " ").split() or [""]
     site = Site(0, builder.internal(row, words) if internal and len(words) != 3 else builder.cartesian(row, words))
-    if not re.match(r"(?i)bq|x(?!e)", tag):
-        site = replace(site, number=_element(row, tag.lower()))
-    if "charge" in options and row.number(options["charge"], "charge") != site.number:
+    charge = row.number(options["charge"], "charge") if "charge" in options else None
+    site.number = 0 if charge == 0 else element_of_tag(row, tag)
+    if charge not in (None, site.number):
         if site.number:
             raise row.error("this changes a nuclear charge, which dasksparc cannot do. Remove it.")
-        source.note(f"{source.path} asks for a background of point charges, which this run leaves out.")
+        source.leave_out("a background of point charges")
     if "mass" in options:
         site.mass = row.number(options["mass"], "the mass")
     elif re.fullmatch(r"(?i)[dt]\d*", tag):
@@ -167,8 +180,10 @@ def _add_atom(source: Source, builder: Builder, row: Line, internal: bool) -> No
     builder.add(tag, site)
 
 
-def _element(row: Line, tag: str) -> int:
-    """A tag begins with an element's name or symbol, and may go on with anything."""
+def element_of_tag(row: Line, tag: str) -> int:
+    """A tag begins with an element's name or symbol, and may go on with anything. 0 if it has no nucleus."""
+    if re.match(r"bq|x(?!e)", tag := tag.lower()) or is_ghost(tag):
+        return 0
     if is_number(tag) or re.fullmatch(r"[dt]\d*", tag):
         return row.nuclide(tag)[0]
     named = (z for z, name in enumerate(atomic_names) if name and tag.startswith(name.lower()[:5]))

@@ -48,7 +48,9 @@ def read(source: Source) -> Atoms:
         other = source.companion(head, words[2])
         _add_atoms(source, builder, kind, [line for line in uncommented(other.lines, r"#.*") if line.text])
     else:
-        _add_atoms(source, builder, kind, _until_end(source, body))
+        _add_atoms(source, builder, kind, rows := _until_end(source, body))
+    if ghosts := re.findall(r"\bghostfrags?\s*\{([^}]*)\}", text):
+        _make_ghosts(head, " ".join(ghosts), [] if start[2] else rows, builder.sites)
     _constrain(source, job, text, builder.sites)
     atoms = source.atoms(builder.sites, charge, multiplicity)
     source.note_method_unread(text, _SURROUNDINGS)
@@ -62,7 +64,7 @@ def _jobs(source: Source) -> list[list[Line]]:
 
 
 def _sites_from(other: Source, kind: str) -> list[Site]:
-    atoms = pdb.read(other) if kind == "pdb" else other.last_of_xyz()
+    atoms = pdb.read(other) if kind == "pdb" else other.frame_of_xyz()
     masses = atoms.get_masses() if atoms.has("masses") else [None] * len(atoms)
     return [Site(*row) for row in zip(atoms.numbers, atoms.positions, masses, strict=True)]
 
@@ -89,7 +91,7 @@ def _define_parameters(source: Source, line: Line, text: str, builder: Builder) 
     for block in re.findall(r"(?:%\s*paras|\bpardef)\b(.*?)\bend\b", text, re.DOTALL):
         for name, values in re.findall(r"([a-z]\w*)\s*[=\[]\s*\[?([^;\]\n]*)", block):
             if builder.define(line._replace(text=f"{name} {values}")):
-                source.note(f"{source.path} scans {name}; only its first value is used.")
+                source.warn(f"{source.path} scans {name}; only its first value is used.")
 
 
 def _add_atoms(source: Source, builder: Builder, kind: str, rows: list[Line]) -> None:
@@ -98,7 +100,7 @@ def _add_atoms(source: Source, builder: Builder, kind: str, rows: list[Line]) ->
         text = re.sub(rf"{_OPTION}|\(\s*\d+\s*\)|[{{}}]", " ", row.text)
         label, *words = re.sub(r"\s+(?=[:>$])", "", text).replace(",", " ").replace(":", ": ").split() or [""]
         if label.upper() == "Q" or ">" in label:
-            source.note(f"{source.path} asks for a background of point charges, which this run leaves out.")
+            source.leave_out("a background of point charges")
             builder.add(label, Site(0, builder.cartesian(row, words[1:])))
             continue
         absent = label.endswith(":") or label.upper() in ("DA", "X", "XX")
@@ -115,6 +117,17 @@ def _add_atoms(source: Source, builder: Builder, kind: str, rows: list[Line]) ->
         where = builder.cartesian(row, words) if kind.startswith(("xyz", "cart")) else builder.internal(row, words)
         mass = row.number(options["M"], "M") if "M" in options else mass
         builder.add(label, Site(number, where, mass, fixed=held * (kind == "xyz")))
+
+
+def _make_ghosts(head: Line, listed: str, rows: list[Line], sites: list[Site]) -> None:
+    fragments = [re.search(r"\(\s*(\d+)\s*\)", row.text) for row in rows]
+    spans = [range(int(low), int(high or low) + 1) for low, high in re.findall(r"(\d+)(?:\s*:\s*(\d+))?", listed)]
+    ghosts = [site for site, fragment in zip(sites, fragments, strict=False)
+              if fragment and any(int(fragment[1]) in span for span in spans)]
+    if not ghosts:
+        raise head.error("GhostFrags makes ghost atoms, but none is marked with its fragment, as in H(2). Remove them.")
+    for site in ghosts:
+        site.number = 0
 
 
 def _constrain(source: Source, job: list[Line], text: str, sites: list[Site]) -> None:

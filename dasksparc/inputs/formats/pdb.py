@@ -21,7 +21,7 @@ def read(source: Source) -> Atoms:
     ions = {record.residue for record in records if record.residue in _OFTEN_CHARGED or
             (record.residue == record.name and len(record.name) > 1)}
     if ions and charge is None:
-        source.note(f"{source.path} states no formal charges, though it has {', '.join(sorted(ions))}. "
+        source.warn(f"{source.path} states no formal charges, though it has {', '.join(sorted(ions))}. "
                     "Give the net charge with --charge.")
     if not any(line.text.upper().startswith("END") for line in source.lines[rows[-1].row :]):
         source.note(f"{source.path} has no END line. Check that its {len(atoms)} atoms are all that there should be.")

@@ -5,25 +5,35 @@ import re
 from dataclasses import replace
 
 import numpy as np
+from ase.data import covalent_radii
 
 from dasksparc.inputs.formats.source import Site
 from dasksparc.inputs.lines import Line
+from dasksparc.neighbours import close_pairs
 
-SAME_PLACE = 0.02  # Å
-_MIRROR_X, _MIRROR_Y, _MIRROR_Z = (np.diag(1 - 2 * row) for row in np.eye(3))
-_HALF_TURN_X, _INVERSION, _DIAGONAL_TURN = -_MIRROR_X, -np.eye(3), np.roll(np.eye(3), 1, axis=0)
+SAME_PLACE, TOO_NEAR = 0.02, 0.6  # Å; the second also as a share of a bond
+_SLANTS = {3: 45, 6: 45}  # degrees from x to NWChem's first side axis or vertical mirror, by the main axis's order
+_MIRROR_Y, _MIRROR_Z = np.diag([1, -1, 1]), np.diag([1, 1, -1])
+_INVERSION, _DIAGONAL_TURN = -np.eye(3), np.roll(np.eye(3), 1, axis=0)
 
 
 def completed(sites: list[Site], line: Line) -> list[Site]:
     """All the atoms, each followed by its images. The main axis is z."""
     group = next((word for word in line.text.lower().split()[1:] if word != "group"), "c1")
-    certain, doubtful = _generators(group)
-    whole = _images(sites, certain or [])
-    # Where a group has two customary orientations, the atoms must be complete in one of them.
-    if certain is None or (doubtful and all(len(_images(whole, [one])) > len(whole) for one in doubtful)):
-        raise line.error(f"dasksparc cannot tell which atoms the group {group} adds. List them all, and remove this "
+    if (generators := _generators(group)) is None:
+        raise line.error(f"dasksparc cannot tell which atoms the symmetry {group} adds. List them all, and remove this "
                          "line; or give NWChem's output.")
+    whole = _images(sites, generators)
+    if len(whole) > len(sites) and _crowded([site for site in whole if site.number]):
+        raise line.error(f"with NWChem's axes, the symmetry {group} puts atoms on top of one another. List all the "
+                         "atoms, and remove this line.")
     return whole
+
+
+def _crowded(sites: list[Site]) -> bool:
+    radii = covalent_radii[[site.number for site in sites]]
+    pairs = close_pairs(np.reshape([site.position for site in sites], (-1, 3)), 3.0) if sites else ()
+    return any((distance < TOO_NEAR * np.maximum(radii[i] + radii[j], 1)).any() for i, j, distance in pairs)
 
 
 def _turn(fraction: float) -> np.ndarray:
@@ -31,24 +41,22 @@ def _turn(fraction: float) -> np.ndarray:
     return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
-def _generators(group: str) -> tuple[list[np.ndarray] | None, list[np.ndarray]]:
-    """Those that hold in every customary orientation, and the candidates for one more."""
+def _generators(group: str) -> list[np.ndarray] | None:
     tetrahedral = [_turn(1 / 2), _DIAGONAL_TURN]
     special = {
         "cs": [_MIRROR_Z], "ci": [_INVERSION], "t": tetrahedral, "th": [*tetrahedral, _INVERSION],
         "td": [_MIRROR_Z @ _turn(1 / 4), _DIAGONAL_TURN], "o": [_turn(1 / 4), _DIAGONAL_TURN],
         "oh": [_turn(1 / 4), _DIAGONAL_TURN, _INVERSION],
     }
-    if not (match := re.fullmatch(r"(c|d|s)([1-9])([vhd]?)", group)):
-        return special.get(group), []
+    if not (match := re.fullmatch(r"(c|d|s)([1-6])([vhd]?)", group)):
+        return special.get(group)
     family, n, planes = match[1], int(match[2]), match[3]
     if family == "s":
-        return [_MIRROR_Z @ _turn(1 / n)], []
-    if planes == "d":
-        return [_MIRROR_Z @ _turn(1 / (2 * n))], [_HALF_TURN_X, _turn(1 / (2 * n)) @ _HALF_TURN_X]
-    main = [_turn(1 / n), *[_MIRROR_Z] * (planes == "h")]
-    sideways = [_HALF_TURN_X, -_MIRROR_Y] if family == "d" else [_MIRROR_X, _MIRROR_Y] * (planes == "v")
-    return (main, sideways) if n % 2 else (main + sideways, [])
+        return [_MIRROR_Z @ _turn(1 / n)]
+    slant = {"d5": 90, "d5h": 90, "d4d": 22.5}.get(group, _SLANTS.get(n, 0))
+    upright = _turn(slant / 180) @ _MIRROR_Y
+    main = [_MIRROR_Z @ _turn(1 / (2 * n))] if planes == "d" else [_turn(1 / n), *[_MIRROR_Z] * (planes == "h")]
+    return main + ([_MIRROR_Z @ upright] if family == "d" else [upright] * (planes == "v"))
 
 
 def _images(sites: list[Site], generators: list[np.ndarray]) -> list[Site]:

@@ -13,8 +13,8 @@ from ase.data import atomic_masses, atomic_masses_common
 
 from dasksparc.errors import InputError
 from dasksparc.inputs.fixed import hold_fixed
-from dasksparc.inputs.job import MAX_ATOMS
-from dasksparc.inputs.lines import Frames, Line, shown
+from dasksparc.inputs.job import MAX_ATOMS, Caution
+from dasksparc.inputs.lines import Frames, Line, ghosts_left_out, shown
 from dasksparc.inputs.xyz import xyz_frames
 from dasksparc.text import read_text
 
@@ -49,6 +49,13 @@ class Source:
         if text not in self.notes:
             self.notes.append(text)
 
+    def warn(self, text: str) -> None:
+        """Of what changes the answer."""
+        self.note(Caution(text))
+
+    def leave_out(self, what: str) -> None:
+        self.warn(f"{self.path} asks for {what}, which this run leaves out.")
+
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path} {message}")
 
@@ -78,9 +85,11 @@ class Source:
                 raise
         return Frames(len(self._structures or [self]), read)
 
-    def last_of_xyz(self) -> Atoms:
+    def frame_of_xyz(self, index: int = -1) -> Atoms:
         frames = xyz_frames(self.text, str(self.path))
-        atoms, notes = frames.read(frames.total - 1)
+        if index >= frames.total:
+            raise self.error(f"has only {frames.total} frame(s). Ask for one of those.")
+        atoms, notes = frames.read(index)
         self.notes += [note for note in notes if "charge" not in note]  # the input that names this file decides that
         return atoms
 
@@ -97,11 +106,11 @@ class Source:
         self.note(f"The method, basis set and task in {self.path} are not read; choose them with the command's flags.")
         for pattern, what in surroundings.items():
             if re.search(pattern, text, re.IGNORECASE | re.MULTILINE):
-                self.note(f"{self.path} asks for {what}, which this run leaves out.")
+                self.leave_out(what)
 
     def note_constraint(self, line: Line) -> None:
         if not any("is not honoured" in note for note in self.notes):
-            self.note(f"{line.file}, line {line.row}: the constraint or scan {shown(line.text.strip())} is not "
+            self.warn(f"{line.file}, line {line.row}: the constraint or scan {shown(line.text.strip())} is not "
                       "honoured, nor is any other of its kind. Only atoms and Cartesian coordinates can be held fixed.")
 
     def atoms(self, sites: Sequence[Site], charge: float | None = None, multiplicity: float | None = None) -> Atoms:
@@ -111,8 +120,7 @@ class Source:
         if len(real) > MAX_ATOMS:
             raise self.error(f"has {len(real):,} atoms; the limit is {MAX_ATOMS:,}. Use a smaller structure.")
         if left_out := len(sites) - len(real):
-            self.note(f"{self.path} has {left_out} dummy or ghost atom{'s' * (left_out > 1)}, with no nucleus. "
-                      "The run leaves such atoms out, and counts the others from 0.")
+            self.note(ghosts_left_out(self.path, left_out))
         atoms = Atoms([site.number for site in real], [site.position for site in real])
         if any(site.mass is not None for site in real):
             atoms.set_masses([site.mass for site in real])

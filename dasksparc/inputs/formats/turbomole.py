@@ -1,12 +1,14 @@
 """Turbomole's data groups, as Turbomole and xtb write them in `coord` and `control`."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 from ase import Atoms
 from ase.geometry import cellpar_to_cell
 from ase.units import Bohr
 
+from dasksparc.errors import InputError
 from dasksparc.inputs.formats.source import Site, Source, position, sites_in, uncommented
 from dasksparc.inputs.lines import Line, shown
 
@@ -32,6 +34,7 @@ def read(source: Source) -> Atoms:
     for site in sites:
         site.position = site.position @ axes
     _constrain(source, groups, sites)
+    _change_nuclei(groups.get("atoms") or _atoms_in_control(source), sites)
 
     eht = " ".join(line.text for line in groups.get("eht", [])).lower()
     stated = {key: groups["eht"][0].number(value, key)
@@ -46,9 +49,9 @@ def read(source: Source) -> Atoms:
         source.note(f"Only the $coord of {source.path} are read. Give any charge or spin with --charge and --spin.")
     for name, what in _SURROUNDINGS.items():
         if name in groups:
-            source.note(f"{source.path} asks for {what}, which this run leaves out.")
+            source.leave_out(what)
     if any(re.search(r"\bmass\s*=", line.text) for line in groups.get("atoms", [])):
-        source.note(f"The masses in {source.path} are not read.")
+        source.warn(f"The masses in {source.path} are not read.")
     return atoms
 
 
@@ -65,6 +68,29 @@ def _groups(source: Source) -> Groups:
     if "end" not in groups:
         raise source.cut_short("it has no $end line")
     return groups
+
+
+def _atoms_in_control(source: Source) -> list[Line]:
+    """The $atoms of the control file whose coordinates these are."""
+    with suppress(InputError):
+        groups = _groups(source.companion(source.lines[0], "control"))
+        if re.search(rf"file\s*=\s*{re.escape(source.path.name)}\b", "".join(x.text for x in groups.get("coord", []))):
+            return groups.get("atoms", [])
+    return []
+
+
+def _change_nuclei(atoms: list[Line], sites: list[Site]) -> None:
+    """Each list of atoms is followed by its attributes. A charge of 0 makes them ghosts."""
+    chosen: list[Site] = []
+    for line in atoms[1:]:
+        if listed := re.match(r"(?i)[a-z]{1,2}\s+(\d[\d,\s-]*)", line.text):
+            chosen = sites_in(sites, line, listed[1])
+        for word in re.findall(r"(?i)\bcharge\s*=\s*([^\s\\]+)", line.text):
+            charge = line.number(word, "charge")
+            if not chosen or any(charge not in (0, site.number) for site in chosen):
+                raise line.error("this changes a nuclear charge, which dasksparc cannot do. Remove it.")
+            for site in chosen:
+                site.number = int(charge)
 
 
 def _unit(head: Line) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.thermochemistry import HarmonicThermo, IdealGasThermo
+from ase.thermochemistry import IdealGasThermo
 from ase.units import Bohr, Hartree, J, invcm, kB, mol
 from pydantic import Field
 
@@ -64,8 +64,8 @@ def thermochemistry(
             enthalpy = gas.get_enthalpy(temperature, verbose=False)
             entropy = gas.get_entropy(temperature, conditions.pressure * PASCALS, verbose=False)
         else:
-            held, pressure, symmetry = HarmonicThermo(quanta, energy * Hartree), None, None
-            enthalpy = held.get_internal_energy(temperature, verbose=False)
-            entropy = held.get_entropy(temperature, verbose=False) + kB * np.log(multiplicity)
+            pressure, symmetry, x = None, None, np.array(quanta) / (kB * temperature)
+            enthalpy = energy * Hartree + kB * temperature * np.sum(x / 2 + x / np.expm1(x))
+            entropy = kB * (np.sum(x / np.expm1(x) - np.log(-np.expm1(-x))) + np.log(multiplicity))
     return Thermochemistry(temperature, pressure, symmetry, multiplicity, float(enthalpy) / Hartree,
                            float(entropy) / Hartree)

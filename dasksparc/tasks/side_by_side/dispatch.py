@@ -1,4 +1,4 @@
-"""Runs independent calculations side by side, the largest first, and each again if it goes with its worker.
+"""Runs independent calculations side by side, the largest of the next few first. One that is lost runs again.
 
 One that has a single worker process runs inside it as one task, so thousands cost the scheduler and the client little.
 Any other is steered by a thread of this process, as a lone calculation is, but on its own team of workers.
@@ -11,10 +11,11 @@ import threading
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import dask
@@ -32,6 +33,7 @@ from dasksparc.physics.model.problem import Problem
 from dasksparc.tasks.side_by_side.placement import Placement, cost, fewest_workers, place, useful_threads
 from dasksparc.tasks.side_by_side.team import Team, TeamLostError, run_on_worker, until_ended
 
+WINDOW = 64  # calculations that are made ready before their turn
 MOST_LOSSES = 5  # of one calculation
 PARTING = 5.0  # seconds for which those under way may end their iteration, when the rest is given up
 
@@ -47,8 +49,8 @@ class Calculation:
 
 
 def side_by_side(
-    pool: WorkerPool, calculations: Sequence[Calculation], before_waiting: Callable[[], None] = lambda: None,
-    winding_up: Callable[[], bool] = lambda: False,
+    pool: WorkerPool, calculations: Iterable[Calculation], before_waiting: Callable[[], None] = lambda: None,
+    winding_up: Callable[[], bool] = lambda: False, meanwhile: Callable[[], None] = lambda: None,
 ) -> Generator[tuple[int, Any], None, None]:
     """Each one's index with its result or its exception, as they end. Closing it stops those under way.
 
@@ -56,11 +58,12 @@ def side_by_side(
     """
     dispatcher = Dispatcher(pool, calculations)
     try:
-        while dispatcher.waiting or dispatcher.running:
+        while dispatcher.top_up() or dispatcher.running:
             if winding_up():
                 dispatcher.close(math.inf)
                 return
             dispatcher.start_more(before_waiting)
+            meanwhile()
             if ended := dispatcher.next_ending():
                 yield ended
     finally:
@@ -68,29 +71,36 @@ def side_by_side(
 
 
 class Dispatcher:
-    def __init__(self, pool: WorkerPool, calculations: Sequence[Calculation]) -> None:
-        self.pool, self.calculations = pool, calculations
-        self.costs = [cost(calculation.problem) for calculation in calculations]
-        self.waiting = deque(sorted(range(len(calculations)), key=lambda index: -self.costs[index]))
+    def __init__(self, pool: WorkerPool, calculations: Iterable[Calculation]) -> None:
+        self.pool, self._coming = pool, enumerate(calculations)
+        self.calculations: dict[int, Calculation] = {}  # those that wait or run
+        self.waiting: deque[int] = deque()
         self.running: dict[int, Placement] = {}
-        self._left = sum(self.costs)
-        self._useful = sum(int(useful_threads(calculation.problem)) for calculation in calculations)
         self._in_process = pool.client.scheduler is not None and pool.client.scheduler.address.startswith("inproc://")
         self._ended: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self._threads: dict[int, threading.Thread] = {}
         self._closed, self._losses = threading.Event(), Counter[int]()
-        self._sent: dict[int, Future] = {}
+        self._sent: dict[int, tuple[Any, Future]] = {}  # the object keeps its id from being used again
         self._present: set[str] = set()
 
+    def top_up(self) -> bool:
+        """Whether any wait. They come in batches, so that each batch's small ones get their turn."""
+        if len(self.waiting) < WINDOW // 2:
+            batch = dict(islice(self._coming, WINDOW))
+            self.calculations |= batch
+            self.waiting += sorted(batch, key=lambda index: -cost(batch[index].problem))
+        return bool(self.waiting)
+
     def start_more(self, before_waiting: Callable[[], None]) -> None:
-        pool = self.pool
-        pool.want(self._useful)
+        pool, problems = self.pool, [calculation.problem for calculation in self.calculations.values()]
+        pool.want(sum(int(useful_threads(problem)) for problem in problems))
+        left = sum(map(cost, problems))
         threads = pool.wait_for_workers(lambda *room: None, before_waiting)
         self._present = set(pool.calls.ask("ncores"))  # also those that are paused or retiring, whose tasks go on
         while self.waiting:
             index, limit = self.waiting[0], pool.room[2]
             problem = self.calculations[index].problem
-            if placement := place(problem, self.costs[index] / self._left, threads, limit, self.running.values()):
+            if placement := place(problem, cost(problem) / left, threads, limit, self.running.values()):
                 self._start(self.waiting.popleft(), placement)
                 continue
             if not self.running and not fewest_workers(problem, *pool.room):
@@ -111,7 +121,8 @@ class Dispatcher:
     def _start(self, index: int, placement: Placement) -> None:
         calculation = self.calculations[index]
         if self._in_process or len(placement.workers) > 1 or placement.memory > self.pool.room[2] - PROCESS:
-            team = Team(self.pool.client, placement.workers, placement.threads, self._closed.is_set)
+            team = Team(self.pool.client, placement.workers, placement.threads, self._memory(placement),
+                        self._closed.is_set)
             work = partial(calculation.function, team, calculation.shared, *calculation.arguments)
         else:
             work = partial(self._collect, self._submit(calculation, placement), placement.workers[0])
@@ -126,21 +137,27 @@ class Dispatcher:
         self._threads[index] = threading.Thread(target=run, name="dasksparc-side-by-side", daemon=True)
         self._threads[index].start()
 
-    def _submit(self, calculation: Calculation, placement: Placement) -> Future:
-        """Placed strictly: after a loss, Dask might move it to a worker that has no memory to spare."""
+    def _memory(self, placement: Placement) -> int:
+        """The bytes of each worker that a calculation may plan with: what it was given, or its threads' share."""
+        _, threads, limit = self.pool.room
+        return min(max(placement.memory + PROCESS, limit * placement.threads // threads), limit)
 
-        def send(task: Task | DataNode, loose: bool) -> Future:
-            with dask.annotate(workers=list(placement.workers), allow_other_workers=loose):
-                return internals.submit(self.pool.client, {task.key: task}, [task.key])[task.key]
+    def _submit(self, calculation: Calculation, placement: Placement) -> Future:
+        """It is bound to its worker: after a loss, Dask might move it to one that has no memory to spare. What is
+        shared is bound to none, so that it comes back on any."""
+
+        def send(task: Task | DataNode) -> Future:
+            return internals.submit(self.pool.client, {task.key: task}, [task.key])[task.key]
 
         shared = calculation.shared
         if shared is not None:
-            if id(shared) not in self._sent:
-                self._sent[id(shared)] = send(DataNode(f"shared-{uuid.uuid4().hex}", shared), loose=True)
-            shared = TaskRef(self._sent[id(shared)].key)
+            if id(shared) not in self._sent or self._sent[id(shared)][1].status in ("error", "cancelled", "lost"):
+                self._sent[id(shared)] = shared, send(DataNode(f"shared-{uuid.uuid4().hex}", shared))
+            shared = TaskRef(self._sent[id(shared)][1].key)
         key = f"{calculation.function.__name__}-{uuid.uuid4().hex}"
-        task = Task(key, run_on_worker, calculation.function, placement.threads, shared, calculation.arguments)
-        return send(task, loose=False)
+        with dask.annotate(workers=list(placement.workers), allow_other_workers=False):
+            return send(Task(key, run_on_worker, calculation.function, placement.threads, self._memory(placement),
+                             shared, calculation.arguments))
 
     def _collect(self, future: Future, worker: str) -> Any:
         def watch() -> None:
@@ -171,8 +188,7 @@ class Dispatcher:
                     return None
                 outcome = ClusterError(f"Its workers died {MOST_LOSSES} times, most likely for lack of memory or of "
                                        "time in the queue. Give them more, and look at their logs.")
-            self._left = max(self._left - self.costs[index], 1.0)
-            self._useful -= int(useful_threads(self.calculations[index].problem))
+            del self.calculations[index]
             return index, outcome
         return None
 

@@ -30,6 +30,7 @@ class Team:
     client: Client
     workers: tuple[str, ...] | None  # None for all that the client has
     threads: int  # of each
+    memory: int  # bytes of each
     unwanted: Callable[[], bool]
 
     def adopt(self, solver: Solver) -> None:
@@ -57,6 +58,9 @@ class TeamPool(WorkerPool):
                 raise TeamLostError from None
         return super().wait_for_workers(check, before_waiting)
 
+    def _workers(self) -> dict[str, dict]:
+        return {address: worker | {"memory_limit": self.team.memory} for address, worker in super()._workers().items()}
+
     def _running(self) -> dict[str, int]:
         return {worker: min(count, self.team.threads) for worker, count in super()._running().items()
                 if self.team.workers is None or worker in self.team.workers}
@@ -68,13 +72,13 @@ def with_cached_potentials(problem: Problem) -> Problem:
                                              for potential in problem.potentials))
 
 
-def run_on_worker(function: Callable, threads: int, shared: Any, arguments: tuple) -> Any:
+def run_on_worker(function: Callable, threads: int, memory: int, shared: Any, arguments: tuple) -> Any:
     """A whole calculation as one Dask task, on a cluster inside the worker. The scheduler sees none of its steps."""
     key, cancelled = current_task()
     _under_way.add(key)
     try:
         with shared_client(lambda: local_client(threads=min(embedded_shape()[1], CPU_COUNT))) as client:
-            return function(Team(client, None, threads, cancelled), shared, *arguments)
+            return function(Team(client, None, threads, memory, cancelled), shared, *arguments)
     finally:
         _under_way.discard(key)
 

@@ -19,6 +19,7 @@ from ase.units import Bohr, Hartree, kB
 
 from dasksparc.errors import CheckpointError, InputError
 from dasksparc.events import Step
+from dasksparc.inputs import with_state
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.motion.constraints import Constraints
 from dasksparc.result import largest_force
@@ -160,7 +161,7 @@ class Surface(BaseCalculator):
         """Writes the present geometry to the trajectory, and tells the listeners unless an earlier process did."""
         record, number, task = self.record, self.number, self.solver.progress.task
         energy, positions = float(record["free_energy"][number]), record["positions"][number]
-        frame = Atoms(atoms.numbers, positions * Bohr, info={"step": number, **info})
+        frame = self.stated(Atoms(atoms.numbers, positions * Bohr, info={"step": number, **info}))
         if not np.array_equal(frame.get_masses(), atoms.get_masses()):
             frame.set_masses(atoms.get_masses())
         self.constraints.apply(frame)
@@ -181,6 +182,11 @@ class Surface(BaseCalculator):
         if number >= self.replayed:
             self.solver.tell(step)
 
+    def stated(self, atoms: Atoms) -> Atoms:
+        """With the charge and spin, so that they serve as the next calculation's input."""
+        problem = self.solver.problem
+        return with_state(atoms, problem.settings.charge, problem.settings.spin, problem.moments)
+
     def settle(self) -> None:
         """Takes the solver to where the task ends. After a resume with no new step, it may be one geometry ahead."""
         solver = self.solver
@@ -197,4 +203,4 @@ class Surface(BaseCalculator):
 
     def last_frame(self) -> Atoms:
         """The last step with its energy and forces, or the start if no SCF converged."""
-        return self._frame or self.start().copy()
+        return self._frame or self.stated(self.start().copy())

@@ -8,8 +8,8 @@ from pathlib import Path
 import ase.io
 from ase import Atoms
 
-from dasksparc.checkpoint.files import write_fault
 from dasksparc.errors import InputError
+from dasksparc.outputs import write_fault
 from dasksparc.scf.solver import Solver
 
 FORMATS = {".extxyz": "extxyz", ".xyz": "extxyz", ".traj": "traj"}
@@ -62,13 +62,7 @@ class Trajectory:
             return
         if not self.frames:
             self.path = self._claim(self.path)
-        problem = self.solver.problem
-        # The electronic state goes along, so that a frame serves as the next calculation's input.
-        state = {"charge": problem.settings.charge or None, "unpaired": problem.settings.spin}
-        frame.info = {MARK: self.mark, **frame.info} | {key: value for key, value in state.items() if value is not None}
-        if problem.moments.any():
-            frame.set_initial_magnetic_moments(problem.moments)
-            frame.calc.atoms = frame.copy()
+        frame.info = {MARK: self.mark, **frame.info}
         try:
             if FORMATS[self.path.suffix] == "traj":
                 with ase.io.Trajectory(self.path, "a" if self.frames else "w") as file:

@@ -40,3 +40,8 @@ def test_a_held_atom_is_classical_when_hot_and_imaginary_modes_are_left_out():
     found = thermochemistry(Atoms("H"), np.array([-300.0, 20, 20]), -1.0, 0, Conditions(temperature=2000), free=False)
     assert found.enthalpy + 1 == pytest.approx(2 * 2000 * 3.166812e-6, rel=1e-4)
     assert found.molar_entropy == pytest.approx(2 * R * (1 + np.log(0.695035 * 2000 / 20)), rel=1e-4)
+
+
+def test_fixed_atoms_with_only_imaginary_modes_have_the_electronic_energy():
+    found = thermochemistry(Atoms("H2", [(0, 0, 0), (0, 0, 1)]), np.array([-300.0]), -1.0, 0, Conditions(), free=False)
+    assert (found.enthalpy, found.entropy) == pytest.approx((-1.0, 0.0))
