@@ -3,18 +3,19 @@
 import os
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from dasksparc.errors import InputError, suggestion
+from dasksparc.solvents import NONE, solvent
 
 Length = Annotated[float, Field(gt=0)]
 Intervals = Annotated[int, Field(ge=4)]
 
 # Settings that the first release lacked, and the value that a store without one means.
 LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal", "field": None, "domain": "box",
-                                  "stability": None}
+                                  "stability": None, "solvent": None}
 
 
 def with_spin(choices: dict[str, Any]) -> dict[str, Any]:
@@ -53,6 +54,7 @@ class Options(BaseModel):
     """A frozen set of named choices whose mistakes are reported as InputError."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    later: ClassVar[tuple[str, ...]] = ()  # choices that an earlier release lacked, and that are off by default
 
     @classmethod
     def of(cls, **choices: Any) -> Self:
@@ -72,6 +74,10 @@ class Options(BaseModel):
             return f"There is no setting '{name}'.{suggestion(name, cls.model_fields) or known}"
         return f"Setting {name} = {fault['input']!r}: {reason[0].lower()}{reason[1:]}."
 
+    def stated(self) -> dict[str, Any]:
+        """As each release that had all those in use would list them, since stores are known by that."""
+        return {name: value for name, value in self.model_dump().items() if value or name not in self.later}
+
     def replace(self, **changes: Any) -> Self:
         return self.of(**self.model_dump() | changes)
 
@@ -87,6 +93,7 @@ class Settings(Options):
     smearing: float = Field(0.001, ge=1e-6, le=1)
     smearing_type: Literal["fermi-dirac", "gaussian"] = "fermi-dirac"
     field: tuple[float, float, float] | None = None  # Ha/(e Bohr)
+    solvent: str | float | None = None  # a name, or a relative permittivity
 
     discretisation: Literal["smooth", "paper"] | None = None
     accuracy: Literal["low", "normal", "high"] = "normal"
@@ -125,6 +132,11 @@ class Settings(Options):
         return {name: value for name, value in values.items() if (name, value) not in LATER_SETTINGS.items()}
 
     @property
+    def level(self) -> str:
+        """The model whose surface a structure is stationary on."""
+        return self.xc + (f" in {self.solvent}" if self.solvent else "")
+
+    @property
     def needs_double(self) -> bool:
         """Whether the orbitals end in double precision: single precision leaves a residual of about 2e-7."""
         return self.precision != "mixed" or self.tolerance < 1e-6
@@ -145,6 +157,14 @@ class Settings(Options):
         except InputError as error:
             raise ValueError(str(error)) from None
         return value
+
+    @field_validator("solvent")
+    @classmethod
+    def _liquid(cls, value: str | float | None) -> str | float | None:
+        if value is None or str(value).lower() in NONE:
+            return None
+        liquid = solvent(value)
+        return liquid.name or liquid.permittivity
 
     @field_validator("pseudo", mode="before")
     @classmethod

@@ -40,7 +40,9 @@ class Planned:
 class ListRun:
     """Equal calculations are done once."""
 
-    def __init__(self, entries: Sequence[ListItem], path: StorePath | None, listeners: list[Listener], dos: bool) -> None:
+    def __init__(
+        self, entries: Sequence[ListItem], path: StorePath | None, listeners: list[Listener], dos: bool
+    ) -> None:
         self.entries, self.listeners, self.dos, self.stop_requested = entries, listeners, dos, False
         self.rows: dict[int, bytes] = {}
         self.failures = 0

@@ -82,6 +82,8 @@ class Physics:
     """fermi-dirac (default) or gaussian."""
     field: tuple[float, float, float] | None = None
     """A uniform electric field's x, y and z, in Ha/(e Bohr), which is 51.4 V/Å."""
+    solvent: str | None = None
+    """A name such as water, dmso or toluene, for the SMD model; a relative permittivity; or none."""
     tolerance: float | None = None
     """Of the SCF's relative residual. Default: 1e-6 at normal accuracy."""
     max_iterations: int | None = None

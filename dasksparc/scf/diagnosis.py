@@ -21,6 +21,10 @@ def notes_before(problem: Problem) -> Iterator[str]:
     chosen = functional(problem.settings.xc)
     if problem.settings.xc in ("svwn", "lsda"):
         yield f"{problem.settings.xc.upper()} has VWN's RPA fit, as in Gaussian. For their fifth fit, give svwn5."
+    if isinstance(liquid := problem.settings.solvent, str):
+        yield f"The solvent is {liquid}, by the SMD model."
+    elif liquid:
+        yield f"The solvent is a dielectric of permittivity {liquid:g} in water's cavity, with no first shell."
     made_for = {potential.xc.split("_")[0] for potential in problem.potentials if not potential.augmentation}
     if chosen.name not in BUILT_IN and chosen.potentials in made_for:
         yield f"Potentials made for {chosen.potentials.upper()} are used with {chosen.name.upper()}, as is usual."

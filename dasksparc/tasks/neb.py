@@ -206,7 +206,7 @@ def _image(surface: Surface, row: int, positions: np.ndarray, floating: bool) ->
     """For ASE. The end has been turned since it was solved, and its forces turn with it."""
     record = surface.record
     image = Atoms(surface.solver.problem.symbols, positions * Bohr, masses=surface.solver.progress.arrays["masses"])
-    surface.constraints.apply(image)
+    surface.constraints.apply(surface.stated(image))
     forces = surface.constraints.without_idle(record["forces"][row], record["positions"][row], surface.numbers,
                                               floating)
     if row == 1 and floating:
@@ -224,7 +224,7 @@ def _report(surface: Surface, band: ElasticBand, force: float, settled: bool, it
                          "from it as it stands, so relax it with the same settings."])
     surface.trajectory.frames = 0  # the file has the latest path alone
     for index, image in enumerate(images):
-        image.info = {"image": index, "step": number, "relaxed": settled}
+        image.info |= {"image": index, "step": number, "relaxed": settled}
         surface.trajectory.write(image)
     top = images[band.top]
     step = Step(solver.progress.task, number, top.get_potential_energy() / Hartree, force, top.positions / Bohr,

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from dasksparc.functionals.names import functional
 from dasksparc.physics.ions.compensation import COMPACT_SHELL
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.pseudo_atom import PseudoAtom, pseudo_atom
@@ -40,6 +41,7 @@ COARSEST = 0.48  # Bohr
 # turn between two nodes. The first pair suits a spectrum with a sharp edge, and the second one with a long tail.
 SPECTRAL_LIMITS = (2e-4, 2.35), (2e-5, 3.1)
 COMPACT = 0.88  # on the spacing of a PAW atom that has a compact shell
+SEMICORE_TAU = 0.83  # on it with a meta-GGA, whose SCF does not settle unless the nodes resolve such a shell's τ
 CAUTION = 0.93  # on that estimate, which is too coarse for many potentials with semicore states
 
 DECAY_LENGTHS = 5.5  # of the most loosely bound orbital, from an atom to a face
@@ -55,12 +57,14 @@ def level_settings(settings: Settings) -> dict[str, Any]:
 
 def default_spacing(potentials: Sequence[Pseudopotential], settings: Settings) -> float:
     """What the hardest atom needs."""
-    level = LEVELS[settings.accuracy]
-    return min((normal_spacing(p) if settings.smooth else p.spacing)
+    level, meta = LEVELS[settings.accuracy], functional(settings.xc).meta
+    return min((normal_spacing(p, meta) if settings.smooth else p.spacing)
                * (level.paw_spacing if p.augmentation else level.spacing) for p in set(potentials))
 
 
-def normal_spacing(potential: Pseudopotential) -> float:
+def normal_spacing(potential: Pseudopotential, meta_gga: bool = False) -> float:
+    if meta_gga and potential.augmentation and potential.augmentation.deep:
+        return min(normal_spacing(potential), round(SEMICORE_TAU * estimated_spacing(potential), 3))
     known = _calibrated("paw" if potential.augmentation else "spms").get(potential.element)
     if known and potential.checksum.startswith(known["sha256"]):
         return known["spacing"]

@@ -12,13 +12,15 @@ from dasksparc.errors import InputError
 from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.model.accuracy import default_spacing, default_vacuum, level_settings
-from dasksparc.physics.model.problem import Problem, check_inside
+from dasksparc.physics.model.problem import Problem, check_inside, least_clearance
 from dasksparc.physics.model.spheres import sphere_radii
+from dasksparc.physics.solvation.first_shell import routine
 from dasksparc.pseudo.library import find_potentials
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.settings import Settings
 
 MOST_NODES = 10**9  # the kernels index an orbital with 32 bits
+LEEWAY = 1.0  # Bohr, by which atoms may move before a solvent's cavity leaves the default box
 MOST_STATES = 50_000
 WORTH_SPHERES = 0.9  # the share of the box below which orbitals are kept only near atoms
 MULTIPOLE_REACH = 0.6  # of the distance from the box's centre to its nearest face
@@ -45,7 +47,9 @@ def resolve(
     _check_electrons(valences, electrons, moments, settings)
     polarized, moments = _spin(symbols, valences, electrons, moments, settings)
     grid, vacuum = _grid(positions, potentials, settings)
-    check_inside(symbols, positions, grid)
+    check_inside(symbols, positions, grid, settings)
+    if isinstance(settings.solvent, str):
+        routine()  # or it is missing
 
     unpaired = abs(moments.sum()) if settings.spin is None else settings.spin
     chosen: dict[str, Any] = {
@@ -132,7 +136,8 @@ def _grid(
         if settings.intervals and not settings.spacing:
             intervals = np.array(settings.intervals, float)
     else:
-        vacuum = vacuum or default_vacuum(positions, potentials, settings)
+        least = least_clearance([potential.element for potential in potentials], spacing, settings).max() + LEEWAY
+        vacuum = vacuum or max(default_vacuum(positions, potentials, settings), math.ceil(4 * least) / 4)
         intervals = np.ceil((np.ptp(positions, axis=0) + 2 * vacuum) / spacing - 1e-9)
         lengths = intervals * spacing
         origin = (positions.min(axis=0) + positions.max(axis=0) - lengths) / 2

@@ -8,18 +8,22 @@ from typing import Self
 
 import numpy as np
 from ase.formula import Formula
+from ase.symbols import symbols2numbers
 
 from dasksparc.errors import InputError
 from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.grid.points import REACH
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.ions.pseudocharge import paper_species
 from dasksparc.physics.ions.smooth import smooth_species
 from dasksparc.physics.model.spheres import sphere_radii
 from dasksparc.physics.orbitals.guess import atomic_orbital_count
 from dasksparc.physics.orbitals.occupations import Smearing
+from dasksparc.physics.solvation.cavity import cavity_radii
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.settings import Settings
+from dasksparc.solvents import solvent
 
 NEAREST_FACE = 1.0  # Bohr: nearer than this, the box cuts through an atom's core
 FEWEST_FOR_BASIS = 10  # atoms; fewer may lack an orbital of some symmetry, and their guesses are cheap
@@ -97,7 +101,7 @@ class Problem:
 
     def moved(self, positions: np.ndarray) -> Self:
         """The same atoms elsewhere on the same grid."""
-        check_inside(self.symbols, positions, self.grid)
+        check_inside(self.symbols, positions, self.grid, self.settings)
         return replace(self, positions=np.array(positions, float))
 
 
@@ -105,13 +109,20 @@ def formula(symbols: Sequence[str]) -> str:
     return Formula.from_list(list(symbols)).format("metal")
 
 
-def check_inside(symbols: Sequence[str], positions: np.ndarray, grid: Grid) -> None:
-    clearance = grid.clearance(positions)
-    atom = int(np.argmin(clearance))
-    if not clearance[atom] >= NEAREST_FACE:
+def least_clearance(symbols: Sequence[str], spacing: float, settings: Settings) -> np.ndarray:
+    """From each atom to the box's faces. A solvent's cavity must lie inside, with the nodes that carry its charges."""
+    if not settings.solvent:
+        return np.full(len(symbols), NEAREST_FACE)
+    return cavity_radii(np.array(symbols2numbers(symbols)), solvent(settings.solvent)) + REACH * spacing
+
+
+def check_inside(symbols: Sequence[str], positions: np.ndarray, grid: Grid, settings: Settings) -> None:
+    clearance, needed = grid.clearance(positions), least_clearance(symbols, max(grid.spacing), settings)
+    atom = int(np.argmin(clearance - needed))
+    if not clearance[atom] >= needed[atom]:
         where = "outside" if clearance[atom] < 0 else f"only {clearance[atom]:.2f} Bohr from a face of"
         spans = ", ".join(f"{low:.4g} to {low + n:.4g}" for low, n in zip(grid.origin, grid.lengths, strict=True))
         raise InputError(
             f"Atom {atom} ({symbols[atom]}) is {where} the box, which spans {spans} Bohr. "
-            "Enlarge the cell or the vacuum, or centre the atoms in the cell."
+            f"It needs {needed[atom]:.1f}. Enlarge the cell or the vacuum, or centre the atoms in the cell."
         )

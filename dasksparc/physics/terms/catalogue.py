@@ -13,6 +13,7 @@ from dasksparc.physics.terms.interface import DensityTerm, OnSiteTerm, Slab, Ter
 from dasksparc.physics.terms.ions import GaussianRepulsion, PseudochargeRepulsion
 from dasksparc.physics.terms.non_local import BandLimitedNonLocal, NonLocal
 from dasksparc.physics.terms.short_range import ShortRange
+from dasksparc.physics.terms.solvent import FirstShell, ReactionField
 from dasksparc.physics.terms.variables import TermSet
 from dasksparc.physics.terms.xc import ExchangeCorrelation, RefinedExchangeCorrelation
 
@@ -20,7 +21,7 @@ TERMS: list[type[Term]] = [
     AugmentedWaves,
     GaussianElectrostatics, RefinedExchangeCorrelation, ShortRange, GaussianRepulsion, BandLimitedNonLocal,  # smooth
     PseudochargeElectrostatics, ExchangeCorrelation, PseudochargeRepulsion, NonLocal,  # the paper's
-    ElectricField, DispersionCorrection, ExactExchange,
+    ElectricField, DispersionCorrection, ExactExchange, ReactionField, FirstShell,
 ]
 
 
