@@ -19,6 +19,7 @@ from dasksparc.physics.orbitals.chebyshev import Filter, design_filter, no_filte
 from dasksparc.physics.orbitals.occupations import Filling
 
 GAIN = 10.0  # by which a pass lifts each occupied orbital over the damped interval
+GENTLEST_GAIN = 1.05
 MARGIN = 0.15  # Ha: the least distance from the highest occupied level to the filter's cutoff
 OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
@@ -70,6 +71,8 @@ def improve(
         orbitals, ritz, density = engine.sweep(potential, orbitals, plan)
         if gain > 1 and ritz.overshoot > (plan.filter.cutoffs.max() + plan.filter.upper_bound) / 4:
             subspace = replace(subspace, upper_bound=1.01 * engine.upper_bound(potential, rigorous=True))
+            if not ritz.independent:  # it overflowed, as a level now lies far below the last ones: go gently
+                aim, subspace = max(math.sqrt(aim), GENTLEST_GAIN), replace(subspace, settled=False)
             if subspace.orbitals.given_up:
                 subspace = replace(subspace, orbitals=replace(subspace.orbitals, blocks=()), settled=False)
             continue
