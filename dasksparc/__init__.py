@@ -12,7 +12,7 @@ _HOMES = {
     "DaskSparc": "api.calculator",
     "resume": "api.resume",
     "Result": "result",
-    "read_input": "inputs",
+    "read_input": "api.sources",
     "start_cluster": "cluster.batch",
     "start_allocation": "api.session",
     "DaskSparcError": "errors",

@@ -38,6 +38,10 @@ def with_spin(choices: dict[str, Any]) -> dict[str, Any]:
     return others | {"spin": spins if len(spins) > 1 else spins[0]}
 
 
+def level_of(xc: str, solvent: str | float | None) -> str:
+    return f"{xc} in {solvent}" if solvent else xc
+
+
 def _numbers(name: str, given: Any) -> list[float]:
     values = given.tolist() if hasattr(given, "tolist") else given
     values = list(values) if isinstance(values, Iterable) else [values]
@@ -134,7 +138,7 @@ class Settings(Options):
     @property
     def level(self) -> str:
         """The model whose surface a structure is stationary on."""
-        return self.xc + (f" in {self.solvent}" if self.solvent else "")
+        return level_of(self.xc, self.solvent)
 
     @property
     def needs_double(self) -> bool:

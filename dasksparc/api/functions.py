@@ -7,13 +7,15 @@ from inspect import Parameter, Signature, getdoc
 from typing import Any
 
 from dasksparc.api.session import RunOptions, perform, warn
+from dasksparc.api.sources import job_of
 from dasksparc.api.spins import has_several_spins, outcome, rivals
 from dasksparc.events import Notice
 from dasksparc.tasks.catalogue import task_named
-from dasksparc.tasks.interface import Request, Task
+from dasksparc.tasks.interface import Request, Task, given
 
 MOVING = {"fix": "Indices of atoms to hold. They add to those that ASE's FixAtoms and FixCartesian hold.",
           "trajectory": "An .extxyz or .traj file. Default: none."}
+HOLDING = {"hold": "Bonds, angles and dihedrals to hold: [(0, 1)], or {(2, 0, 1, 3): 90} in Å and degrees."}
 SHARED = """\
 client            Does the work. Default: the active Dask client, or else the threads of this process.
 callback          Gets each event of `dasksparc.events`, and stops the run by returning True.
@@ -40,6 +42,7 @@ def function_of(task_name: str, name: str) -> Callable[..., Any]:
     task: Task = task_named(task_name)
     fields = task.options.model_fields | task.conditions.model_fields
     helps = {key: field.description for key, field in fields.items()} | (MOVING if task.moves_atoms else {})
+    helps |= HOLDING if task.holds else {}
     signature = Signature([
         *(Parameter(key, Parameter.POSITIONAL_OR_KEYWORD, annotation="Atoms") for key in task.structures),
         *(Parameter(key, Parameter.KEYWORD_ONLY, default=() if key == "fix" else None) for key in helps),
@@ -50,7 +53,9 @@ def function_of(task_name: str, name: str) -> Callable[..., Any]:
         bound = signature.bind(*arguments, **keywords)
         options, keywords = RunOptions.split(bound.kwargs)
         trajectory = keywords.pop("trajectory", None) if task.moves_atoms else None
-        request = task.request("", bound.args[0], keywords, others=bound.args[1:])
+        first, *others = map(job_of, bound.args)
+        request = task.request("", first.atoms, keywords, others=tuple(other.atoms for other in others))
+        request = replace(request, settings=request.settings | first.settings | given(request.settings))
         if has_several_spins(request):
             return _lowest_spin(replace(request, trajectory=trajectory and str(trajectory)), options)
         return perform(task.plan(request, options.checkpoint, trajectory), options)

@@ -13,12 +13,12 @@ from ase.data import chemical_symbols
 from dasksparc.api.list_run import ListRun
 from dasksparc.api.rows import unpack_request
 from dasksparc.api.session import RunOptions, StorePath, session
+from dasksparc.api.sources import read_input
 from dasksparc.api.spins import for_each_spin
 from dasksparc.checkpoint.lists import ListStore
 from dasksparc.cluster.pool import WorkerPool
 from dasksparc.errors import InputError, suggestion
 from dasksparc.events import Finished
-from dasksparc.inputs import read_input
 from dasksparc.physics.model.problem import formula
 from dasksparc.result.table import Table
 from dasksparc.settings import Settings
@@ -63,7 +63,7 @@ def check_shared(common: Request) -> None:
 
 
 def _entry(common: Request, name: str | None, structure: Structure, index: int) -> ListItem:
-    if isinstance(structure, Atoms):
+    if isinstance(structure := getattr(structure, "atoms", structure), Atoms):
         name = name or f"{index}-{_formula(structure.numbers.astype(np.uint8).tobytes())}"
     elif not isinstance(structure, str | os.PathLike):
         name = name or str(index)

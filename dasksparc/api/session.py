@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from dask.system import CPU_COUNT
 from distributed import Client
 
+from dasksparc.api.sources import start_from_store
 from dasksparc.checkpoint.store import StorePath
 from dasksparc.cluster.connection import local_client
 from dasksparc.cluster.embedded import active_client, embedded_shape, host_worker, make_way, shared_client
@@ -163,6 +164,7 @@ def perform(plan: Plan, options: RunOptions) -> Any:
 
 def carry_out(solver: Solver, **overrides: Any) -> Any:
     """Takes the solver's task to its end, and returns the result."""
+    start_from_store(solver)
     return task_named(solver.progress.task).carry_out(solver, **overrides)
 
 

@@ -12,6 +12,7 @@ from dasksparc.cli import BAD_INPUT, CONVERGED, FAULT, NOT_CONVERGED
 from dasksparc.cli.options import Output, Where
 from dasksparc.cli.session import run_options, write_outputs
 from dasksparc.cli.terminal import Terminal
+from dasksparc.errors import InputError
 from dasksparc.events import Event, ListStarted, RowFinished
 from dasksparc.result.spins import LowestSpin
 from dasksparc.result.table import Table
@@ -20,6 +21,8 @@ from dasksparc.views.table import headings, texts
 
 
 def perform_list(entries: Sequence[ListItem], where: Where, output: Output) -> int:
+    if output.esp_charges:
+        raise InputError("--esp-charges needs the density, which a list's rows lack. Run each structure alone.")
     if output.dry_run:
         return _dry_run(entries, output)
     terminal = ListTerminal(output.quiet)

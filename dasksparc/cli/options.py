@@ -19,6 +19,8 @@ Store = Annotated[Path, Parameter(help="The folder that --checkpoint named.")]
 class Moving:
     fix: list[str] | None = None
     """Atoms to hold: indices from 0, ranges and elements, as in 0,4-7,H. They add to the input's."""
+    hold: list[str] | None = None
+    """A bond, angle or dihedral to hold, as in 0,1 or 2,0,1,3=90 (Å, degrees); may be repeated. Not for md or neb."""
     trajectory: Path | None = None
     """An .extxyz or .traj file. Default: NAME.COMMAND.extxyz in this folder."""
 
@@ -188,6 +190,8 @@ class Output:
     """Write a row for each input to this file."""
     dos: bool = False
     """Project the density of states on each element's s, p, d and f orbitals, in the summary and the JSON."""
+    esp_charges: bool = False
+    """Fit atomic charges to the electrostatic potential (Merz-Kollman), in the summary and the JSON."""
     checkpoint: Path | None = None
     """Keep checkpoints in this folder, a zarr store. If it holds this same calculation, go on from there."""
     checkpoint_every: float | None = None

@@ -7,13 +7,13 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
+from dasksparc.api.sources import frame_reader, read_input, stem_of
 from dasksparc.api.spins import for_each_spin
 from dasksparc.cli.atoms import starting_moments
 from dasksparc.cli.options import Moving, Physics, Reading
 from dasksparc.cli.terminal import Terminal
 from dasksparc.errors import InputError
-from dasksparc.inputs import Job, read_input
-from dasksparc.inputs.read import frame_reader
+from dasksparc.inputs import Job
 from dasksparc.tasks.catalogue import TASKS, task_named
 from dasksparc.tasks.interface import ListItem, Request, Task
 
@@ -32,10 +32,10 @@ class Flags:
     def lone_request(self, paths: Sequence[Path]) -> Request:
         job, *others = (self._read(path) for path in paths)
         job = replace(job, notes=(*job.notes, *(note for other in others for note in other.notes)))
-        request = self._request(job, str(paths[0]), paths[0].stem)
+        request = self._request(job, str(paths[0]), stem_of(paths[0]))
         for note in request.notes:
             self.terminal.say(f"Note: {note}")
-        return replace(request, name=paths[0].stem, others=tuple(other.atoms for other in others), notes=())
+        return replace(request, name=stem_of(paths[0]), others=tuple(other.atoms for other in others), notes=())
 
     def list_entries(self, paths: Sequence[Path]) -> list[ListItem]:
         from dasksparc.api.lists import check_shared
@@ -48,7 +48,7 @@ class Flags:
 
         def row(path: Path, frame: int | None) -> Request:
             job = self._read(path) if frame is None else frames(path)[1](frame)
-            request = self._request(job, str(path), path.stem if frame is None else f"{path.stem}-{frame}")
+            request = self._request(job, str(path), stem_of(path) + ("" if frame is None else f"-{frame}"))
             return replace(request, trajectory=request.trajectory and str(Path(request.trajectory).absolute()))
 
         for path in paths:
@@ -76,6 +76,7 @@ class Flags:
             atoms.set_initial_magnetic_moments(starting_moments(self.physics.moments, atoms.get_chemical_symbols()))
         request = task.request(name, atoms, (job.task_options if task.name == asked.name else {}) | self.own)
         return replace(request, settings=self.physics.over(job.settings), notes=tuple(notes),
+                       hold=tuple(self.moving.hold or ()),
                        fix=tuple(self.moving.fixed(job.atoms.get_chemical_symbols())),
                        trajectory=_trajectory_name(stem, task.name) if task.moves_atoms else None)
 

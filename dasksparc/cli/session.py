@@ -11,7 +11,7 @@ from typing import Any
 
 from distributed import Client
 
-from dasksparc.api.session import RunOptions, Workers, running, start_allocation
+from dasksparc.api.session import RunOptions, Workers, carry_out, running, start_allocation
 from dasksparc.cli import CONVERGED, NOT_CONVERGED
 from dasksparc.cli.options import Output, Where
 from dasksparc.cli.terminal import Terminal, characters, describe_plan
@@ -70,16 +70,21 @@ def perform_lone(plan: Plan, where: Where, output: Output, files: dict[str, Path
     task, terminal = task_named(plan.progress.task), Terminal(output.quiet)
     with running(plan.problem, plan.cautions, run_options(where, output, terminal), plan.progress,
                  plan.found) as solver:
-        result = task.carry_out(solver, **plan.overrides)
+        result = carry_out(solver, **plan.overrides)
         terminal.say(task.summary(result))
+        ground = result if task.single_scf else result.final
         if output.dos:
-            terminal.say(characters(result if task.single_scf else result.final))
+            terminal.say(characters(ground))
+        fitted = {"esp_charges_e": ground.esp_charges.tolist()} if output.esp_charges else {}
+        for charges in fitted.values():
+            terminal.say("\nCharges fitted to the electrostatic potential (e)\n" + "\n".join(
+                f"{atom:5d} {ground.symbols[atom]:2} {charge:12.4f}" for atom, charge in enumerate(charges)))
         if task.moves_atoms and result.trajectory and result.steps:
             terminal.say(f"\nTrajectory: {result.trajectory}")
         if not result.converged:
             terminal.alert(task.complaint(result))
         if output.json or output.csv:
-            values = result.to_dict(output.dos)
+            values = result.to_dict(output.dos) | fitted
             write_outputs(output, Table(task.name, (Row(values["title"], values),)), values)
         if not result.converged:
             return NOT_CONVERGED

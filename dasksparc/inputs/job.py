@@ -8,6 +8,9 @@ from ase import Atoms
 MAX_ATOMS = 20_000
 CAUTIONS = "input_warnings"  # in atoms.info, so that they reach whatever calculation is made of the atoms
 BETWEEN = " | "
+# Also there: the internal coordinates to hold, with spaces between; the model that the structure comes from; and a
+# store whose orbitals may start the next calculation.
+HOLD, LEVEL, ORBITALS = "hold", "level", "orbitals_from"
 
 
 class Caution(str):

@@ -16,9 +16,12 @@ from typing import Any
 from ase import Atoms
 
 from dasksparc.errors import InputError
+from dasksparc.inputs import smiles
 from dasksparc.inputs.declarations import complete
 from dasksparc.inputs.lines import Frames
+from dasksparc.inputs.results import result_frames
 from dasksparc.inputs.xyz import xyz_frames
+from dasksparc.outputs import KINDS
 from dasksparc.text import MOST_BYTES, decode, read_bytes, too_large
 
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -30,7 +33,11 @@ _DATABASES = {"db", "aselmdb"}
 
 
 def frames_of(path: Path) -> Frames:
+    if given := smiles.in_name(path):
+        return smiles.smiles_frames(given)
     data, name = _unpacked(path)
+    if name.lower().endswith((".smi", ".smiles")):
+        return smiles.smiles_frames(decode(data, str(path)))
     if name.lower().endswith((".xyz", ".extxyz", ".allxyz")):
         return xyz_frames(decode(data, str(path)), str(path))
     if not data.strip():
@@ -46,6 +53,8 @@ def frames_of(path: Path) -> Frames:
             raise
         text = ""
     _check_depth(text, path)
+    if re.match(KINDS["json"][1], text[:2048]) and '"positions_bohr"' in text:
+        return result_frames(text, str(path))
     if text and (reader := reader_for(name, text)):
         try:
             return Source(path, text).frames(reader)

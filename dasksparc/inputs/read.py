@@ -12,7 +12,9 @@ from dasksparc.inputs.checks import stored_charge_and_spin
 from dasksparc.inputs.job import Caution, Job
 from dasksparc.inputs.lines import choose_frame
 from dasksparc.inputs.other_formats import frames_of
+from dasksparc.inputs.smiles import in_name
 from dasksparc.inputs.sparc import read_sparc
+from dasksparc.solvents import solvent
 
 _SPARC = (".inpt", ".ion")
 
@@ -61,7 +63,12 @@ def _job(path: Path, atoms: Atoms, notes: list[str], isolate: bool) -> Job:
         job = Job(atoms, stored_charge_and_spin(atoms))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if stored := [f"{name} = {value:g}" for name, value in job.settings.items() if value]:
+    if liquid := atoms.info.pop("solvent", None):
+        try:
+            job.settings["solvent"] = solvent(liquid).name or liquid
+        except (InputError, TypeError):
+            notes.append(Caution(f"{path} asks for a solvent, {liquid}, which is not known and is left out."))
+    if stored := [f"{name} = {value}".removesuffix(".0") for name, value in job.settings.items() if value]:
         notes.append(f"{path} sets {' and '.join(stored)}.")
     for name, setting in ((".CHRG", "charge"), (".UHF", "spin")):  # xtb's; they may belong to another structure
         if setting not in job.settings and os.path.isfile(path.with_name(name)):
@@ -73,7 +80,7 @@ def _existing(name: str | os.PathLike[str]) -> Path:
     path = Path(os.path.expanduser(name))
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Give a structure file or a SPARC .inpt file.")
-    if os.path.exists(path):
+    if os.path.exists(path) or in_name(path):
         return path
     if os.path.isfile(f"{path}.inpt"):  # SPARC itself takes the name without a suffix
         return Path(f"{path}.inpt")

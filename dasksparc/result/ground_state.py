@@ -10,6 +10,8 @@ from ase import Atoms
 from ase.units import Bohr
 
 from dasksparc.inputs import with_state
+from dasksparc.inputs.job import LEVEL
+from dasksparc.physics.analysis.fitted_charges import fitted_charges
 from dasksparc.physics.analysis.hirshfeld import hirshfeld
 from dasksparc.physics.analysis.states import WIDTH, DensityOfStates, density_of_states
 from dasksparc.physics.grid.mesh import Grid
@@ -77,8 +79,8 @@ class GroundStateValues:
     def atoms(self) -> Atoms:
         """The structure for ASE, in Å, with its charge, and its spin or its moments."""
         moments = self.hirshfeld_moments if len(self.eigenvalues) == 2 else ()
-        return with_state(Atoms(self.symbols, self.positions * Bohr), self.settings["charge"], self.settings["spin"],
-                          moments)
+        atoms = Atoms(self.symbols, self.positions * Bohr, info={LEVEL: self.problem.settings.level})
+        return with_state(atoms, self.settings["charge"], self.settings["spin"], moments)
 
     @property
     def hirshfeld_charges(self) -> np.ndarray:
@@ -89,6 +91,11 @@ class GroundStateValues:
     def hirshfeld_moments(self) -> np.ndarray:
         """In Bohr magnetons. They add up to the magnetic moment."""
         return self._hirshfeld[1]
+
+    @cached_property
+    def esp_charges(self) -> np.ndarray:
+        """In e, fitted to the electrostatic potential. They add up to the net charge."""
+        return fitted_charges(self.problem, self.density.compute(scheduler="synchronous"))
 
     @cached_property
     def _hirshfeld(self) -> tuple[np.ndarray, np.ndarray]:

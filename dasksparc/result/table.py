@@ -13,10 +13,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from ase import Atoms
-from ase.units import Bohr
 
 from dasksparc.errors import NotConvergedError
-from dasksparc.inputs import with_state
+from dasksparc.inputs.results import atoms_of_result
 from dasksparc.outputs import write_output
 from dasksparc.physics.model.problem import formula
 from dasksparc.result.ground_state import largest_force
@@ -60,8 +59,7 @@ class Row:
     @property
     def atoms(self) -> Atoms:
         """The last structure, in Å, with its charge, and its spin or its moments."""
-        atoms, settings = Atoms(self["symbols"], np.array(self["positions_bohr"]) * Bohr), self["settings"]
-        return with_state(atoms, settings["charge"], settings["spin"], self["hirshfeld_moments_bohr_magneton"])
+        return atoms_of_result(self.values | {"symbols": self["symbols"]})  # which raises if there is no result
 
     def __getitem__(self, key: str) -> Any:
         if "symbols" not in self.values and key not in self.to_dict():

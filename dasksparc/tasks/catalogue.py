@@ -24,6 +24,8 @@ TASKS = {
                          "Find harmonic modes, the infrared spectrum and the Gibbs energy."),
     "polarizability": Listed("dasksparc.tasks.polarizability:FiniteField", "Find the polarizability tensor."),
     "neb": Listed("dasksparc.tasks.neb:NudgedElasticBand", "Find the barrier between two structures."),
+    "saddle": Listed("dasksparc.tasks.saddle:SaddleSearch", "Refine a transition state, and follow it down."),
+    "scan": Listed("dasksparc.tasks.scan:RelaxedScan", "Relax at each value of a bond, an angle or a dihedral."),
 }
 DEFAULT_TASK = "run"
 

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator
 from dasksparc.checkpoint.defaults import stored_attributes, with_stored_defaults, with_stored_potentials
 from dasksparc.checkpoint.store import StorePath
 from dasksparc.errors import InputError
+from dasksparc.inputs.job import LEVEL, ORBITALS
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.solver import Progress, Solver
@@ -39,6 +40,7 @@ class Request:
     others: tuple[Atoms, ...] = ()  # the task's structures after the first
     rival: bool = False  # whether its list has the spins of one structure, and asks for the lowest
     notes: tuple[str, ...] = ()  # on how its input was read
+    hold: tuple[str, ...] = ()  # as `Held.of` reads them
 
 
 class ListItem(NamedTuple):
@@ -79,6 +81,7 @@ class Task(ABC):
     structures = {"atoms": "A structure file, or the input or output of another program."}  # by argument
     outputs: dict[str, str] = {}  # the help of each flag that names a file of its own; see `output`
     moves_atoms = False  # it takes `fix` and `trajectory`
+    holds = False  # it takes `hold`
     in_lists = False  # `run_many` takes it
     several_inputs = False  # its command takes a list
     follows_input = False  # its command does whichever task the input file asks for
@@ -93,6 +96,10 @@ class Task(ABC):
         choices, conditions = (given({key: settings.pop(key, None) for key in model.model_fields})
                                for model in (self.options, self.conditions))
         fix = settings.pop("fix", ()) if self.moves_atoms else ()
+        if self.holds and "hold" in settings:
+            from dasksparc.physics.motion.held import as_texts  # `run` starts sooner without scipy
+
+            more["hold"] = as_texts(settings.pop("hold"))
         return Request(name, atoms, self.name, settings, choices, conditions, fix, **more)
 
     def plan(self, request: Request, store: StorePath | None = None, trajectory: Path | None = None) -> Plan:
@@ -105,7 +112,20 @@ class Task(ABC):
         defaults = self.default_settings(request.atoms, settings, options)
         problem, cautions = prepare(request.atoms, settings | defaults | given(settings), Path(request.name).name)
         plan = Plan(with_stored_potentials(store, problem), cautions, Progress(self.name))
-        return self.complete(plan, request, options, trajectory)
+        plan = self.complete(plan, request, options, trajectory)
+        origin = request.atoms.info.get(LEVEL, problem.settings.level)
+        if origin != problem.settings.level and self.minds_level(request, options):
+            plan.cautions.append(f"The structure comes from a calculation with {origin}, but this one has "
+                                 f"{problem.settings.level}. To keep the level, give the same --xc and --solvent.")
+        if source := request.atoms.info.get(ORBITALS):
+            plan.progress.values[ORBITALS] = source
+        return plan
+
+    def minds_level(self, request: Request, options: Any) -> bool:
+        """Whether a change of level draws a warning. One that the user has asked for needs none."""
+        origin = str(request.atoms and request.atoms.info.get(LEVEL))
+        xc, _, solvent = origin.partition(" in ")
+        return (xc != "pbe" and not request.settings.get("xc")) or bool(solvent and not request.settings.get("solvent"))
 
     def default_choices(self, settings: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
         """Those that depend on the settings, or on the options in the store."""

@@ -3,8 +3,7 @@
 The record has the start, the end, and then the images of one path after another.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,6 @@ from pydantic import Field
 from dasksparc.errors import InputError
 from dasksparc.events import Finding, Step
 from dasksparc.inputs import check_atoms, stored_charge_and_spin
-from dasksparc.physics.model.defaults import MULTIPOLE_REACH, multipole_reach
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.motion.constraints import Constraints
 from dasksparc.physics.motion.elastic_band import ElasticBand, distances_along, first_path
@@ -29,13 +27,13 @@ from dasksparc.tasks.side_by_side.geometries import WarmStart
 from dasksparc.tasks.stepping.prefetch import Chain
 from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.result import TaskResult
+from dasksparc.tasks.stepping.room import with_room_for
 from dasksparc.tasks.stepping.surface import RELAXED, Surface
 from dasksparc.tasks.stepping.task import SteppingTask, listed_positions
 from dasksparc.views import findings
 from dasksparc.views.findings import KCAL_MOL
 from dasksparc.views.panels import Page
 
-LEEWAY = 0.5  # Bohr, beyond the vacuum, for the images to leave their first path
 SAME_STRUCTURE = 0.02  # Bohr
 
 
@@ -104,7 +102,7 @@ class NudgedElasticBand(SteppingTask):
                constraints: Constraints) -> tuple[Problem, dict[str, np.ndarray]]:
         assert request.atoms is not None
         path = _planned_path(problem, request.atoms, request.others[0], constraints, options.images)
-        return _with_room_for(problem, path), {"path": path}
+        return with_room_for(problem, path), {"path": path}
 
     def drive(self, surface: Surface, options: BandOptions) -> None:
         solver, path = surface.solver, surface.solver.progress.arrays["path"]
@@ -157,7 +155,7 @@ class NudgedElasticBand(SteppingTask):
             lines.append(f"  {name:15} {value:12.6f} Ha   ({value * KCAL_MOL:.2f} kcal/mol, {value * Hartree:.3f} eV)")
         if result.converged and result.saddle_image:
             lines.append(f"\nSaddle point (Bohr), which is --frame {result.saddle_image} of the trajectory")
-            lines += listed_positions(result)
+            lines += [*listed_positions(result), "`saddle` refines it, from that frame, the store or the JSON."]
         return "\n".join(lines)
 
 
@@ -179,23 +177,6 @@ def _planned_path(problem: Problem, start: Atoms, end: Atoms, constraints: Const
     if abs(goal - problem.positions).max() < SAME_STRUCTURE:
         raise InputError("The start and the end are the same structure, with the atoms in the same order. Give two.")
     return first_path(start.numbers, problem.positions, goal, images, constraints, floating)
-
-
-def _with_room_for(problem: Problem, path: np.ndarray) -> Problem:
-    """One grid for all images. A box that comes from a vacuum leaves that much around each."""
-    settings, grid, points = problem.settings, problem.grid, path.reshape(-1, 3)
-    if settings.vacuum is None:
-        for positions in path:
-            problem.moved(positions)  # refuses a cell that is too small
-        return problem
-    intervals = [math.ceil((width + 2 * (settings.vacuum + LEEWAY)) / h)
-                 for width, h in zip(np.ptp(points, axis=0), grid.spacing, strict=True)]
-    lengths = np.multiply(intervals, grid.spacing)
-    origin = (points.min(axis=0) + points.max(axis=0) - lengths) / 2
-    grid = replace(grid, origin=tuple(origin.tolist()), shape=tuple(n + 1 for n in intervals))
-    boundary = "direct" if multipole_reach(grid, points) > MULTIPOLE_REACH else settings.boundary
-    return replace(problem, grid=grid, settings=settings.replace(cell=lengths.tolist(), intervals=intervals,
-                                                                 boundary=boundary))
 
 
 def _floating(problem: Problem, constraints: Constraints) -> bool:

@@ -1,23 +1,26 @@
 """Downhill until no atom feels more than a given force."""
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from ase.optimize import BFGS, FIRE, LBFGS
+from ase.units import Bohr
 from pydantic import Field
 
+from dasksparc.errors import InputError
 from dasksparc.physics.motion.conjugate_gradients import ConjugateGradients
-from dasksparc.physics.motion.quasi_newton import InternalQuasiNewton
 from dasksparc.settings import Options
-from dasksparc.tasks.interface import ANY_CASE, given
+from dasksparc.tasks.interface import ANY_CASE, Plan, Request, given
 from dasksparc.tasks.run import scf_summary
-from dasksparc.tasks.stepping.record import Halt
+from dasksparc.tasks.stepping.descent import FMAX, check_steps, descend, stuck
 from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.surface import Surface
 from dasksparc.tasks.stepping.task import SteppingTask, listed_positions, method_of
 from dasksparc.views.panels import Page
 
 OPTIMIZERS = {"bfgs": BFGS, "lbfgs": LBFGS, "fire": FIRE, "cg": ConjugateGradients}
-FMAX = {"low": 5e-4, "normal": 3e-5, "high": 1e-5}  # Ha/Bohr, by accuracy; the paper's forces are too rough for these
+TESTS = "tests_minimum"  # among the progress's values. A store without it was begun when no end was tested.
 
 
 class RelaxOptions(Options):
@@ -37,34 +40,36 @@ class Relax(SteppingTask):
 
     options = RelaxOptions
     page = Page("relaxation", ("steps", "force", "residual", "phases", "levels"), search="relaxation")
-    in_lists = several_inputs = takes_lone_atom = True
+    in_lists = several_inputs = takes_lone_atom = holds = True
 
     def default_choices(self, settings: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
         method = method_of(settings)
         usual: dict[str, Any] = {"fmax": FMAX[method.accuracy]} if method.smooth else {"optimizer": "bfgs"}
         return usual | given({"optimizer": stored.get("optimizer")})
 
+    def complete(self, plan: Plan, request: Request, options: Any, trajectory: Path | None) -> Plan:
+        plan = super().complete(plan, request, options, trajectory)
+        if options.optimizer != "internal" and "held_atoms" in plan.progress.arrays:
+            raise InputError(f"{options.optimizer} cannot hold a bond or an angle. Give --optimizer internal.")
+        return replace(plan, progress=replace(plan.progress, values=plan.progress.values | {TESTS: True}))
+
     def drive(self, surface: Surface, options: RelaxOptions) -> None:
-        atoms, surface.internal = surface.start(), options.optimizer == "internal"
-        if surface.internal:
-            optimizer = InternalQuasiNewton(atoms, surface.turning, logfile=None)
-        else:
-            optimizer = OPTIMIZERS[options.optimizer](atoms, logfile=None)
+        atoms = surface.start()
+        if options.optimizer == "internal":
+            descend(surface, atoms, atoms.positions / Bohr, options.fmax, options.steps,
+                    surface.solver.progress.values.get(TESTS, False))
+            return
+        optimizer = OPTIMIZERS[options.optimizer](atoms, logfile=None)
         while True:
             atoms.get_forces()
             relaxed = surface.largest_force < options.fmax
             surface.report(atoms, relaxed=relaxed)
             if relaxed and not surface.behind:
                 return
-            number = surface.number
-            if number >= options.steps and not surface.behind:
-                raise Halt(f"The largest force is {surface.largest_force:.1e} Ha/Bohr after {number} steps, and fmax "
-                           f"is {options.fmax:g}. Raise --steps; if the force has stopped falling, use a finer "
-                           "--spacing.")
+            check_steps(surface, surface.number, options.fmax, options.steps)
             optimizer.step()
             if not surface.check_state(atoms):
-                raise Halt(f"The optimiser no longer moves the atoms, at a force of {surface.largest_force:.1e} "
-                           "Ha/Bohr. Give a larger --fmax.")
+                raise stuck(surface)
 
     def result(self, surface: Surface, shared: dict[str, Any]) -> Relaxation:
         return Relaxation(**shared)

@@ -15,11 +15,12 @@ from pydantic import Field
 
 from dasksparc.errors import NotConvergedError
 from dasksparc.outputs import write_output
-from dasksparc.physics.analysis.thermochemistry import Conditions, Thermochemistry, thermochemistry
 from dasksparc.physics.motion import normal_modes
+from dasksparc.physics.motion.thermochemistry import Conditions, Thermochemistry, thermochemistry
 from dasksparc.settings import Options
-from dasksparc.tasks.interface import given
+from dasksparc.tasks.interface import Request, given
 from dasksparc.tasks.side_by_side.geometries import sends_orbitals
+from dasksparc.tasks.stepping.descent import FMAX, descend
 from dasksparc.tasks.stepping.prefetch import Chain
 from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.surface import RELAXED, Surface
@@ -27,10 +28,14 @@ from dasksparc.tasks.stepping.task import SteppingTask
 from dasksparc.views import findings
 from dasksparc.views.panels import Page
 
+MOST_STEPS = 200  # of a relaxation that comes first
+
 
 class VibrationOptions(Options):
     displacement: float = Field(0.02, ge=1e-4, le=0.3,
                                 description="Of each coordinate, both ways, in Bohr. Default: 0.02.")
+    relax: bool = Field(False, description="Relax the structure first, as `relax` does by default.")
+    later = ("relax",)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,13 +66,17 @@ class Vibrations(TaskResult):
         return self.thermochemistry().gibbs_energy
 
     def thermochemistry(
-        self, temperature: float | None = None, pressure: float | None = None, symmetry_number: int | None = None
+        self, temperature: float | None = None, pressure: float | None = None, symmetry_number: int | None = None,
+        concentration: float | None = None, quasi_harmonic: bool | None = None,
     ) -> Thermochemistry:
-        """At a temperature in K and a pressure in bar; by default, those that the task was given."""
+        """At a temperature in K, and a pressure in bar or a concentration in mol/L. Default: the task's."""
         self._need_modes()
-        changes = given({"temperature": temperature, "pressure": pressure, "symmetry_number": symmetry_number})
+        changes = given({"temperature": temperature, "pressure": pressure, "symmetry_number": symmetry_number,
+                         "quasi_harmonic": quasi_harmonic})
+        changes |= {"concentration": concentration} if pressure or concentration else {}
         return thermochemistry(self.atoms, self.frequencies, self.free_energy, self.final.magnetic_moment,
-                               self.conditions.replace(**changes), free=not self.constraints)
+                               self.conditions.replace(**changes), self.constraints.movable,
+                               self.final.settings["field"])
 
     def write_modes(self, path: str | os.PathLike[str]) -> None:
         write_output(path, "modes", self.modes_as_xyz())
@@ -115,19 +124,29 @@ class VibrationalAnalysis(SteppingTask):
     options, conditions = VibrationOptions, Conditions
     outputs = {"modes": "Write the modes to this .xyz file, which Jmol and others animate."}
     page = Page("vibrations", ("spectrum",), finding="spectrum", show=findings.spectrum, side_by_side=True)
-    in_lists = True
+    in_lists = takes_lone_atom = True
+
+    def minds_level(self, request: Request, options: VibrationOptions) -> bool:
+        """Frequencies hold only on the surface that the structure is stationary on."""
+        return not options.relax or super().minds_level(request, options)
 
     def drive(self, surface: Surface, options: VibrationOptions) -> None:
         """The structure, each free coordinate moved both ways, and the structure again, to end the run with it."""
         atoms, centre = surface.start(), surface.solver.progress.arrays["start"]
-        surface.visit(centre, atoms)
-        surface.home = centre
-        if surface.largest_force > RELAXED:
+        if options.relax:
+            descend(surface, atoms, centre, FMAX[surface.solver.problem.settings.accuracy], MOST_STEPS, midway=True)
+            centre = surface.record["positions"][surface.row]
+        else:
+            surface.visit(centre, atoms)
+        if not surface.constraints.degrees_of_freedom:
+            return
+        surface.row, surface.home = surface.number, centre
+        if not options.relax and surface.largest_force > RELAXED:
             surface.solver.warn([f"The structure is not relaxed: its largest force is {surface.largest_force:.1e} "
                                  "Ha/Bohr. Harmonic frequencies hold at a stationary point, so relax it with the same "
                                  "settings."])
         moved = []
-        for number, (coordinate, sign) in enumerate(product(surface.constraints.free, (1, -1)), 1):
+        for number, (coordinate, sign) in enumerate(product(surface.constraints.free, (1, -1)), surface.number + 1):
             positions = centre.copy()
             positions.flat[coordinate] += sign * options.displacement
             moved.append((number, surface.problem_at(positions)))
@@ -141,13 +160,15 @@ class VibrationalAnalysis(SteppingTask):
     def result(self, surface: Surface, shared: dict[str, Any]) -> Vibrations:
         solver, constraints, masses = surface.solver, surface.constraints, shared["atoms"].get_masses()
         conditions = Conditions.of(**solver.progress.values.get("conditions", {}))
-        if shared["failure"]:
+        if shared["failure"] or not constraints.degrees_of_freedom:
             return Vibrations(**shared, frequencies=np.zeros(0), modes=np.zeros((0, len(masses), 3)),
                               hessian=np.zeros((0, 0)), ir_intensities=np.zeros(0), conditions=conditions)
         displacement, sum_rule = shared["options"]["displacement"], solver.problem.settings.smooth and not constraints
-        hessian = normal_modes.hessian(surface.record["forces"][1:-1], constraints, displacement, sum_rule)
-        frequencies, modes = normal_modes.normal_modes(hessian, shared["final"].positions, masses, constraints)
-        intensities = normal_modes.intensities(surface.record["dipole"][1:-1], displacement, modes, masses, constraints)
+        forces, dipoles = (surface.record[name][-1 - 2 * len(constraints.free) : -1] for name in ("forces", "dipole"))
+        hessian = normal_modes.hessian(forces, constraints, displacement, sum_rule)
+        frequencies, modes = normal_modes.normal_modes(hessian, shared["final"].positions, masses, constraints,
+                                                       solver.problem.settings.field)
+        intensities = normal_modes.intensities(dipoles, displacement, modes, masses, constraints)
         if imaginary := int((frequencies < 0).sum()):
             solver.warn([f"The structure has {imaginary} imaginary mode(s), so it is a saddle point, or the grid is "
                          "too coarse for so soft a mode. They are left out of the zero-point energy and the "
@@ -162,9 +183,10 @@ class VibrationalAnalysis(SteppingTask):
         lines, found = ["\nMode   frequency (1/cm)   infrared (km/mol)"], result.thermochemistry()
         for mode, (frequency, intensity) in enumerate(zip(result.frequencies, result.ir_intensities, strict=True)):
             lines.append(f"{mode:4d} {abs(frequency):14.1f}{' i' if frequency < 0 else '  '} {intensity:17.2f}")
-        state = (f"Harmonic oscillators at {found.temperature:g} K, as atoms are fixed" if found.pressure is None else
-                 f"Ideal gas at {found.temperature:g} K and {found.pressure:g} bar, "
-                 f"symmetry number {found.symmetry_number}")
+        amount = f"{found.concentration:g} mol/L" if found.concentration else f"{found.pressure or 0:g} bar"
+        state = (f"Oscillators and any free rotors at {found.temperature:g} K, as atoms are fixed" if result.constraints
+                 else f"Ideal gas at {found.temperature:g} K and {amount}, symmetry number {found.symmetry_number}")
+        state += ", quasi-harmonic" * found.quasi_harmonic
         return "\n".join([
             *lines,
             f"\n{state}, multiplicity {found.multiplicity}",
@@ -173,6 +195,7 @@ class VibrationalAnalysis(SteppingTask):
             f"  Enthalpy          {found.enthalpy:14.6f} Ha",
             f"  Entropy           {found.molar_entropy:14.2f} J/(mol K)",
             f"  Gibbs energy      {found.gibbs_energy:14.6f} Ha",
+            f"  Thermal correction to G {found.gibbs_correction:.6f} Ha",
         ])
 
     def output(self, flag: str, result: Vibrations) -> str:

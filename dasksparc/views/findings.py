@@ -51,13 +51,14 @@ def of_task(history: History) -> Shown:
 
 def spectrum(found: Json, history: History) -> Shown:
     frequencies, intensities = np.array(found["frequencies_per_cm"]), np.array(found["ir_intensities_km_mol"])
-    x = np.arange(min(frequencies.min() - 150, 0), frequencies.max() + 250, HALF_WIDTH / 4)
+    x = np.arange(min(frequencies.min(initial=150) - 150, 0), frequencies.max(initial=0) + 250, HALF_WIDTH / 4)
     y = intensities @ (1 / (1 + ((x - frequencies[:, None]) / HALF_WIDTH) ** 2))
     models = {"curve": data_of(x=x.round(1).tolist(), y=y.round(3).tolist()),
               "lines": data_of(x=frequencies.tolist(), y=intensities.tolist(), mode=range(len(frequencies)))}
     legend = [("", "", f"harmonic, with lines {2 * HALF_WIDTH:g} /cm wide")]
-    legend += [("", "", "· negative: imaginary")] * bool(frequencies.min() < 0)
+    legend += [("", "", "· negative: imaginary")] * bool((frequencies < 0).any())
     state = f"{found['temperature_k']:g} K" + (f", {found['pressure_bar']:g} bar" if found["pressure_bar"] else "")
+    state += f", {found['concentration_mol_l']:g} mol/L" if found.get("concentration_mol_l") else ""
     tiles = [("Conditions", state), ("Symmetry number", str(found["symmetry_number"] or "none: atoms are fixed")),
              ("Zero-point energy", f"{found['zero_point_energy_ha']:.6f} Ha"),
              ("Enthalpy", f"{found['enthalpy_ha']:.6f} Ha"), ("Entropy", f"{found['entropy_j_mol_k']:.2f} J/(mol K)"),
@@ -95,6 +96,19 @@ def band(found: Json, history: History) -> Shown:
     for step in history.steps[-1:]:
         tiles += [("Step", str(step.number)), ("Largest force", f"{step.largest_force:.1e} Ha/Bohr")]
     return Shown({"band": {"models": models, "legend": [("●", BLUE, "images"), ("●", ORANGE, "the highest")]}}, tiles)
+
+
+def scan(found: Json, history: History) -> Shown:
+    values, energies = found["scan_values"], np.array(found["scan_energies_ha"])
+    rises, relaxed = ((energies - energies.min()) * KCAL_MOL).tolist(), found["scan_converged"]
+    label = f"{', '.join(map(str, found['scan_atoms']))} ({'Å' if found['scan_unit'] == 'angstrom' else 'degrees'})"
+    models = {"curve": data_of(x=values, y=rises), "axis": {"axis_label": f"Atoms {label}"},
+              "y_axis": {"axis_label": "Above the lowest (kcal/mol)"},
+              "images": data_of(x=values, y=rises, image=range(len(values)),
+                                colour=[BLUE if each else ORANGE for each in relaxed])}
+    tiles = [("Relaxed", f"{sum(relaxed)} of {len(values)} points"), ("Highest", f"{max(rises):.2f} kcal/mol")]
+    legend = [("●", BLUE, "relaxed"), *[("●", ORANGE, "NOT CONVERGED")] * (not all(relaxed))]
+    return Shown({"band": {"models": models, "legend": legend}}, tiles)
 
 
 def of_list(history: Any) -> Json:

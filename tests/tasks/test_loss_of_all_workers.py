@@ -22,6 +22,9 @@ CALLS = {  # a new task needs its row
     "vibrations": ([H2], {"fix": [0]}),
     "polarizability": ([H2], {}),
     "neb": (H3, {"images": 1, "fix": [0, 2], "fmax": 2e-3}),
+    "saddle": ([Atoms("H3", [(0, 0, 0), (1.3, 0, 0), (2.8, 0, 0)])], {"fix": [0, 2], "fmax": 2e-3}),
+    "scan": ([Atoms("H3", [(0, 0, 0), (0.9, 0, 0), (0.3, 1.1, 0)])],
+             {"coordinate": (0, 1), "to": 1.0, "points": 2, "charge": 1, "fmax": 2e-3}),
 }
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dasksparc.DaskSparcWarning")]

@@ -167,6 +167,9 @@ def _later_sections(source: Source, route: str, sections: list[Section], sites: 
             if atom := re.fullmatch(r"(?:x\s+)?(\d+|\*)\s+([fa])", " ".join(_words(line.text.lower()))):
                 for site in sites if atom[1] == "*" else [site_at(sites, line, atom[1])]:
                     site.fixed = "xyz" * (atom[2] == "f")
+            elif held := re.fullmatch(r"(?:[bad] )?(\d+(?: \d+){1,3}) (?:=?(-?\d+\.\d*) )?f",
+                                      " ".join(_words(line.text.lower()))):
+                source.hold(line, [site_at(sites, line, word) for word in held[1].split()], sites, held[2] or "")
             elif re.search(r"^[a-z]?[\s\d*.,=+-]+\b(f|s[\s\d.,+-]+)$|\b(freeze|frozen|nsteps)\b", line.text, re.I):
                 source.note_constraint(line)
     if re.search(r"\bmassage\b", route):

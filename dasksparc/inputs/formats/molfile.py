@@ -9,6 +9,7 @@ from ase.data import atomic_masses
 from dasksparc.inputs.formats.source import Site, Source, position, site_at
 from dasksparc.inputs.hydrogens import EXPECTED
 from dasksparc.inputs.lines import Line, is_number, shown
+from dasksparc.inputs.smiles import raised
 
 # Valence electrons of the elements whose hydrogens these files may leave out.
 _ELECTRONS = {5: 3, 6: 4, 7: 5, 8: 6, 9: 7, 14: 4, 15: 5, 16: 6, 17: 7, 33: 5, 34: 6, 35: 7, 53: 7}
@@ -59,7 +60,12 @@ def read(source: Source) -> Atoms:
     if bonds_listed and (implied := sum(site.implied_hydrogens() for site in sites)) > unpaired + unplaced:
         atoms.info[EXPECTED] = implied + sum(site.number == 1 for site in sites)
     if start >= 2 and lines[start - 2].text[20:22].upper() == "2D" and not atoms.positions[:, 2].any():
-        source.warn(f"{source.path} is a 2D drawing: its bond lengths and angles are not real.")
+        if (positions := raised("\n".join(line.text for line in lines))) is not None and len(positions) == len(atoms):
+            atoms.positions = positions
+            source.warn(f"{source.path} is a 2D drawing, so RDKit made a rough 3D structure of it. Relax that.")
+        else:
+            source.warn(f"{source.path} is a 2D drawing: its bond lengths and angles are not real. With the package "
+                        "rdkit installed, most drawings get their third dimension.")
     return atoms
 
 

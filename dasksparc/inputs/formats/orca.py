@@ -7,8 +7,9 @@ from ase import Atoms
 from ase.units import Bohr
 
 from dasksparc.inputs.formats import pdb
-from dasksparc.inputs.formats.source import Site, Source, sites_in, uncommented
+from dasksparc.inputs.formats.source import Site, Source, site_at, sites_in, uncommented
 from dasksparc.inputs.formats.zmatrix import Builder
+from dasksparc.inputs.job import HOLD
 from dasksparc.inputs.lines import Line, shown
 
 _SURROUNDINGS = {
@@ -136,11 +137,16 @@ def _constrain(source: Source, job: list[Line], text: str, sites: list[Site]) ->
             if kind in "cxyz" and re.fullmatch(r"\*|\d+(\s*:\s*\d+)?", listed):
                 for site in sites if listed == "*" else sites_in(sites, line, listed, first=0):
                     site.fixed += "xyz" if kind == "c" else kind
+            elif kind in "bad" and re.fullmatch(rf"(\d+\s+){{{'bad'.index(kind) + 2}}}(-?[\d.]+\s*)?", f"{listed} "):
+                words, count = listed.split(), "bad".index(kind) + 2
+                source.hold(line, [site_at(sites, line, word, 0) for word in words[:count]], sites, *words[count:])
             else:
                 source.note_constraint(line)
         if re.search(r"(?i)\bscan\b|\b(constrain|fix|rigid|connect)frag", line.text) and line.text[0] != "!":
             source.note_constraint(line)
     if re.search(r"\binvertconstraints\s+true", text):
+        if source.stated.pop(HOLD, None):
+            source.warn(f"{source.path} inverts constraints on bonds or angles, which is not honoured: they are free.")
         for site in sites:
             site.fixed = "".join(axis for axis in "xyz" if axis not in site.fixed)
     for pattern, hydrogen in ((r"\boptimizehydrogens\s+true|!.*\bopth\b", False), (r"\bfreezehydrogens\s+true", True)):

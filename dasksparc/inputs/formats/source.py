@@ -13,7 +13,7 @@ from ase.data import atomic_masses, atomic_masses_common
 
 from dasksparc.errors import InputError
 from dasksparc.inputs.fixed import hold_fixed
-from dasksparc.inputs.job import MAX_ATOMS, Caution
+from dasksparc.inputs.job import HOLD, MAX_ATOMS, Caution
 from dasksparc.inputs.lines import Frames, Line, ghosts_left_out, shown
 from dasksparc.inputs.xyz import xyz_frames
 from dasksparc.text import read_text
@@ -37,6 +37,7 @@ class Source:
     text: str
     frame: int = -1
     notes: list[str] = field(default_factory=list)
+    stated: dict[str, Any] = field(default_factory=dict)  # for the atoms' info
     _structures: Sequence[Any] | None = None
     _notes_on_all: tuple[str, ...] = ()
 
@@ -54,6 +55,11 @@ class Source:
         self.note(Caution(text))
 
     def leave_out(self, what: str) -> None:
+        if what.startswith("a solvent") and (liquid := named_solvent(self.text)):
+            self.stated["solvent"] = liquid
+            if not re.search(r"(?i)\bsmd|do_cosmo_smd", self.text):
+                self.warn(f"{self.path} asks for a solvent by another model than SMD, which this run has in its place.")
+            return
         self.warn(f"{self.path} asks for {what}, which this run leaves out.")
 
     def error(self, message: str) -> InputError:
@@ -75,8 +81,10 @@ class Source:
         """A reader that never calls `choose` has one."""
 
         def read(index: int) -> tuple[Atoms, list[str]]:
-            self.frame, self.notes = index, list(self._notes_on_all)
-            return reader(self), self.notes
+            self.frame, self.notes, self.stated = index, list(self._notes_on_all), {}
+            atoms = reader(self)
+            atoms.info |= self.stated
+            return atoms, self.notes
 
         try:
             reader(self)
@@ -108,10 +116,19 @@ class Source:
             if re.search(pattern, text, re.IGNORECASE | re.MULTILINE):
                 self.leave_out(what)
 
+    def hold(self, line: Line, atoms: Sequence["Site"], sites: Sequence["Site"], value: str = "") -> None:
+        """A bond, an angle or a dihedral, at a value in Å or degrees or else as it is."""
+        places = {id(site): place for place, site in enumerate(site for site in sites if site.number)}
+        if not all(site.number for site in atoms):
+            return self.note_constraint(line)
+        text = ",".join(str(places[id(site)]) for site in atoms) + (f"={line.number(value, 'it')}" if value else "")
+        self.stated[HOLD] = f"{self.stated.get(HOLD, '')} {text}".strip()
+        return self.note(f"{self.path} has the constraint {text}, counting from 0, which relax, saddle and scan hold.")
+
     def note_constraint(self, line: Line) -> None:
         if not any("is not honoured" in note for note in self.notes):
             self.warn(f"{line.file}, line {line.row}: the constraint or scan {shown(line.text.strip())} is not "
-                      "honoured, nor is any other of its kind. Only atoms and Cartesian coordinates can be held fixed.")
+                      "honoured, nor is any other of its kind. Give it with --hold, or as `dasksparc scan`.")
 
     def atoms(self, sites: Sequence[Site], charge: float | None = None, multiplicity: float | None = None) -> Atoms:
         real = [site for site in sites if site.number]
@@ -130,6 +147,18 @@ class Source:
         stated = {"charge": charge, "multiplicity": multiplicity}
         atoms.info.update({name: value for name, value in stated.items() if value is not None})
         return atoms
+
+
+def named_solvent(text: str) -> str | float | None:
+    """A name or a permittivity, as Gaussian, ORCA, Q-Chem, NWChem and Turbomole write them."""
+    name = r"[\"']?((?:[\w-]|(?<=[\dn]),(?=[\dn]))+)"
+    for pattern in (rf"\bsolvent\s*[=(:]\s*{name}", rf"\b(?:c-?pcmc?|smd|cosmo|alpb)\s*\(\s*{name}\s*\)",
+                    rf"(?:\bsmdsolvent|^\s*solvent(?:name)?)[ \t]+{name}"):
+        if match := re.search(pattern, text, re.IGNORECASE | re.MULTILINE):
+            return None if match[1].lower() == "generic" else match[1]
+    if match := re.search(r"(?i)\b(?:eps(?:ilon)?|dielec(?:tric)?)\s*[=\s]\s*(\d+\.?\d*)", text):
+        return float(match[1])
+    return "water" if re.search(r"(?im)\bscrf\b|^\s*cosmo\b", text) else None  # Gaussian's and NWChem's default
 
 
 def position(line: Line, words: Sequence[str], unit: float = 1.0) -> np.ndarray:

@@ -114,6 +114,9 @@ def _twist(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.radians(get_dihedrals(*bonds)), np.radians(get_dihedrals_derivatives(*bonds))
 
 
+MEASURES: dict[int, Measure] = {2: _stretch, 3: _bend, 4: _twist}  # by the number of atoms
+
+
 def _kink(axis: int) -> Measure:
     """One component of the sum of the unit vectors along two bonds, which measures a nearly straight angle."""
 

@@ -8,7 +8,7 @@ from ase.units import Hartree, _amu, _c, _e, _eps0, _me, _Nav, invcm
 from scipy.linalg import null_space
 
 from dasksparc.physics.motion.constraints import Constraints
-from dasksparc.physics.motion.rigid import rigid_motions
+from dasksparc.physics.motion.rigid import free_motions
 
 KM_PER_MOL = _Nav * _e**2 / (12 * _eps0 * _c**2 * _amu) / 1000  # for each e²/amu
 
@@ -30,17 +30,18 @@ def hessian(forces: np.ndarray, constraints: Constraints, displacement: float, s
 
 
 def normal_modes(
-    hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray, constraints: Constraints
+    hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray, constraints: Constraints,
+    field: tuple[float, ...] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies in 1/cm, negative if imaginary, and displacements (modes, atoms, 3) of unit length.
 
-    A free molecule's translations and rotations are left out: their only stiffness is the grid's.
+    The translations and rotations that are free are left out: their only stiffness is the grid's.
     """
     roots = np.sqrt(np.repeat(masses, 3)[constraints.free] * _amu / _me)
-    basis = np.eye(len(roots)) if constraints else _internal_motions(positions, masses)
+    basis = null_space(roots * free_motions(positions, masses, constraints.movable, field).moves[constraints.free].T)
     squares, vectors = np.linalg.eigh(basis.T @ (hessian / np.outer(roots, roots)) @ basis)
     modes = np.zeros((len(squares), *positions.shape))
-    modes.reshape(len(modes), -1)[:, constraints.free] = (basis @ vectors).T / roots
+    modes.reshape(-1, positions.size)[:, constraints.free] = (basis @ vectors).T / roots
     modes /= np.linalg.norm(modes, axis=(1, 2), keepdims=True)
     return np.sign(squares) * np.sqrt(abs(squares)) * Hartree / invcm, modes
 
@@ -49,10 +50,5 @@ def intensities(dipoles: np.ndarray, displacement: float, modes: np.ndarray, mas
                 constraints: Constraints) -> np.ndarray:
     """In km/mol, from the dipoles at the same geometries as the Hessian's forces."""
     slopes = (dipoles[::2] - dipoles[1::2]) / (2 * displacement)
-    free = modes.reshape(len(modes), -1)[:, constraints.free]
+    free = modes.reshape(-1, constraints.movable.size)[:, constraints.free]
     return KM_PER_MOL * np.sum((free @ slopes) ** 2, axis=1) / (np.sum(modes**2, axis=2) @ masses)
-
-
-def _internal_motions(positions: np.ndarray, masses: np.ndarray) -> np.ndarray:
-    """Orthonormal columns, in mass-weighted coordinates."""
-    return null_space((np.sqrt(masses)[:, None] * rigid_motions(positions, masses)).reshape(-1, positions.size))

@@ -1,7 +1,10 @@
 """Translations and rotations of the whole, which cost nothing but for the grid."""
 
+from typing import NamedTuple
+
 import numpy as np
 from ase.data import atomic_masses
+from scipy.linalg import null_space
 
 from dasksparc.physics.analysis.symmetry import proper_rotation
 
@@ -14,6 +17,29 @@ def rigid_motions(positions: np.ndarray, masses: np.ndarray, turning: bool = Tru
     axes = np.linalg.eigh((masses * arms.T) @ arms)[1].T
     turns = [turn for axis in axes if np.linalg.norm(turn := np.cross(axis, arms)) > LINEAR * np.sqrt(len(arms))]
     return np.array([*(np.broadcast_to(axis, arms.shape) for axis in axes), *(turns if turning else [])])
+
+
+class FreeMotions(NamedTuple):
+    """The rigid motions that cost nothing."""
+
+    moves: np.ndarray  # columns of displacements
+    floating: bool  # whether all three translations are among them
+    inertia: np.ndarray  # amu Bohr², of each rotation
+
+
+def free_motions(
+    positions: np.ndarray, masses: np.ndarray, movable: np.ndarray, field: tuple[float, ...] | None = None
+) -> FreeMotions:
+    """Those that leave the fixed coordinates in place. In a field, only the turn about its direction is one."""
+    motions = rigid_motions(positions, masses, turning=not field)
+    if field:
+        turn = np.cross(field / np.linalg.norm(field), positions - masses @ positions / masses.sum())
+        motions = np.array([*motions, turn]) if np.linalg.norm(turn) > LINEAR * np.sqrt(len(turn)) else motions
+    motions = motions.reshape(len(motions), -1).T
+    allowed = np.eye(motions.shape[1]) if movable.all() else null_space(motions[~movable.ravel()], rcond=1e-6)
+    moves, turns = motions @ allowed, allowed[3:]
+    mobility = np.linalg.eigvalsh(turns @ np.linalg.solve(moves.T * np.repeat(masses, 3) @ moves, turns.T))
+    return FreeMotions(moves, bool(movable.all()), 1 / mobility[mobility > 1e-9 * mobility.max(initial=0) + 1e-14])
 
 
 def aligned(positions: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,8 +20,10 @@ from ase.units import Bohr, Hartree, kB
 from dasksparc.errors import CheckpointError, InputError
 from dasksparc.events import Step
 from dasksparc.inputs import with_state
+from dasksparc.inputs.job import LEVEL
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.motion.constraints import Constraints
+from dasksparc.physics.motion.quasi_newton import Visit
 from dasksparc.result import largest_force
 from dasksparc.scf.loop import with_orbitals
 from dasksparc.scf.solver import Solver
@@ -47,11 +49,13 @@ class Surface(BaseCalculator):
         self.numbers = np.array(symbols2numbers(solver.problem.symbols))
         self.record = Record(len(self.numbers), arrays)
         self.replayed = self.record.length
-        self.number = -1  # of the present geometry
+        self.number = -1  # of the present geometry, in the record
+        self.row = -1  # of the one that the driver stands at, which is an earlier one after a probe
         self.dynamic = False  # whether the atoms have momenta
         self.internal = False  # whether the steps are in internal coordinates
         self.steps: list[Step] = []
-        self.images: list[Atoms] = []  # of a band's latest path
+        self.images: list[Atoms] = []  # of a band's latest path, a scan's points, or a saddle point and its minima
+        self.found: dict[str, Any] = {}  # whatever else the driver has for the result
         self.home: np.ndarray | None = None  # the geometry of the final ground state, if that is not the last solved
         self.home_start: WarmStart | None = None
         self._prefetcher: Prefetcher | None = None
@@ -80,7 +84,7 @@ class Surface(BaseCalculator):
     @property
     def forces(self) -> np.ndarray:
         """At the present geometry, in Ha/Bohr."""
-        return self.shown(self.record["forces"][self.number], self.record["positions"][self.number])
+        return self.shown(self.record["forces"][self.row], self.record["positions"][self.row])
 
     @property
     def largest_force(self) -> float:
@@ -105,6 +109,8 @@ class Surface(BaseCalculator):
     def advance(self, positions: np.ndarray) -> None:
         """Makes these the present geometry."""
         solver, number = self.solver, self.number + 1
+        if self.row != self.number:  # the probes are over
+            self.home = None
         if not self.behind:
             self.record.append(**self._prefetcher.row(number) if self._prefetcher else self._solve(positions))
             solver.progress = replace(solver.progress, arrays=solver.progress.arrays | self.record.columns())
@@ -113,7 +119,28 @@ class Surface(BaseCalculator):
                 f"Step {number} no longer leads where it did when the store was written, most likely with "
                 "another version of ASE or NumPy. Install that version, or start anew from the trajectory's last frame."
             )
-        self.number = number
+        self.number = self.row = number
+
+    def arrive(self, positions: np.ndarray) -> Visit:
+        """Advances, and gives what an optimiser in internal coordinates needs."""
+        self.advance(positions)
+        return Visit(positions, float(self.record["free_energy"][self.row]), -self.forces.flat[self.constraints.free])
+
+    def probe(self, positions: np.ndarray) -> Visit:
+        """The same for a geometry that is no step: it is not reported, and the driver stays where it is."""
+        row = self.row
+        try:
+            return self.arrive(positions)
+        finally:
+            self.row, self.home = row, self.record["positions"][row]
+
+    def noted(self, name: str, value: Any) -> None:
+        """Adds to a list in the task's progress: of decisions that a replay under other limits must repeat."""
+        progress = self.solver.progress
+        self.solver.progress = replace(progress, values=progress.values | {name: [*self.notes(name), value]})
+
+    def notes(self, name: str) -> list[Any]:
+        return list(self.solver.progress.values.get(name, ()))
 
     def visit(self, positions: np.ndarray, atoms: Atoms) -> None:
         """Takes a step to these positions, and reports it."""
@@ -139,8 +166,8 @@ class Surface(BaseCalculator):
                        "vacuum, or with a shorter time step if the atoms flew apart.") from None
 
     def warm_start(self) -> WarmStart:
-        """Of the task's first geometry."""
-        self._solve(self.record["positions"][0])
+        """Of the task's home, or else of its first geometry."""
+        self._solve(self.record["positions"][0] if self.home is None else self.home)
         return WarmStart.of(self.solver, earlier=0)
 
     def _solve(self, positions: np.ndarray) -> dict[str, Any]:
@@ -159,8 +186,8 @@ class Surface(BaseCalculator):
 
     def report(self, atoms: Atoms, **info: Any) -> None:
         """Writes the present geometry to the trajectory, and tells the listeners unless an earlier process did."""
-        record, number, task = self.record, self.number, self.solver.progress.task
-        energy, positions = float(record["free_energy"][number]), record["positions"][number]
+        record, row, number, task = self.record, self.row, len(self.steps), self.solver.progress.task
+        energy, positions = float(record["free_energy"][row]), record["positions"][row]
         frame = self.stated(Atoms(atoms.numbers, positions * Bohr, info={"step": number, **info}))
         if not np.array_equal(frame.get_masses(), atoms.get_masses()):
             frame.set_masses(atoms.get_masses())
@@ -172,19 +199,20 @@ class Surface(BaseCalculator):
             total = energy + atoms.get_kinetic_energy() / Hartree
         frame.calc = SinglePointCalculator(
             frame, energy=energy * Hartree, free_energy=energy * Hartree, forces=self.forces * (Hartree / Bohr),
-            dipole=record["dipole"][number] * Bohr,
+            dipole=record["dipole"][row] * Bohr,
         )
         self.trajectory.write(frame)
         self._frame = frame
         step = Step(task, number, energy, self.largest_force, positions,
-                    int(record["iterations"][number]), temperature, total)
+                    int(record["iterations"][row]), temperature, total)
         self.steps.append(step)
-        if number >= self.replayed:
+        if self.number >= self.replayed:
             self.solver.tell(step)
 
     def stated(self, atoms: Atoms) -> Atoms:
-        """With the charge and spin, so that they serve as the next calculation's input."""
+        """With the charge, the spin and the level, so that they serve as the next calculation's input."""
         problem = self.solver.problem
+        atoms.info[LEVEL] = problem.settings.level
         return with_state(atoms, problem.settings.charge, problem.settings.spin, problem.moments)
 
     def settle(self) -> None:

@@ -15,6 +15,7 @@ from dasksparc.events import Finding
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.motion.constraints import Constraints
+from dasksparc.physics.motion.quasi_newton import satisfied
 from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import Progress, Solver
 from dasksparc.settings import Options, Settings
@@ -22,6 +23,7 @@ from dasksparc.tasks.interface import SCF_LIMITS, TASK_LIMITS, Plan, Request, Ta
 from dasksparc.tasks.run import LISTED_ATOMS
 from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.result import TaskResult
+from dasksparc.tasks.stepping.room import with_room_for
 from dasksparc.tasks.stepping.surface import Surface
 from dasksparc.tasks.stepping.trajectory import Trajectory, checked, first_free
 
@@ -44,7 +46,11 @@ class SteppingTask(Task):
     def set_up(self, request: Request, problem: Problem, options: Any,
                constraints: Constraints) -> tuple[Problem, dict[str, np.ndarray]]:
         """The problem in the box that the steps need, and the task's own arrays for the store."""
-        return problem, {}
+        if not constraints.held:
+            return problem, {}
+        assert request.atoms is not None
+        start = satisfied(request.atoms.numbers, constraints, problem.positions)
+        return with_room_for(problem, start[None], 0.0).moved(start), {}
 
     def default_settings(self, atoms: Atoms, settings: dict[str, Any], options: Any) -> dict[str, Any]:
         if fmax := getattr(options, "fmax", None):
@@ -54,7 +60,13 @@ class SteppingTask(Task):
     def complete(self, plan: Plan, request: Request, options: Options, trajectory: Path | None) -> Plan:
         atoms = request.atoms
         assert atoms is not None
-        constraints = Constraints.of(atoms, request.fix)
+        constraints = Constraints.of(atoms, request.fix, request.hold)
+        if constraints.held and not self.holds:
+            if request.hold:
+                raise InputError(f"{self.name} cannot hold a bond or an angle. Only relax, saddle and scan can.")
+            if self.moves_atoms:
+                plan.cautions.append(f"{self.name} leaves free the bonds and angles that the input's constraints hold.")
+            constraints = replace(constraints, held=())
         if self.moves_atoms and not len(constraints.free):
             raise InputError("Every atom is fixed, so nothing can move. Free some, or ask for the ground state alone.")
         if not (self.takes_lone_atom or constraints.degrees_of_freedom):
@@ -66,15 +78,16 @@ class SteppingTask(Task):
         file = trajectory or (request.trajectory and first_free(Path(request.trajectory), mark))
         values: dict[str, Any] = {"trajectory": str(checked(file, mark)) if file else None}
         if self.conditions.model_fields:
-            values["conditions"] = self.conditions.of(**request.conditions).model_dump()
-        progress = Progress(self.name, options.model_dump() | {"mark": mark}, values, arrays)
+            values["conditions"] = self.conditions.of(**request.conditions).stated()
+        progress = Progress(self.name, options.stated() | {"mark": mark}, values, arrays)
         return Plan(problem, plan.cautions, progress, values if trajectory else values | {"trajectory": None})
 
     def describe(self, plan: Plan) -> list[str]:
         progress = plan.progress
         shown = ", ".join(f"{key} {value}" for key, value in progress.options.items() if key != "mark")
-        free = len(Constraints.from_arrays(progress.arrays).free)
-        return [f"Task        {self.name}: {shown}; {free} free coordinates",
+        constraints = Constraints.from_arrays(progress.arrays)
+        return [f"Task        {self.name}: {shown}; {len(constraints.free)} free coordinates",
+                *(f"Held        {each}" for each in constraints.held),
                 f"Trajectory  {progress.values['trajectory'] or 'none'}"]
 
     def carry_out(self, solver: Solver, **overrides: Any) -> TaskResult:
@@ -114,7 +127,8 @@ def method_of(settings: dict[str, Any]) -> Settings:
 def listed_positions(result: TaskResult) -> list[str]:
     return [f"{atom:5d} {result.final.symbols[atom]:2} {x:12.6f} {y:12.6f} {z:12.6f}   "
             f"{result.constraints.describe(atom)}".rstrip()
-            for atom, (x, y, z) in enumerate(result.positions[:LISTED_ATOMS])]
+            for atom, (x, y, z) in enumerate(result.positions[:LISTED_ATOMS])
+            ] + [f"{each} is held." for each in result.constraints.held]
 
 
 def _mark(task: str, problem: Problem, options: Options, arrays: dict[str, np.ndarray]) -> str:
@@ -123,7 +137,7 @@ def _mark(task: str, problem: Problem, options: Options, arrays: dict[str, np.nd
         problem.symbols,
         [potential.checksum for potential in problem.potentials],
         problem.settings.identity(exclude=LIMITS | {"pseudo"}),
-        options.model_dump(exclude=LIMITS),
+        {name: value for name, value in options.stated().items() if name not in LIMITS},
         [(np.round(array.astype(float), 8) + 0.0).tolist() for array in (problem.moments, *arrays.values())],
     ]
     return f"{task}-{hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]}"

@@ -62,7 +62,7 @@ class Trajectory:
             return
         if not self.frames:
             self.path = self._claim(self.path)
-        frame.info = {MARK: self.mark, **frame.info}
+        frame.info = {MARK: self.mark} | frame.info
         try:
             if FORMATS[self.path.suffix] == "traj":
                 with ase.io.Trajectory(self.path, "a" if self.frames else "w") as file:

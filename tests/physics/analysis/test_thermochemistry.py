@@ -5,7 +5,7 @@ from ase.build import molecule
 from ase.units import Bohr
 
 from dasksparc.physics.analysis.symmetry import symmetry_number
-from dasksparc.physics.analysis.thermochemistry import Conditions, thermochemistry
+from dasksparc.physics.motion.thermochemistry import Conditions, thermochemistry
 
 R = 8.314462
 
@@ -43,5 +43,29 @@ def test_a_held_atom_is_classical_when_hot_and_imaginary_modes_are_left_out():
 
 
 def test_fixed_atoms_with_only_imaginary_modes_have_the_electronic_energy():
-    found = thermochemistry(Atoms("H2", [(0, 0, 0), (0, 0, 1)]), np.array([-300.0]), -1.0, 0, Conditions(), free=False)
+    atoms, movable = Atoms("H2", [(0, 0, 0), (0, 0, 1)]), np.array([[0, 0, 0], [0, 0, 1]], bool)
+    found = thermochemistry(atoms, np.array([-300.0]), -1.0, 0, Conditions(), movable)
     assert (found.enthalpy, found.entropy) == pytest.approx((-1.0, 0.0))
+
+
+def test_argon_has_its_measured_entropy_and_a_solute_the_usual_shift():
+    gas, solute = (thermochemistry(Atoms("Ar"), np.zeros(0), 0.0, 0, Conditions(concentration=c)) for c in (None, 1))
+    assert gas.molar_entropy == pytest.approx(154.85, abs=0.01)
+    assert (solute.gibbs_correction - gas.gibbs_correction) * 627.5095 == pytest.approx(1.902, abs=0.002)
+
+
+def test_a_fixed_atom_leaves_a_rotor_that_has_no_preferred_direction():
+    movable, entropies = np.array([[False] * 3, [True] * 3]), []
+    for end in (0, 0, 0.75), (0.45, 0.36, 0.48):
+        entropies.append(thermochemistry(Atoms("H2", [(0, 0, 0), end]), np.zeros(0), 0, 0, Conditions(), movable))
+    rotational_temperature = 24.254 / (1.008 * 0.75**2)  # K
+    for found in entropies:
+        assert found.molar_entropy == pytest.approx(R * (1 + np.log(298.15 / rotational_temperature)), abs=0.01)
+
+
+def test_a_quasi_harmonic_mode_has_a_bounded_entropy_and_a_stiff_one_its_own():
+    def entropy(wavenumber, quasi):
+        return thermochemistry(molecule("N2"), np.array([wavenumber]), 0, 0, Conditions(quasi_harmonic=quasi)).entropy
+
+    assert entropy(1500, True) == pytest.approx(entropy(1500, False), rel=1e-5)
+    assert entropy(1e-3, True) == pytest.approx(entropy(1e-6, True), rel=0.02) and entropy(5, True) < entropy(5, False)
