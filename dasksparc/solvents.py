@@ -5,6 +5,7 @@ import re
 import runpy
 from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -60,7 +61,7 @@ def _table() -> dict[str, Solvent]:
     try:
         rows = runpy.run_path(str(in_pyscf("solvent/_solvent_data.py")[0]))["solvent_db"]
     except (IndexError, KeyError, ImportError):
-        from pyscf.solvent.smd import solvent_db as rows
+        rows = import_module("pyscf.solvent.smd").solvent_db
     return {_key(name): Solvent(name.lower(), permittivity, n, alpha, beta, gamma, phi, psi)
             for name, (n, _, alpha, beta, gamma, permittivity, phi, psi) in rows.items() if name}
 

@@ -1,6 +1,7 @@
 """libxc, through its C interface. The pyscf wheel carries it, and importing pyscf itself would take a second."""
 
 import ctypes
+import re
 from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_size_t, c_void_p
 from functools import cache
 from importlib.util import find_spec
@@ -69,7 +70,7 @@ def rung(name: str) -> int:
 
 def takes_any_tau(name: str) -> bool:
     """Whether a meta-GGA stays smooth where τ is below |∇n|²/8n, as SCAN's kin do."""
-    return "scan" in name
+    return bool(re.search(r"scan(?!l)", name))
 
 
 class Component:

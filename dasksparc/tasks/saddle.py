@@ -115,9 +115,8 @@ class SaddleSearch(SteppingTask):
         mode = np.zeros(shared["final"].positions.shape)
         if found := surface.found.get("mode", np.zeros(0)).tolist():
             mode.flat[surface.constraints.free] = found / np.linalg.norm(found)
-        top, *minima = surface.images or [shared["atoms"]]
-        return TransitionState(**shared | {"atoms": top}, mode=mode, gradients=surface.found.get("gradients", 0),
-                               minima=tuple(minima))
+        shared["atoms"], *minima = surface.images or [shared["atoms"]]
+        return TransitionState(**shared, mode=mode, gradients=surface.found.get("gradients", 0), minima=tuple(minima))
 
     def summary(self, result: TransitionState) -> str:
         lines = [f"\n{'Saddle point found with' if result.converged else 'NOT CONVERGED after'} {result.gradients} "

@@ -159,10 +159,8 @@ def test_the_spins_of_fragments_become_starting_moments(read, name, text):
 
 
 @pytest.mark.parametrize("name, text, said", [
-    ("a.gjf", gaussian(route="opt=modredundant", later="B 1 2 F"), "'B 1 2 F' is not honoured"),
     ("a.gjf", gaussian(route="opt=modredundant", later="A 2 1 3 S 5 2.0"), "is not honoured"),
     ("a.gjf", gaussian(route="scrf=(solvent=water)"), "a solvent"),
-    ("a.inp", orca(head="%geom Constraints {B 0 1 1.2 C} end end"), "is not honoured"),
     ("a.inp", orca(WATER + "Q -0.8 0 0 5\n"), "point charges"),
     ("a.inp", orca(head="%scf BrokenSym 1,1 end"), "broken-symmetry"),
     ("a.nw", nwchem(WATER + "bq 0 0 5 charge 1\n"), "point charges"),

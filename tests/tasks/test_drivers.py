@@ -145,7 +145,8 @@ def test_the_sum_rule_takes_a_spring_to_the_grid_out_of_the_hessian(drive, tetra
 
 
 def test_a_saddle_point_has_negative_frequencies(drive):
-    chain = drive("relax", Atoms("H3", [(0, 0, 0), (0, 0, 0.9), (0, 0, 1.8)]), fmax=1e-6).last_frame()
+    chain = drive("relax", Atoms("H3", [(0, 0, 0), (0, 0, 0.9), (0, 0, 1.8)]), fmax=1e-6,
+                  optimizer="bfgs").last_frame()
     frequencies, _ = modes_of(drive("vibrations", chain, displacement=0.002), chain.get_masses())
     assert np.sign(frequencies).tolist() == [-1, -1, 1, 1]
 

@@ -38,7 +38,8 @@ def lowest_mode(
         trial = trial / np.linalg.norm(trial)
         scale = size / descent.length(units @ trial)
         probes.append(probe(descent.reach(scale * units @ trial)))
-        [(_, change)] = descent.secants([here, probes[-1]]) or [(None, probes[-1].gradient - here.gradient)]
+        secants = descent.secants([here, probes[-1]])
+        change = secants[0][1] if secants else probes[-1].gradient - here.gradient
         tried.append(trial)
         images.append(units.T @ change / scale)
         v, w = np.transpose(tried), np.transpose(images)

@@ -33,7 +33,7 @@ def free_motions(
     """Those that leave the fixed coordinates in place. In a field, only the turn about its direction is one."""
     motions = rigid_motions(positions, masses, turning=not field)
     if field:
-        turn = np.cross(field / np.linalg.norm(field), positions - masses @ positions / masses.sum())
+        turn = np.cross(field, positions - masses @ positions / masses.sum()) / np.linalg.norm(field)
         motions = np.array([*motions, turn]) if np.linalg.norm(turn) > LINEAR * np.sqrt(len(turn)) else motions
     motions = motions.reshape(len(motions), -1).T
     allowed = np.eye(motions.shape[1]) if movable.all() else null_space(motions[~movable.ravel()], rcond=1e-6)

@@ -37,7 +37,8 @@ def test_triplet_oxygen_has_its_tabulated_entropy_and_enthalpy():
 
 
 def test_a_held_atom_is_classical_when_hot_and_imaginary_modes_are_left_out():
-    found = thermochemistry(Atoms("H"), np.array([-300.0, 20, 20]), -1.0, 0, Conditions(temperature=2000), free=False)
+    atoms, movable = Atoms("H4", [(0, 0, 0), (0, 0, 1), (0, 1, 0), (1, 0, 0)]), np.repeat([[0], [0], [0], [1]], 3, 1)
+    found = thermochemistry(atoms, np.array([-300.0, 20, 20]), -1.0, 0, Conditions(temperature=2000), movable > 0)
     assert found.enthalpy + 1 == pytest.approx(2 * 2000 * 3.166812e-6, rel=1e-4)
     assert found.molar_entropy == pytest.approx(2 * R * (1 + np.log(0.695035 * 2000 / 20)), rel=1e-4)
 
