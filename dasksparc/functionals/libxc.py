@@ -70,7 +70,7 @@ def rung(name: str) -> int:
 
 def takes_any_tau(name: str) -> bool:
     """Whether a meta-GGA stays smooth where τ is below |∇n|²/8n, as SCAN's kin do."""
-    return bool(re.search(r"scan(?!l)", name))
+    return bool(re.search("scan", name))
 
 
 class Component:
