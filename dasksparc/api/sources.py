@@ -79,10 +79,10 @@ def _stored_job(path: Name) -> Job:
 
 def start_from_store(solver: Solver) -> None:
     """Gives a solver that has not begun the orbitals of the store that its structure came from, if they fit it."""
-    from dasksparc.checkpoint.snapshot import read_store
-
     if not (path := solver.progress.values.get(ORBITALS)) or solver.state.subspace.levels is not None:
         return
+    from dasksparc.checkpoint.snapshot import read_store  # zarr is slow to import
+
     try:
         found, problem = read_store(path), solver.problem
         theirs, subspace, stored = found.problem, found.state.subspace, found.stored_orbitals

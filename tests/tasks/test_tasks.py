@@ -104,7 +104,7 @@ def test_bad_choices_are_refused_before_any_work(hydrogen, task, choices, messag
 
 def test_structures_that_cannot_move_as_asked_are_refused(hydrogen):
     with pytest.raises(dasksparc.InputError, match="single free atom"):
-        dasksparc.vibrations(Atoms("He"))
+        dasksparc.md(Atoms("He"))
     hydrogen.set_constraint(FixBondLengths([(0, 1)]))
     with pytest.raises(dasksparc.InputError, match="FixBondLengths"):
         dasksparc.md(hydrogen)

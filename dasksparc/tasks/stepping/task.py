@@ -15,6 +15,7 @@ from dasksparc.events import Finding
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.motion.constraints import Constraints
+from dasksparc.physics.motion.held import in_ase
 from dasksparc.physics.motion.quasi_newton import satisfied
 from dasksparc.result.from_scf import result_of
 from dasksparc.scf.solver import Progress, Solver
@@ -62,8 +63,9 @@ class SteppingTask(Task):
         assert atoms is not None
         constraints = Constraints.of(atoms, request.fix, request.hold)
         if constraints.held and not self.holds:
-            if request.hold:
-                raise InputError(f"{self.name} cannot hold a bond or an angle. Only relax, saddle and scan can.")
+            if request.hold or self.moves_atoms and list(in_ase(atoms)):
+                raise InputError(f"{self.name} cannot hold a bond or an angle, by --hold, FixBondLengths or "
+                                 "FixInternals. Only relax, saddle and scan can.")
             if self.moves_atoms:
                 plan.cautions.append(f"{self.name} leaves free the bonds and angles that the input's constraints hold.")
             constraints = replace(constraints, held=())
