@@ -31,9 +31,13 @@ def is_foreign(request: HTTPServerRequest) -> bool:
     return not all(name and _is_ours(name, here) for name in names)
 
 
+def more_names() -> list[str]:
+    return os.environ.get(HOSTS, "").lower().replace(",", " ").split()
+
+
 def _is_ours(name: str, address: str) -> bool:
     own = socket.gethostname().lower()
-    if name in ("localhost", own, own.partition(".")[0], address, *os.environ.get(HOSTS, "").lower().split(",")):
+    if name in ("localhost", own, own.partition(".")[0], address, *more_names()):
         return True
     try:
         return ipaddress.ip_address(name).is_loopback

@@ -101,4 +101,8 @@ class FirstVisit(web.RequestHandler):
             applications.remove(self.application)
             pages.connect(scheduler.http_application, scheduler.http_server, scheduler, self.board.prefix.strip("/"))
             _link(scheduler)
+            origins = applications[-1].websocket_origins
+            if "*" in origins and scheduler.http_server.address in ("127.0.0.1", "::1"):
+                origins.remove("*")  # Dask's default lets any web site read them; a tunnel needs only any port
+                origins.update(f"{name}:*" for name in ("localhost", "127.0.0.1", "[::1]", *http.more_names()))
         self.redirect(self.request.path.rpartition("/")[2])  # relative, for proxies
