@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 
+import dask
 import pytest
 from ase import Atoms
 
@@ -32,7 +33,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dasksparc.Da
 
 @pytest.fixture(scope="module")
 def lone_worker():
-    with local_client(workers=1, threads=1) as client:
+    impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})  # as if each restart were slow
+    with impatient, local_client(workers=1, threads=1) as client:
         yield client
 
 
