@@ -43,9 +43,9 @@ def keeps_old_orbitals(problem: Problem, tiling: Tiling, limit: int) -> bool:
 
 
 def past_sets(problem: Problem, states: int, points: int, itemsize: int) -> int:
-    """How many iterations' orbitals the mixing keeps."""
+    """How many iterations' orbitals the mixing keeps. A closed shell has no soft modes that would repay the cost."""
     fitting = PAST_ORBITALS // (problem.spins * states * points * itemsize)
-    return fitting if terms_of(problem).needs_orbitals and fitting >= FEWEST_PAST else 0
+    return fitting if problem.spins == 2 and terms_of(problem).needs_orbitals and fitting >= FEWEST_PAST else 0
 
 
 def estimate(problem: Problem, workers: int, threads: int, double: bool = False, limit: int = 0) -> Estimate:

@@ -42,7 +42,7 @@ from dasksparc.physics.terms.variables import TermSet
 
 PHASE = "exact exchange"
 EMPTY_COST = 0.8  # of an empty orbital's pairs, against a filled one's
-MOST_LAG = 0.2  # of the SCF's residual, above which the next pass makes the operator whole
+MOST_LAG = 0.4  # of the SCF's residual, above which the next pass makes the operator whole
 
 Tiles = list[np.ndarray]
 

@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from dasksparc.physics.grid.harmonics import L_MAX, polynomial_on, powers, solid_harmonics
-from dasksparc.physics.grid.mesh import Box, Grid, along, transform
+from dasksparc.physics.grid.mesh import Box, Grid, transform
 from dasksparc.physics.grid.stencils import difference_matrix
 from dasksparc.threads import LEAST_NODES, in_slices, together
 
@@ -91,21 +91,27 @@ def multipole_expansion(grid: Grid, charge: np.ndarray) -> Exterior:
 
 
 def coulomb_sum(grid: Grid, charge: np.ndarray) -> Exterior:
-    """φ = Σ q / |x - x'| over all nodes, which holds for any shape. 1/r is a sum of Gaussians, and those separate."""
+    """φ = Σ q / |x - x'| over all nodes, which holds for any shape. 1/r is a sum of Gaussians, and those separate.
+
+    The offsets must be the grid's own along two axes.
+    """
     exponents, weights = _gaussians(float(np.linalg.norm(grid.lengths) + 2 * grid.halo * max(grid.spacing)))
     sources = _offsets(grid, grid.box)
 
     def potential(offsets: list[np.ndarray]) -> np.ndarray:
         # A Gaussian has a low rank, the lower the wider it is. The charge is reduced first, and expanded last.
-        total = np.zeros([len(x) for x in offsets])
+        # The whole charge is read only once, by all Gaussians together, across the faces.
         axes = [_factors(*map(np.ndarray.tobytes, (exponents, *lines))) for lines in zip(offsets, sources, strict=True)]
-        for weight, *factors in zip(weights, *axes, strict=True):
-            term = charge
-            for axis in np.argsort([len(reduce) for _, reduce in factors]):
-                term = along(axis, factors[axis][1], term)
-            term *= weight * grid.node_volume
-            total += transform([expand for expand, _ in factors], term)
-        return total
+        [across] = [axis for axis in range(3) if not np.array_equal(offsets[axis], sources[axis])]
+        normal, first, second = axes.pop(across), *axes
+        planes = np.tensordot(np.vstack([reduce for _, reduce in normal]), charge, (1, across))
+        start = 0
+        for (_, reduce), (expand_u, reduce_u), (expand_v, reduce_v) in zip(normal, first, second, strict=True):
+            own = planes[start : (start := start + len(reduce))]
+            own[:] = expand_u @ (reduce_u @ own @ reduce_v.T) @ expand_v.T
+        spread = np.hstack([weight * expand for weight, (expand, _) in zip(weights, normal, strict=True)])
+        total = np.moveaxis(np.tensordot(spread * grid.node_volume, planes, 1), 0, across)
+        return np.ascontiguousarray(total)
 
     return potential
 

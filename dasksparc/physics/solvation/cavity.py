@@ -8,7 +8,7 @@ between two points, D its derivative along the second's normal, and A a point's 
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from ase.data import vdw_radii
@@ -23,7 +23,7 @@ RADII = {1: 1.20, 6: 1.85, 7: 1.89, 9: 1.73, 14: 2.47, 15: 2.12, 16: 2.49, 17: 2
 RULES = (12, 29, 4.90498), (40, 23, 4.90338), (np.inf, 17, 4.90101)
 FAINTEST = 1e-8  # a point's share, below which it is left out
 MOST_POINTS = 12_000
-ROWS = 256  # of the pairs' matrices at a time
+ROWS = 16  # of the pairs' matrices at a time, which stay in the cache
 
 
 def cavity_radii(numbers: np.ndarray, liquid: Solvent) -> np.ndarray:
@@ -72,15 +72,20 @@ class Cavity:
             rows = slice(first, first + ROWS)
             arms = [line[rows, None] - line for line in self.points.T]
             squares = np.maximum(arms[0] ** 2 + arms[1] ** 2 + arms[2] ** 2, 1e-6)
-            zeta, r = (self._exponents[rows, None] ** -2 + self._exponents**-2) ** -0.5, np.sqrt(squares)
-            s, bell = erf(zeta * r) / r, 2 / np.sqrt(np.pi) * zeta * np.exp(-np.minimum(zeta**2 * squares, 80))
+            spreads = self._exponents[rows, None] ** -2 + self._exponents**-2
+            s, near = 1 / np.sqrt(squares), np.nonzero(squares < 36 * spreads)  # further off, the Gaussians are points
+            bell, peak = np.zeros((2, *s.shape))
+            x = np.sqrt(squares[near] / spreads[near])
+            s[near] *= erf(x)
+            bell[near] = 2 * np.exp(-x * x) / np.sqrt(np.pi * spreads[near])
+            peak[near] = 2 * bell[near] / spreads[near]
             h = (s - bell) / squares
             along = arms[0] * self.normals[:, 0] + arms[1] * self.normals[:, 1] + arms[2] * self.normals[:, 2]
-            yield rows, arms, along, s, h, (2 * zeta**2 * bell - 3 * h) / squares
+            yield rows, arms, along, s, h, (peak - 3 * h) / squares
 
     @cached_property
     def _matrices(self) -> tuple[np.ndarray, np.ndarray, tuple]:
-        """S, g D A, and the factors of the equation's left side."""
+        """S, g D A, and the factors of S and of 1 - g D A, whose product is the equation's left side."""
         from scipy.linalg import lu_factor
 
         s, gda = np.empty((2, len(self.points), len(self.points)))
@@ -89,15 +94,15 @@ class Cavity:
         np.fill_diagonal(s, self._own_s)
         np.fill_diagonal(gda, self._own_d)
         gda *= self._g * self.areas
-        return s, gda, lu_factor(s - gda @ s, overwrite_a=True, check_finite=False)
+        return s, gda, (lu_factor(s, check_finite=False), lu_factor(np.eye(len(s)) - gda, check_finite=False))
 
     def _solved(self, potentials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """q, and the solution u of the transposed equation for v."""
         from scipy.linalg import lu_solve
 
-        _, gda, factors = self._matrices
-        return (lu_solve(factors, gda @ potentials - 2 * np.pi * self._g * potentials, check_finite=False),
-                lu_solve(factors, potentials, trans=1, check_finite=False))
+        (_, gda, (of_s, of_rest)), solve = self._matrices, partial(lu_solve, check_finite=False)
+        return (solve(of_s, solve(of_rest, gda @ potentials - 2 * np.pi * self._g * potentials)),
+                solve(of_rest, solve(of_s, potentials), trans=1))
 
     def charges(self, potentials: np.ndarray) -> np.ndarray:
         """∂E/∂v: the mean of q and its adjoint, which differ by the discretisation."""
