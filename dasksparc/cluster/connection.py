@@ -19,7 +19,7 @@ CLOSE_SECONDS = 3
 SLOW_TIMERS = {"distributed.admin.tick.interval": "1s", "distributed.admin.system-monitor.interval": "1s"}
 
 
-class MachineCluster(QuietCluster):
+class MachineCluster(internals.KeepsNannies, QuietCluster):
     @property
     def failure(self) -> str:
         """Why no more workers will come; empty while they may."""
@@ -58,8 +58,6 @@ def local_client(
             network = {"protocol": f"{PROTOCOL}://", "security": ClusterKey(), "host": LOOPBACK}
             options |= {"memory_limit": memory, "config": WORKER_CONFIG | SLOW_TIMERS, "env": processes.ENVIRONMENT}
             worker = {"cls": internals.new_nanny, "options": options | network}
-            # Dask closes a nanny that has no worker 15 s after a loss, even while it is starting the next.
-            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "1000d"}))
             if processes.has_forkserver():  # so the process is the command's, and nobody else's
                 internals.keep_forkserver_preload()
                 stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}))

@@ -20,6 +20,7 @@ import dask
 import distributed
 from dask.sizeof import sizeof
 from distributed import Client, Future, Nanny, Scheduler, SchedulerPlugin, SpecCluster, Worker
+from distributed.deploy import Cluster
 from tornado.ioloop import IOLoop
 
 from dasksparc.cluster import http
@@ -161,6 +162,13 @@ def new_nanny(address: str, **options: Any) -> Nanny:
     nanny.silence_logs = logging.ERROR  # for its worker; the keyword would silence this process too
     nanny.pre_spawn_env = {}  # it would stay in this process's environment
     return nanny
+
+
+class KeepsNannies(SpecCluster):
+    """Dask would close a nanny that has no worker 15 s after a loss, even while it is starting the next."""
+
+    def _update_worker_status(self, op: str, msg: Any) -> None:
+        Cluster._update_worker_status(self, op, msg)
 
 
 @optional("leave the import path as it was")
