@@ -15,7 +15,7 @@ from dasksparc.physics.motion.constraints import Constraints
 from dasksparc.settings import Options
 from dasksparc.tasks.interface import Request
 from dasksparc.tasks.run import scf_summary
-from dasksparc.tasks.stepping.descent import check_steps, descend
+from dasksparc.tasks.stepping.descent import PATH_FMAX, check_steps, descend
 from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.room import with_room_for
@@ -24,7 +24,6 @@ from dasksparc.tasks.stepping.task import SteppingTask, listed_positions, method
 from dasksparc.views.findings import KCAL_MOL
 from dasksparc.views.panels import Page
 
-FMAX = {"low": 5e-4, "normal": 2e-4, "high": 3e-5}  # Ha/Bohr, by accuracy; also that of the minima
 PUSH = 0.25  # Bohr, off the saddle point
 LEEWAY = 2.0  # Bohr, for the way down, on which a molecule may come apart
 
@@ -63,7 +62,7 @@ class SaddleSearch(SteppingTask):
     in_lists = holds = True
 
     def default_choices(self, settings: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
-        return {"fmax": FMAX[method_of(settings).accuracy]}
+        return {"fmax": PATH_FMAX[method_of(settings).accuracy]}
 
     def default_settings(self, atoms: Atoms, settings: dict[str, Any], options: Any) -> dict[str, Any]:
         """The probes subtract forces."""
@@ -89,7 +88,8 @@ class SaddleSearch(SteppingTask):
         try:
             for sign in -1, 1:
                 descend(surface, atoms, ascent.reach(sign * PUSH * mode / ascent.length(mode)),
-                        FMAX[surface.solver.problem.settings.accuracy], options.steps, False, careful=True, midway=True)
+                        PATH_FMAX[surface.solver.problem.settings.accuracy], options.steps, False, careful=True,
+                        midway=True)
                 surface.images.append(surface.last_frame())
         finally:
             surface.home = surface.record["positions"][top]

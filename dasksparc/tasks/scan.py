@@ -20,6 +20,7 @@ from dasksparc.physics.motion.quasi_newton import Descent, Visit, satisfied
 from dasksparc.settings import Options
 from dasksparc.tasks.interface import Request
 from dasksparc.tasks.side_by_side.geometries import WarmStart, sends_orbitals
+from dasksparc.tasks.stepping.descent import PATH_FMAX
 from dasksparc.tasks.stepping.prefetch import Chain
 from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.result import TaskResult
@@ -30,7 +31,6 @@ from dasksparc.views import findings
 from dasksparc.views.findings import KCAL_MOL
 from dasksparc.views.panels import Page
 
-FMAX = {"low": 5e-4, "normal": 2e-4, "high": 3e-5}  # Ha/Bohr, by accuracy
 AS_TEXT = BeforeValidator(lambda atoms: as_texts([atoms])[0])
 
 
@@ -71,7 +71,7 @@ class RelaxedScan(SteppingTask):
     holds = True
 
     def default_choices(self, settings: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
-        return {"fmax": FMAX[method_of(settings).accuracy]}
+        return {"fmax": PATH_FMAX[method_of(settings).accuracy]}
 
     def set_up(self, request: Request, problem: Problem, options: ScanOptions,
                constraints: Constraints) -> tuple[Problem, dict[str, np.ndarray]]:

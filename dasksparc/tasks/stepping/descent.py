@@ -9,6 +9,7 @@ from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.surface import Surface
 
 FMAX = {"low": 5e-4, "normal": 3e-5, "high": 1e-5}  # Ha/Bohr, by accuracy; the paper's forces are too rough for these
+PATH_FMAX = {"low": 5e-4, "normal": 2e-4, "high": 3e-5}  # the same for a scan, a saddle point and its minima
 LOWER = 2e-5  # Ha, by which an end must lie below the last that was tested, to be tested too
 SHORT_STEPS, SHORT_TRUST = 6, 0.2  # Bohr, for so many steps of a descent that must keep to its valley
 
