@@ -98,6 +98,11 @@ class Functional:
         return self.rung == 2
 
     @property
+    def has_poles(self) -> bool:
+        """Whether ∂e/∂τ has any, as in every meta-GGA but SCAN's kin."""
+        return not all(libxc.takes_any_tau(part.name) for part in self.parts if libxc.rung(part.name) == 2)
+
+    @property
     def lacks(self) -> str | None:
         """Exchange or correlation, if it is only the other half of a functional. Hartree-Fock is whole."""
         kinds = {libxc.component(part.name, 1, part.parameters).kind for part in self.parts}

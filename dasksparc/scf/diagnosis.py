@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+from ase.data import atomic_numbers, ground_state_magnetic_moments
 
 from dasksparc.functionals.names import BUILT_IN, functional
 from dasksparc.physics.grid.domain import Domain
@@ -44,7 +45,7 @@ def warnings_before(problem: Problem) -> Iterator[str]:
         yield (f"The dispersion correction keeps the damping that was fitted to {chosen.dispersion.functional} with "
                f"its usual parameters, which {settings.xc} changes.")
     if re.match(r"m06(?!-2x)", chosen.name) and any(p.element == "H" and p.augmentation for p in problem.potentials):
-        yield (f"With PAW, {chosen.name} puts H₂ 5 to 7 kcal/mol too low, and other bonds to hydrogen may be off too. "
+        yield (f"With PAW, {chosen.name} puts H₂ about 3 kcal/mol too low, and other bonds to hydrogen may be off too. "
                "Compare with --pseudo spms.")
     if settings.boundary == "multipole" and multipole_reach(problem.grid, problem.positions) > 1:
         yield ("Some atoms are farther from the box's centre than its nearest face is, so the multipole series for "
@@ -53,6 +54,10 @@ def warnings_before(problem: Problem) -> Iterator[str]:
         yield "Both spins start equal and may stay so. Give initial moments or --spin to find a magnetic state."
     if not settings.polarized and round(problem.electrons) % 2:
         yield "The number of electrons is odd, but spin is off. Turn it on for the true ground state."
+    elif not (settings.polarized or settings.charge) and settings.spin is None and len(problem.symbols) == 1:
+        if unpaired := ground_state_magnetic_moments[atomic_numbers[problem.symbols[0]]]:
+            yield (f"A free {problem.symbols[0]} atom has {unpaired:g} unpaired electrons, but spin is off. Give "
+                   f"--spin {unpaired:g} for its ground state, or --spin 0 if a closed shell is meant.")
     if (spin := settings.spin) and not spin.is_integer() and problem.electrons.is_integer():
         meant = f"For S = {spin:g}, give --spin {2 * spin:g} or --multiplicity {2 * spin + 1:g}."
         yield (f"A spin of {spin:g} asks for a fractional number of unpaired electrons, which no molecule has. Spin "

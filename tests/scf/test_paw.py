@@ -62,10 +62,12 @@ def test_nitrogen_takes_the_energy_to_atomise_that_it_does_with_all_electrons(xc
 @pytest.mark.parametrize("settings", [
     {"field": (0.01, -0.02, 0.015)},
     pytest.param({"xc": "r2scan", "spacing": 0.3}, marks=slow),  # at 0.4 they differ by 1.5e-5
+    pytest.param({"xc": "m06-l", "spacing": 0.3}, marks=slow),
     pytest.param({"xc": "pbe0"}, marks=slow),
     pytest.param({"xc": "pbe0", "pseudo": {"default": "paw", "1": "spms"}}, marks=slow),
     pytest.param({"xc": "hse06", "pseudo": {"N": "spms", "H": "paw"}}, marks=slow),
-], ids=["GGA in a field", "meta-GGA", "hybrid", "hybrid, one H with SPMS", "screened hybrid, N with SPMS"])
+], ids=["GGA in a field", "meta-GGA", "meta-GGA with poles", "hybrid", "hybrid, one H with SPMS",
+        "screened hybrid, N with SPMS"])
 def test_forces_with_spin_equal_finite_differences(settings, solve):
     direction, step = np.array([(0.4, -0.3, 0.5), (0.1, 0.5, -0.2), (-0.3, 0.2, 0.3)]), 0.002
     before, after = (solve(amino(sign * step * direction), **BOX | settings, tolerance=1e-7) for sign in (-1, 1))

@@ -7,6 +7,8 @@ from ase import Atoms
 
 import dasksparc
 from dasksparc import DaskSparcWarning, InputError
+from dasksparc.physics.model.prepare import prepare
+from dasksparc.scf.diagnosis import warnings_before
 
 HYDROGEN = Atoms("H2", [(0, 0, 0), (0.3, 0.4, 0.55)])
 
@@ -73,3 +75,12 @@ def test_an_impossible_request_is_refused_before_any_work(settings, message, wat
         dasksparc.ground_state(water, client=client, callback=events.append, **settings)
     assert message in str(refusal.value)
     assert not events
+
+
+@pytest.mark.parametrize(("symbol", "settings", "warned"), [
+    ("O", {}, True), ("Sm", {}, True), ("O", {"spin": 0}, False), ("O", {"spin": 2}, False), ("Ne", {}, False),
+    ("Na", {"charge": 1}, False),
+])
+def test_an_open_shell_atom_whose_spin_is_left_off_draws_a_warning(symbol, settings, warned):
+    problem, _ = prepare(Atoms(symbol), settings)
+    assert any("unpaired electrons, but spin is off" in text for text in warnings_before(problem)) == warned

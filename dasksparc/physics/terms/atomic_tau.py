@@ -14,6 +14,7 @@ from dasksparc.physics.grid.radial import Radial
 from dasksparc.physics.ions.band_limit import STEP, low_pass, radii
 from dasksparc.physics.ions.smooth import BONDED_HYDROGEN, SmoothSpecies
 from dasksparc.physics.ions.species import Species
+from dasksparc.physics.terms.tame import reach, tame_share
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.pseudo.pseudo_atom import pseudo_atom
 from dasksparc.pseudo.radial import resample
@@ -28,6 +29,7 @@ class AtomicTau:
     core_density: Radial | None
     valence_model: Radial | None = None  # these two in the smooth discretisation
     fine_density: Radial | None = None
+    tame_share: Radial | None = None  # of a PAW atom
 
 
 @lru_cache(maxsize=64)
@@ -45,7 +47,9 @@ def atomic_tau(potential: Pseudopotential, species: Species, spacing: float) -> 
     model = _valence(potential, spacing, species.log_coarse_share.radius) * (1 - coarse)
     fine = np.pad(core, (0, max(len(model) - len(core), 0)))
     fine[: len(model)] += model
-    return AtomicTau(table, Radial.through(model, STEP), Radial.through(fine, STEP))
+    own = potential.augmentation
+    tame = own and Radial.through(tame_share(radii(reach(own.radius)), own.radius), STEP)
+    return AtomicTau(table, Radial.through(model, STEP), Radial.through(fine, STEP), tame)
 
 
 def _valence(potential: Pseudopotential, spacing: float, radius: float) -> np.ndarray:

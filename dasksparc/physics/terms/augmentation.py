@@ -32,7 +32,8 @@ class AugmentedWaves(OnSiteTerm):
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
         kinds = enumerate(zip(problem.potentials, problem.ions.species, strict=True))
-        atoms = {atom: (one_centre(potential, species), sphere_quadrature(potential.augmentation, problem.spins))
+        tamed = functional(problem.settings.xc).has_poles
+        atoms = {atom: (one_centre(potential, species), sphere_quadrature(potential.augmentation, problem.spins, tamed))
                  for atom, (potential, species) in kinds if potential.augmentation}
         return cls(problem.ions, problem.settings, atoms) if atoms else None
 

@@ -51,7 +51,7 @@ def _from_libxc(chosen: Functional, variables: list[np.ndarray], e: np.ndarray, 
     points, spins = np.flatnonzero(present.any(axis=0)), len(present)
     n, sigma, *rest = (values[:, points] for values in variables)
     present = present[:, points]
-    smooth = all(libxc.takes_any_tau(part.name) for part in chosen.parts if libxc.rung(part.name) == 2)
+    smooth = not chosen.has_poles
     if rest:  # SCAN's kin have no poles, and need only a floor far below the orbitals' τ ≥ σ/8n
         rest = [(np.maximum(rest[0], sigma[:spins] / (16 * n.clip(THINNEST))) if smooth else rest[0]) + FAINT_TAU]
     if spins == 2:

@@ -13,6 +13,7 @@ import numpy as np
 from dasksparc.functionals.names import functional
 from dasksparc.physics.grid.directions import directions
 from dasksparc.physics.terms.functionals import integrand
+from dasksparc.physics.terms.tame import reach, tame_share, tamed_integrand
 from dasksparc.pseudo.paw.augmentation import Augmentation
 
 DEGREES = {1: 9, 2: 13, 3: 19}  # of the rule for the directions, by the highest l of the projectors
@@ -28,6 +29,7 @@ class SphereQuadrature:
     radial: np.ndarray  # (5, radii, pairs): R R, its slope, R R / r, ½ R' R' and ½ R R / r²
     cores: np.ndarray  # (3, radii, 1)
     weights: np.ndarray  # negative for the smooth functions
+    tame: np.ndarray | None  # t at each point, for a meta-GGA with poles
 
     def integrate(self, xc: str, matrices: np.ndarray) -> tuple[float, np.ndarray]:
         """The energy, and its derivative by each spin's D."""
@@ -39,7 +41,11 @@ class SphereQuadrature:
         if rung:
             density += [rise @ plain + self.cores[1] / spins, over_r @ others[0], over_r @ others[1]]
         tau = stretch @ plain + turn @ others[2] + self.cores[2] / spins if rung == 2 else None
-        e, slopes = integrand(xc, np.array(density), tau)
+        slopes = np.array(density)
+        if tau is None or self.tame is None:
+            e, _ = integrand(xc, slopes, tau)
+        else:
+            e, _ = tamed_integrand(xc, slopes, tau, self.tame)
         slopes *= self.weights
         by_sums = [product.T @ slopes[0]]
         if rung:
@@ -52,8 +58,10 @@ class SphereQuadrature:
 
 
 @lru_cache(maxsize=64)
-def sphere_quadrature(own: Augmentation, spins: int) -> SphereQuadrature:
-    rule, inner = directions(DEGREES[own.momenta.max()] + OPEN_SHELL_DEGREE * (spins - 1)), own.mesh.inner
+def sphere_quadrature(own: Augmentation, spins: int, tamed: bool) -> SphereQuadrature:
+    """If `tamed`, it goes on beyond the sphere as far as t does."""
+    rule = directions(DEGREES[own.momenta.max()] + OPEN_SHELL_DEGREE * (spins - 1))
+    inner = max(own.mesh.inner, int(np.searchsorted(own.mesh.radii, reach(own.radius))) * tamed)
     rows, count = np.repeat(range(len(own.momenta)), 2 * own.momenta + 1), len(own.momenta)
     first, second = np.triu_indices(count)
     low, high = np.minimum.outer(rows, rows).ravel(), np.maximum.outer(rows, rows).ravel()
@@ -67,7 +75,8 @@ def sphere_quadrature(own: Augmentation, spins: int) -> SphereQuadrature:
     radial = [product, rises[first] * values[second] + values[first] * rises[second], product / r,
               rises[first] * rises[second] / 2, product / (2 * r**2)]
     volumes = np.outer([1, -1], own.mesh.weights[:inner]).ravel() * r**2
+    tame = np.outer(tame_share(r, own.radius) * (volumes < 0), np.ones(len(rule.weights))) if tamed else None
     return SphereQuadrature(((first[:, None] == low) & (second[:, None] == high)).astype(float),
                             angular.reshape(len(rows) ** 2, -1), np.swapaxes(radial, 1, 2),
                             np.concatenate(own.cores[..., :inner], axis=1)[..., None],
-                            np.outer(volumes, rule.weights))
+                            np.outer(volumes, rule.weights), tame)

@@ -19,7 +19,7 @@ import numpy as np
 
 from dasksparc.functionals.names import functional
 from dasksparc.physics.grid.covering import covering
-from dasksparc.physics.grid.mesh import grown, overlap, within
+from dasksparc.physics.grid.mesh import Box, grown, overlap, within
 from dasksparc.physics.grid.radial import Radial
 from dasksparc.physics.grid.refinement import REACH, FinePoints, Nodes
 from dasksparc.physics.ions.placement import Ions
@@ -30,8 +30,10 @@ from dasksparc.physics.terms.functionals import core_exchange, integrand, needs_
 from dasksparc.physics.terms.interface import Contribution, DensityTerm, Slab
 from dasksparc.physics.terms.roots import RootGradient
 from dasksparc.physics.terms.spheres import MODEL, sphere_points
+from dasksparc.physics.terms.tame import tamed_integrand
 
-CORE, FINE_DENSITY, LOG_SHARE = map(attrgetter, ("core_density", "fine_density", "log_coarse_share"))
+CORE, FINE_DENSITY, LOG_SHARE, TAME = map(attrgetter,
+                                          ("core_density", "fine_density", "log_coarse_share", "tame_share"))
 NEGLIGIBLE_SHARE = 1e-9
 NOTHING = 1e-15  # electrons/Bohr³: below what any functional counts
 
@@ -184,13 +186,13 @@ class RefinedExchangeCorrelation(Semilocal):
             rows += ions.total(background, box, len(rows) > 1)[:, None] / rows.shape[1]
         values[0][0] *= share > NEGLIGIBLE_SHARE  # an empty point costs nothing
         if valence is None:
-            e = self._integrand(values)
+            e = self._tamed(values, tables[-1], box, share, forces)
         else:
             if fine:
                 valence += tables[0].total(MODEL, box, True)[:, None] / valence.shape[1]
             valence += tables[0].total(_augmented_core, box, True)[:, None] / valence.shape[1]
             e, by_total = core_exchange(self._core_share, values[0], valence)
-            e += self._integrand(values)
+            e += self._tamed(values, tables[-1], box, share, forces)
             values[0] += by_total
             valence *= share
             for table in (_augmented_core, MODEL)[: 1 + fine] if forces is not None else ():
@@ -205,3 +207,14 @@ class RefinedExchangeCorrelation(Semilocal):
             values[0] += valence
         spread = [(roots or points).spread(values[0]), *map(points.spread, values[1:])]
         return np.vdot(e, share) * points.grid.node_volume, spread
+
+    def _tamed(
+        self, values: list[np.ndarray], ions: Ions, box: Box, share: np.ndarray, forces: np.ndarray | None
+    ) -> np.ndarray:
+        """`_integrand`, with what a meta-GGA with poles needs near PAW nuclei."""
+        if not (functional(self.settings.xc).has_poles and any(map(TAME, ions.species))):
+            return self._integrand(values)
+        e, by_tame = tamed_integrand(self.settings.xc, values[0], values[1][0], ions.total(TAME, box)[0])
+        if forces is not None:
+            forces += ions.forces(TAME, box, (by_tame * share)[None])
+        return e

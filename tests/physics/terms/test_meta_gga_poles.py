@@ -76,6 +76,17 @@ def test_hydrogen_converges_to_pyscfs_energy_with_m06_2x(client, formula, pseudo
     assert result.free_energy == pytest.approx(energy, abs=2e-3)
 
 
+@pytest.mark.slow
+def test_the_oxygen_atom_settles_with_m06_2x_and_paw(client):
+    """If the smooth density in the sphere had M06-2X too, the residual would stay above 2e-4."""
+    assert dasksparc.ground_state(Atoms("O"), client=client, xc="m06-2x", spin=2, vacuum=5, tolerance=1e-5,
+                                  max_iterations=10).converged
+
+
+def test_an_empty_spin_does_not_hold_back_a_meta_gga(client):
+    assert dasksparc.ground_state(Atoms("H"), client=client, xc="r2scan", vacuum=6, max_iterations=10).converged
+
+
 @pytest.mark.parametrize(("xc", "pseudo", "warned"), [
     ("m06", "paw", True), ("m06-l", "paw", True), ("m06", "spms", False), ("m06-2x", "paw", False),
 ])
