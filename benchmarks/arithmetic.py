@@ -1,11 +1,11 @@
 """What each shortcut in arithmetic saves, in CPU seconds.
 
     python -m benchmarks.arithmetic kernels INPUT
-    python -m benchmarks.arithmetic runs INPUT [--xc XC] [--iterations N]
+    python -m benchmarks.arithmetic runs INPUT [--iterations N]
 
 `kernels` adds up one pass of a system that is too large to run often. Each part is timed on one orbital or one stripe
 of random numbers, with the real Hamiltonian and a model of silicon's levels. `runs` is for the shortcuts that only a
-real SCF shows: the bits of the residuals, and for a hybrid the coarse grid.
+real SCF shows: the bits of the residuals.
 """
 
 import argparse
@@ -165,7 +165,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("study", choices=["kernels", "runs"])
     parser.add_argument("input", type=Path)
-    parser.add_argument("--xc", help="a hybrid, to try the coarse grid in place of the bits")
     parser.add_argument("--iterations", type=int, default=200)
     arguments = parser.parse_args()
     job = read_input(arguments.input)
@@ -174,8 +173,6 @@ def main() -> None:
     if arguments.study == "kernels":
         with one_blas_thread():
             kernels(prepare(job.atoms, settings)[0])
-    elif arguments.xc:
-        runs(job.atoms, settings | {"xc": arguments.xc}, [{"coarse_pairs": coarse} for coarse in (True, False)])
     else:
         runs(job.atoms, settings, [{"residual_bits": bits} for bits in (8, 16, None)])
 

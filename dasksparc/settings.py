@@ -15,7 +15,7 @@ Intervals = Annotated[int, Field(ge=4)]
 
 # Settings that the first release lacked, and the value that a store without one means.
 LATER_SETTINGS: dict[str, Any] = {"discretisation": "paper", "accuracy": "normal", "field": None, "domain": "box",
-                                  "stability": None, "solvent": None}
+                                  "stability": None, "solvent": None, "exchange_tolerance": None}
 
 
 def with_spin(choices: dict[str, Any]) -> dict[str, Any]:
@@ -112,6 +112,7 @@ class Settings(Options):
     reference_radius: float | None = Field(None, gt=0, le=3)
 
     tolerance: float = Field(1e-6, ge=1e-12, le=0.1)
+    exchange_tolerance: float | None = Field(None, ge=0, le=1e-3)  # Ha/atom
     max_iterations: int = Field(200, ge=1)
     min_iterations: int = Field(1, ge=1)
     solver: Literal["default", "paper"] = "default"

@@ -1,8 +1,9 @@
-"""Threads for the few steps that all others wait for: the eigenproblem, Poisson's equation and mixing.
+"""Threads for the few steps that all others wait for: the eigenproblem, Poisson's equation, mixing and pairs.
 
 Their parts take milliseconds and share large arrays, so as tasks they would spend most of their time in waiting.
 """
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ LEAST_NODES = 2**18  # of a field, for each thread
 STRETCH = 2**16  # nodes at a time, which stay in the cache
 
 _allowed = ContextVar("threads", default=1)
+_borrowed = ContextVar("borrowed seconds", default=0.0)
 
 
 @contextmanager
@@ -27,6 +29,11 @@ def using_threads(count: int) -> Iterator[None]:
         yield
     finally:
         _allowed.reset(token)
+
+
+def borrowed_seconds() -> float:
+    """Those that other threads have worked for this one so far, beyond the time that it waited for them."""
+    return _borrowed.get()
 
 
 def together(calls: Sequence[Callable[[], T]], worthwhile: bool = True) -> list[T]:
@@ -59,5 +66,12 @@ def in_stretches(function: Callable[..., T], *fields: np.ndarray) -> list[T]:
 
 
 def _run(calls: Sequence[Callable[[], T]], threads: int) -> list[T]:
+    def timed(call: Callable[[], T]) -> tuple[T, float]:
+        start = time.perf_counter()
+        return call(), time.perf_counter() - start
+
+    start = time.perf_counter()
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda call: call(), calls))
+        results, seconds = zip(*pool.map(timed, calls), strict=True)
+    _borrowed.set(_borrowed.get() + max(sum(seconds) - (time.perf_counter() - start), 0))
+    return list(results)

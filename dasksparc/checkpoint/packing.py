@@ -13,6 +13,7 @@ from dasksparc.checkpoint.nodes import Variable
 from dasksparc.checkpoint.orbitals import coordinates
 from dasksparc.errors import InputError
 from dasksparc.graphs.orbitals import Orbitals
+from dasksparc.physics.exchange.plan import PairPlan
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.occupations import Filling
@@ -98,7 +99,8 @@ def pack(
     variables = {name: Variable(*row) for name, row in table.items() if row[0] is not None and len(row[0])}
     for index, kind in enumerate(kinds):
         variables[f"potential_{index}"] = Variable(np.frombuffer(kind.source, np.uint8), (f"potential_{index}_byte",))
-    for prefix, named in ("progress", progress.arrays), ("memory", state.memory):
+    plans = ((f"pair_plan_{spin}", plan.arrays) for spin, plan in enumerate(subspace.pair_plans) if plan.lasting)
+    for prefix, named in ("progress", progress.arrays), ("memory", state.memory), *plans:
         for key, values in named.items():
             name = f"{prefix}_{quote(key, safe='')}"
             axes = tuple(f"{name}_axis_{axis}" for axis in range(np.ndim(values)))
@@ -142,7 +144,8 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
                                **{name: column[row] for name, column in remarks.items()})
                for row, (energy, residual) in enumerate(rows))
     subspace = Subspace(orbitals, levels=arrays.get("levels"), filling=filling, upper_bound=stored["upper_bound"],
-                        spread_factor=stored["restraint"], settled=settled, matrices=arrays.get("matrices"))
+                        spread_factor=stored["restraint"], settled=settled, matrices=arrays.get("matrices"),
+                        pair_plans=tuple(_pair_plan(_named(arrays, f"pair_plan_{spin}_")) for spin in range(spins)))
     return State(
         subspace=subspace,
         warm_up=State(subspace, arrays.get("density")) if stored.get("warming_up") else None,
@@ -155,6 +158,10 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
         memory=_named(arrays, "memory_"),
         spin_squared=attributes.get("spin_squared"),
     )
+
+
+def _pair_plan(arrays: Arrays) -> PairPlan:
+    return PairPlan(**arrays, lasting=True) if arrays else PairPlan.of_all_pairs()
 
 
 def _mixed(arrays: Arrays, name: str) -> np.ndarray:

@@ -88,6 +88,8 @@ class Physics:
     """A name such as water, dmso or toluene, for the SMD model; a relative permittivity; or none."""
     tolerance: float | None = None
     """Of the SCF's relative residual. Default: 1e-6 at normal accuracy."""
+    exchange_tolerance: float | None = None
+    """What a hybrid may lose with distant pairs of orbitals, in Ha/atom; 0 takes all. Default: by the accuracy."""
     max_iterations: int | None = None
     """Of each SCF. Default: 200."""
     states: int | None = None

@@ -10,6 +10,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from dasksparc.threads import borrowed_seconds
+
 _lock = threading.Lock()
 _limits: list[Any] = []  # one entry for each holder; the first can restore the process's own setting
 _seconds: defaultdict[str, defaultdict[str, float]] = defaultdict(lambda: defaultdict(float))
@@ -34,11 +36,11 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def perform(run: str, phase: str, function: Callable, *arguments: Any) -> Any:
-    start = time.perf_counter()
+    start = time.perf_counter() + borrowed_seconds()
     with one_blas_thread():
         result = function(*arguments)
     with _lock:
-        _seconds[run][phase] += time.perf_counter() - start
+        _seconds[run][phase] += time.perf_counter() + borrowed_seconds() - start
     return result
 
 

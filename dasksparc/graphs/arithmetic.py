@@ -1,6 +1,7 @@
 """Which shortcuts in arithmetic a pass takes. All are decided here, and docs/method.md describes them.
 
-Each leaves an error that cancels or vanishes with the SCF's residual, so it changes the path and not the answer.
+Each leaves an error that cancels or vanishes with the SCF's residual, so it changes the path and not the answer. Only
+that of a hybrid's localised pairs stays, within a tolerance of its own.
 """
 
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dasksparc.graphs import layout
+from dasksparc.physics.model.accuracy import LEVELS
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.integers import overlap_error
 from dasksparc.physics.terms.catalogue import terms_of
@@ -18,7 +20,9 @@ SINGLE_PRECISION_REACH = 1e-5  # the residual at which a run that needs double p
 ILL_CONDITIONED_REACH = 1e-2  # the same for an ill-conditioned one, whose occupations amplify rounding
 SHALLOW = -1.2  # Ha: with no atomic level below it, filtered orbitals stay nearly orthogonal
 SLACK = 0.01  # of the SCF's residual: what integers may add to it
-FEWEST_FOR_COARSE = 32  # states, from which on the coarse grid saves more than its passes cost
+FEWEST_TO_LOCALISE = 32  # states. Fewer span too small a molecule for boxes to save much.
+LASTING_REACH = 3e-3  # the residual from which on a plan for the pairs is kept
+EARLY_PAIRS = 10.0  # on the tolerance of the plans before that
 FEWEST_FOR_INTEGERS = 256  # states, below which rounding them takes longer than it saves
 
 
@@ -34,7 +38,8 @@ class Arithmetic:
     integer_residual_product: bool = False
     overlap_error: float = 0.0  # what integers add to the overlap; 0 keeps them out of it
     rotation_error: float = 0.0  # the most that they may add to the orbitals; 0 keeps them out of the rotation
-    coarse_pairs: bool = False
+    pair_tolerance: float = 0.0  # Ha/atom, for a new plan of exact exchange's pairs; 0 takes all pairs
+    lasting_pairs: bool = False  # whether later passes may keep that plan
 
     @property
     def shortcuts(self) -> tuple[str, ...]:
@@ -47,7 +52,7 @@ class Arithmetic:
             "integer_residual_product": self.integer_residual_product,
             "integer_overlap": self.overlap_error,
             "integer_rotation": self.rotation_error,
-            "coarse_pairs": self.coarse_pairs,
+            "localised_pairs": self.pair_tolerance,
         }
         return tuple(name for name, value in taken.items() if value)
 
@@ -71,6 +76,7 @@ def choose(
         bits = 16 if pairs or has_deep_levels(problem) else 8
     integers = bits is not None and states >= FEWEST_FOR_INTEGERS
     slack = SLACK * min(error, 1.0) if integers and rough else 0.0
+    lasting = error < max(LASTING_REACH, 1e3 * problem.settings.tolerance)
     return Arithmetic(
         dtype=dtype,
         single_filter=True,
@@ -79,8 +85,15 @@ def choose(
         integer_residual_product=integers and bits == 8,
         overlap_error=overlap_error(points) if bits == 8 and overlap_error(points) <= slack else 0.0,
         rotation_error=slack,
-        coarse_pairs=pairs and states >= FEWEST_FOR_COARSE,
+        pair_tolerance=pair_tolerance(problem.settings, states) * (1 if lasting else EARLY_PAIRS) if pairs else 0.0,
+        lasting_pairs=lasting,
     )
+
+
+def pair_tolerance(settings: Settings, states: int) -> float:
+    if settings.exchange_tolerance is not None:
+        return settings.exchange_tolerance
+    return LEVELS[settings.accuracy].exchange_tolerance if states >= FEWEST_TO_LOCALISE else 0.0
 
 
 def has_deep_levels(problem: Problem) -> bool:

@@ -11,11 +11,12 @@ from distributed import Future
 
 from dasksparc.cluster.pool import WorkerPool
 from dasksparc.graphs import atomic_basis, fields, terms
+from dasksparc.graphs.arithmetic import choose
 from dasksparc.graphs.graph import Graph, add
 from dasksparc.graphs.layout import Layout, Share, Tiling
 from dasksparc.graphs.memory import estimate, fitted, keeps_old_orbitals
 from dasksparc.graphs.orbitals import Block, Orbitals, block_tau, read_block, visit_block, with_states
-from dasksparc.graphs.pairs import PairOperator
+from dasksparc.graphs.pairs import PairOperator, Plans
 from dasksparc.graphs.sweep import Pass, sweep
 from dasksparc.graphs.terms import Given, Potential
 from dasksparc.physics.grid.mesh import common
@@ -25,7 +26,7 @@ from dasksparc.physics.orbitals.hamiltonian import analytic_upper_bound, lanczos
 from dasksparc.physics.orbitals.projectors import Projectors
 from dasksparc.physics.orbitals.subspace import Ritz
 from dasksparc.physics.terms.catalogue import terms_of
-from dasksparc.physics.terms.interface import Arrays, PairTerm
+from dasksparc.physics.terms.interface import Arrays, Energies, PairTerm
 from dasksparc.physics.terms.variables import Variables
 
 
@@ -35,6 +36,17 @@ class RemotePotential:
 
     potential: TaskRef
     summary: TaskRef
+
+
+@dataclass(frozen=True, eq=False)
+class Swept:
+    """What a pass has made."""
+
+    orbitals: Orbitals  # they are still arriving
+    ritz: Ritz
+    density: np.ndarray
+    energies: Energies  # of any operator that the incoming orbitals made
+    pair_plans: Plans
 
 
 class Engine:
@@ -115,23 +127,20 @@ class Engine:
         [ritz] = self.pool.gather(wanted, also=blocks)
         return self.arrived(_arriving(orbitals, shares, blocks)), ritz
 
-    def sweep(self, held: RemotePotential, orbitals: Orbitals, plan: Pass) -> tuple[Orbitals, Ritz, np.ndarray]:
-        """The new orbitals, which are still arriving, their levels and their density. Large old ones may be given up
-        for their memory."""
+    def sweep(self, held: RemotePotential, orbitals: Orbitals, plan: Pass) -> Swept:
+        """Large old orbitals may be given up for their memory."""
         graph, problem, tiling = Graph(self.pool.run), self.problem, self.tiling(orbitals, plan.dtype)
         tasks = sweep(graph, self.geometry, held.potential, orbitals, plan, tiling, self._operator)
-        summary, keep = ([tasks.applied.summary], tasks.applied.kept) if tasks.applied else ([], [])
-        wanted, blocks, kept = graph.submit(self.pool.client, [tasks.ritz, *summary, *tasks.density], tasks.blocks,
-                                            keep)
+        summary = [tasks.applied.summary] if tasks.applied else []
+        wanted, blocks = graph.submit(self.pool.client, [tasks.ritz, *summary, *tasks.density], tasks.blocks)
         if not keeps_old_orbitals(problem, tiling, self.pool.room[2]):
             orbitals.give_up()
-        ritz, *chunks = self.pool.gather(wanted, also=kept + (blocks if len(self.layout.threads) == 1 else []))
-        if self._operator and summary:
-            ritz = self._operator.finish(self.pool, tiling, kept, ritz, chunks.pop(0))
+        ritz, *chunks = self.pool.gather(wanted, also=blocks if len(self.layout.threads) == 1 else [])
+        energies, pair_plans = chunks.pop(0) if summary else ({}, ())
         density = np.stack([problem.domain.unpack(row / problem.grid.node_volume) for row in np.hstack(chunks)])
         assert ritz.matrices is not None
-        density = self.compensated(density, ritz.matrices)
-        return _arriving(Orbitals(orbitals.spins, plan.states, plan.dtype), tasks.shares, blocks), ritz, density
+        return Swept(_arriving(Orbitals(orbitals.spins, plan.states, plan.dtype), tasks.shares, blocks), ritz,
+                     self.compensated(density, ritz.matrices), energies, pair_plans)
 
     def arrived(self, orbitals: Orbitals) -> Orbitals:
         """Once their blocks are whole, and rid of their ancestry. The handle that is given is of no more use."""
@@ -153,7 +162,8 @@ class Engine:
         return np.concatenate([density, add(self._compute(graph, shares))])
 
     def forces(
-        self, density: Variables, memory: Arrays, orbitals: Orbitals, occupations: np.ndarray, levels: np.ndarray
+        self, density: Variables, memory: Arrays, orbitals: Orbitals, occupations: np.ndarray, levels: np.ndarray,
+        pair_plans: Plans,
     ) -> np.ndarray:
         graph, matrices = Graph(self.pool.run), density.matrices
         if matrices.size:
@@ -161,7 +171,9 @@ class Engine:
         given = Given.of(graph, self.geometry, density, memory)
         shares = terms.force_shares(graph, self.geometry, given, matrices, orbitals, occupations, levels)
         if self._operator:
-            shares += self._operator.forces(graph, orbitals, occupations, self.tiling(orbitals, orbitals.dtype))
+            tiling = self.tiling(orbitals, orbitals.dtype)
+            arithmetic = choose(self.problem, orbitals.count, tiling.points, orbitals.dtype, 0.0)
+            shares += self._operator.forces(graph, orbitals, occupations, pair_plans, arithmetic, tiling)
         return add(self._compute(graph, graph.reduce("forces", shares)))
 
     def on_states(self, orbitals: Orbitals, states: Sequence[range], function: Callable, *arguments: Any) -> Any:

@@ -2,8 +2,10 @@
 
 import math
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import groupby
+from operator import getitem
 from typing import Any
 
 import dask
@@ -13,6 +15,7 @@ from distributed import Client, Future
 
 from dasksparc.cluster import internals
 from dasksparc.cluster.timing import perform
+from dasksparc.graphs.layout import Layout
 from dasksparc.threads import in_stretches, using_threads
 
 FAN_IN, NARROW_FAN_IN = 8, 4
@@ -46,6 +49,20 @@ class Graph:
         """A task that the others wait for, and so may use the worker's threads. That is its address and their count."""
         address, count = worker
         return self.stage(phase, _with_threads, [(address, (count, function, *arguments))], fresh_name(function))[0]
+
+    def threaded_stage(
+        self, phase: str, function: Callable, layout: Layout, calls: Sequence[tuple[str, tuple]]
+    ) -> list[TaskRef]:
+        """A stage whose tasks share the threads of their workers."""
+        threads, tasks = dict(layout.threads), Counter(worker for worker, _ in calls)
+        return self.stage(phase, _with_threads, [(worker, (-(-threads[worker] // tasks[worker]), function, *arguments))
+                                                 for worker, arguments in calls], fresh_name(function))
+
+    def items(self, phase: str, tasks: Sequence[TaskRef], item: int) -> list[TaskRef]:
+        """One item of each task's result, taken out where it is. The rest is not freed before."""
+        taken = self.stage(phase, getitem, [(self.places[task.key], (task, item)) for task in tasks])
+        self.urgent.update(task.key for task in taken)
+        return taken
 
     def data(self, name: str, values: Iterable[tuple[str, Any]]) -> list[TaskRef]:
         """Values from the client. They travel in the graph, so the scheduler can send them again after a loss."""

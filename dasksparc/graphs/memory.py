@@ -72,7 +72,7 @@ def _estimate(problem: Problem, tiling: Tiling, keeps_old: bool) -> Estimate:
     made = 1 + (arithmetic.residual_bits or 8 * tiling.itemsize) / (8 * tiling.itemsize)
     copies = made * (1 + moving / tiling.rounds**0.5) + (1 + moving if keeps_old else 1 / tiling.rounds)
     terms = terms_of(problem)
-    if extra := sum(term.extra_copies(arithmetic.coarse_pairs) for term in terms.terms):
+    if extra := sum(term.extra_copies for term in terms.terms):
         copies = max(copies, 2 + extra + 4 * moving)
     field, rows = 8 * grid.size, terms.rows
     fields = field * (10 + (4 + 22 * rows) / workers + 3 * threads)

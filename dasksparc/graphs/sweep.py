@@ -7,7 +7,6 @@ An operator that the orbitals make themselves is applied first, and then enters 
 """
 
 from dataclasses import dataclass, replace
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,9 @@ from dasksparc.graphs.exchange import cut, exchange
 from dasksparc.graphs.graph import FAN_IN, Graph, add
 from dasksparc.graphs.layout import Share, Tiling
 from dasksparc.graphs.orbitals import Block, Orbitals, blocks_of, sources
-from dasksparc.graphs.pairs import Applied, PairOperator
+from dasksparc.graphs.pairs import Applied, PairOperator, Plans
 from dasksparc.graphs.terms import Geometry, Potential
+from dasksparc.physics.exchange.compression import Compression
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.kernels import recycling
 from dasksparc.physics.kernels.integers import has_integers
@@ -27,7 +27,6 @@ from dasksparc.physics.orbitals import dense
 from dasksparc.physics.orbitals.chebyshev import Filter
 from dasksparc.physics.orbitals.guess import Guesses
 from dasksparc.physics.orbitals.occupations import Smearing
-from dasksparc.physics.orbitals.pairs import Compression
 from dasksparc.physics.orbitals.projectors import Projectors, outer_blocks
 from dasksparc.physics.orbitals.ritz import rayleigh_ritz
 from dasksparc.physics.orbitals.rounding import Rounded, Tile
@@ -44,8 +43,8 @@ class Pass:
     smearing: Smearing
     arithmetic: Arithmetic
     seed: int  # for the guesses that stand in for missing orbitals
-    error: float = 1.0  # the SCF's residual
     occupations: np.ndarray | None = None  # of those that come in, if they make an operator
+    pair_plans: Plans = ()  # what the last pass left for that
 
     @property
     def dtype(self) -> np.dtype:
@@ -73,8 +72,9 @@ def sweep(
 
     pairs = None
     if operator and plan.occupations is not None:
-        pairs = operator.apply(graph, potential, orbitals, plan.occupations, plan.filter.levels, plan.arithmetic,
-                               tiling, incoming, plan.error)
+        pairs = operator.apply(graph, potential, orbitals, plan.occupations, plan.filter.levels, plan.pair_plans,
+                               plan.arithmetic, tiling, incoming)
+        plan = replace(plan, occupations=None, pair_plans=())  # each task of the filter gets a copy
     compression = pairs and pairs.compression
     threads = dict(tiling.layout.threads)
     first, workers = tiling.layout.threads[0], list(threads)
@@ -89,10 +89,7 @@ def sweep(
     ])
     y, w = exchange(graph, filtered, incoming, sections, 2)
     sizes = geometry.terms.sizes
-    projections = graph.stage("exchange", getitem, [(share.worker, (block, 2))
-                                                    for share, block in zip(incoming, filtered, strict=True)
-                                                    if sizes.any()])
-    graph.urgent.update(task.key for task in projections)  # the filter's tiles are not freed before
+    projections = graph.items("exchange", filtered if sizes.any() else [], 2)
     on_site = projections and graph.single("projection", workers[0], _on_site, projections, geometry.projectors)
 
     travel = len(workers) > 1 and orbitals.count >= dense.LARGE  # whether the products take long to send
@@ -149,9 +146,9 @@ def _filter(
             if residuals and compression and plan.filter.degrees[spin, state]:
                 residual = residuals.packed(spin, state)
                 if compression.augmented is not None:
-                    projectors.add(residual, -compression.augmented[spin, state])
+                    projectors.add(residual, compression.augmented[spin, state])
                 results = plan.filter.correct(hamiltonian, spin, state, orbital, residual,
-                                              compression.within[spin, state, state])
+                                              compression.shifts[spin, state])
             else:
                 results = plan.filter.apply(hamiltonian, spin, state, orbital)
             projections[spin, row] = hamiltonian.projections
@@ -168,13 +165,14 @@ def _on_site(blocks: list[np.ndarray], projectors: Projectors) -> tuple[np.ndarr
 
 
 def _project(
-    y: list[np.ndarray], w: list[Tile], points: slice, actions: list[list] | None, pack: bool, arithmetic: Arithmetic
+    y: list[np.ndarray], w: list[Tile], points: slice, actions: list[np.ndarray] | None, pack: bool,
+    arithmetic: Arithmetic,
 ) -> np.ndarray:
     in_integers = 2 if arithmetic.overlap_error else int(arithmetic.integer_residual_product)
     products = partial_products(cut(y, points), cut(w, points), in_integers if has_integers() else 0)
     if actions is None:
         return dense.packed(products, np.float32 if in_integers == 2 else np.float64) if pack else products
-    return np.concatenate([products, [cross_products(cut(tiles, points), cut(y, points)) for tiles in actions]])
+    return np.concatenate([products, cross_products(cut(actions, points), cut(y, points))])
 
 
 def _solve(
@@ -184,7 +182,7 @@ def _solve(
     if products.ndim < 4:
         products = dense.unpacked(products, plan.filter.levels.shape[1])
     if compression:
-        products = np.stack([products[0], products[1] + compression.projected(products[2:])])
+        products = np.stack([products[0], products[1] + compression.projected(products[2])])
     if on_site:
         products = np.stack([products[0] + on_site[1], products[1]])
     ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype,

@@ -14,11 +14,11 @@ from dasksparc.graphs.fields import as_field, chunks_of, joined, map_overlap, up
 from dasksparc.graphs.graph import Graph
 from dasksparc.graphs.layout import Layout
 from dasksparc.graphs.orbitals import Block, Orbitals
+from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.kernels.recycling import stop_recycling
 from dasksparc.physics.orbitals import projectors
 from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
-from dasksparc.physics.orbitals.interaction import Interaction
 from dasksparc.physics.orbitals.projectors import Projectors
 from dasksparc.physics.terms.interface import (
     Arrays,

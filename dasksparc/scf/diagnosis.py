@@ -54,10 +54,10 @@ def warnings_before(problem: Problem) -> Iterator[str]:
         yield "Both spins start equal and may stay so. Give initial moments or --spin to find a magnetic state."
     if not settings.polarized and round(problem.electrons) % 2:
         yield "The number of electrons is odd, but spin is off. Turn it on for the true ground state."
-    elif not (settings.polarized or settings.charge) and settings.spin is None and len(problem.symbols) == 1:
-        if unpaired := ground_state_magnetic_moments[atomic_numbers[problem.symbols[0]]]:
-            yield (f"A free {problem.symbols[0]} atom has {unpaired:g} unpaired electrons, but spin is off. Give "
-                   f"--spin {unpaired:g} for its ground state, or --spin 0 if a closed shell is meant.")
+    elif (not (settings.polarized or settings.charge) and settings.spin is None and len(problem.symbols) == 1
+          and (unpaired := ground_state_magnetic_moments[atomic_numbers[problem.symbols[0]]])):
+        yield (f"A free {problem.symbols[0]} atom has {unpaired:g} unpaired electrons, but spin is off. Give "
+               f"--spin {unpaired:g} for its ground state, or --spin 0 if a closed shell is meant.")
     if (spin := settings.spin) and not spin.is_integer() and problem.electrons.is_integer():
         meant = f"For S = {spin:g}, give --spin {2 * spin:g} or --multiplicity {2 * spin + 1:g}."
         yield (f"A spin of {spin:g} asks for a fractional number of unpaired electrons, which no molecule has. Spin "

@@ -13,6 +13,7 @@ from dasksparc.errors import DaskSparcError
 from dasksparc.graphs.arithmetic import Arithmetic, choose
 from dasksparc.graphs.engine import Engine, RemotePotential
 from dasksparc.graphs.orbitals import Orbitals
+from dasksparc.graphs.pairs import Plans
 from dasksparc.graphs.sweep import Pass
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.chebyshev import Filter, design_filter, no_filter
@@ -38,8 +39,8 @@ class Subspace:
     spread_factor: float = 1.0  # on the filter's spread, after ill-conditioned overlaps
     settled: bool = True  # False when the orbitals lag behind the SCF, after a loss
     matrices: np.ndarray | None = None  # the orbitals' on-site density matrices
-    energies: dict[str, float] = field(default_factory=dict)  # these two as in `Ritz`
-    lag: float = 0.0
+    energies: dict[str, float] = field(default_factory=dict)  # of any operator that the last orbitals made
+    pair_plans: Plans = ()  # of that operator
     shortcuts: tuple[str, ...] = ()  # in the arithmetic of the last pass
 
 
@@ -68,7 +69,8 @@ def improve(
             subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels,
                                filling=ritz.filling)
         orbitals, plan, gain = _plan(problem, subspace, error, dtype, aim, attempt, nonlinear)
-        orbitals, ritz, density = engine.sweep(potential, orbitals, plan)
+        swept = engine.sweep(potential, orbitals, plan)
+        orbitals, ritz, density = swept.orbitals, swept.ritz, swept.density
         if gain > 1 and ritz.overshoot > (plan.filter.cutoffs.max() + plan.filter.upper_bound) / 4:
             subspace = replace(subspace, upper_bound=1.01 * engine.upper_bound(potential, rigorous=True))
             if not ritz.independent:  # it overflowed, as a level now lies far below the last ones: go gently
@@ -77,8 +79,8 @@ def improve(
                 subspace = replace(subspace, orbitals=replace(subspace.orbitals, blocks=()), settled=False)
             continue
         subspace = replace(subspace, orbitals=orbitals.without(ritz.independent), levels=ritz.levels,
-                           shortcuts=plan.arithmetic.shortcuts)
-        subspace = replace(subspace, filling=ritz.filling, matrices=ritz.matrices, energies=ritz.energies, lag=ritz.lag)
+                           filling=ritz.filling, matrices=ritz.matrices, energies=swept.energies,
+                           pair_plans=swept.pair_plans or subspace.pair_plans, shortcuts=plan.arithmetic.shortcuts)
         lift *= gain
         if ritz.independent < plan.states or ritz.error > max(0.03 * error, 3 * rounding):
             subspace = replace(subspace, spread_factor=max(subspace.spread_factor / (10 if gain > 1 else 1), 1e-4))
@@ -87,7 +89,7 @@ def improve(
         elif subspace.settled and (lift >= math.sqrt(aim) or gain > 1 and problem.settings.degree):
             return replace(subspace, spread_factor=min(2 * subspace.spread_factor, 1.0)), density
         elif not subspace.settled and previous is not None:
-            error = max(float(np.linalg.norm(density - previous) / np.linalg.norm(density)), subspace.lag)
+            error = float(np.linalg.norm(density - previous) / np.linalg.norm(density))
             if error < max(0.2 * residual, rounding):
                 return replace(subspace, settled=True), density
         previous = density
@@ -115,7 +117,8 @@ def _plan(
         assert subspace.filling
         known = subspace.filling.occupations
         occupations = np.pad(known, ((0, 0), (0, orbitals.count - known.shape[1])))
-    return orbitals, Pass(chebyshev, states, problem.smearing, arithmetic, seed, error, occupations), gain
+    return orbitals, Pass(chebyshev, states, problem.smearing, arithmetic, seed, occupations,
+                          subspace.pair_plans if nonlinear else ()), gain
 
 
 def _filter(

@@ -6,7 +6,7 @@ With the input density for ρ, this is the Harris-Foulkes free energy. Potential
 
 The mixer sees one flat array: ρ, any kinetic energy density, and the on-site terms' matrices. An operator that is made
 of orbitals follows in `orbital_mixing`. Each pass makes it from the orbitals as they then are, and the residual is no
-less than their density's change, nor than what the operator's approximations may hide.
+less than their density's change.
 """
 
 from dataclasses import dataclass, field, replace
@@ -88,7 +88,7 @@ def iterate(engine: Engine, state: State) -> State:
     size = float(np.linalg.norm(residual) / np.linalg.norm(output))
     if engine.terms.needs_orbitals and state.density is not None:
         change = symmetry.without(turns, density - state.density).astype(np.float32)
-        size = max(size, float(np.linalg.norm(change) / np.linalg.norm(density)), subspace.lag)
+        size = max(size, float(np.linalg.norm(change) / np.linalg.norm(density)))
     if not subspace.settled:
         size = max(size, state.residual, problem.settings.tolerance)
 
@@ -105,9 +105,9 @@ def iterate(engine: Engine, state: State) -> State:
 
     with using_threads(min(engine.layout.width, CPU_COUNT, MIXING_THREADS)):
         history = strategy.remember(problem, records, state.history, given, residual, None if shift is None else change)
-        renewed, past = state.records and state.subspace.lag and not subspace.lag, state.past
-        if (earlier := state.history if renewed else state.old_history) and (treatment == "plain" or renewed):
-            history, past = earlier.moved(history), PastOrbitals()
+        past = state.past
+        if state.old_history and treatment == "plain":
+            history, past = state.old_history.moved(history), PastOrbitals()
         following, gammas = strategy.step(problem, records, history)
     subspace = arrived(engine, subspace)
     past = past.following(engine, subspace, gammas) if shift is not None else PastOrbitals()
@@ -194,7 +194,8 @@ def with_forces(engine: Engine, state: State) -> State:
     assert state.history and state.density is not None and subspace.filling and subspace.levels is not None
     density = (engine.terms.split(state.history.input) if _mixes_density(engine)
                else densities_of(engine, subspace, state.density))
-    forces = engine.forces(density, state.memory, subspace.orbitals, subspace.filling.occupations, subspace.levels)
+    forces = engine.forces(density, state.memory, subspace.orbitals, subspace.filling.occupations, subspace.levels,
+                           subspace.pair_plans)
     squared = spin_squared(engine, subspace.orbitals, subspace.filling.occupations)
     return replace(state, forces=forces, spin_squared=squared)
 

@@ -118,10 +118,11 @@ def _exact_exchange(own: FrontierOrbitals) -> tuple[np.ndarray, float]:
     if term is None:
         return np.zeros((len(own.weights),) * 2), 0.0
     interaction, blocks = term.interaction(), []
+    parts = interaction.parts(own.grid.shape)
     for spin, (psi, (i, j)) in enumerate(zip(own.orbitals, own.pairs, strict=True)):
         count, weights = len(psi), np.where(i == j, 1, np.sqrt(2))
         energies = np.zeros((len(i), len(i)))
-        for part in interaction.parts if count else ():
+        for part in parts if count else ():
             bases = [basis.astype(np.float32) for basis in part.bases]
             rows = np.array([transform(bases, pair).ravel() for pair in own.pair_densities(spin)])
             energies += rows * part.symbol.astype(np.float32).ravel() @ rows.T

@@ -38,7 +38,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("dasksparc.graphs.layout.LARGE", 0)
     monkeypatch.setattr("dasksparc.physics.orbitals.dense.LARGE", 8)
     monkeypatch.setattr(arithmetic, "FEWEST_FOR_INTEGERS", 0)
-    monkeypatch.setattr(arithmetic, "FEWEST_FOR_COARSE", 0)
+    monkeypatch.setattr(arithmetic, "FEWEST_TO_LOCALISE", 0)
     monkeypatch.setattr(sweep, "has_integers", lambda: True)
 
 
@@ -61,15 +61,13 @@ def assert_same(result, expected):
     (["integer_residual_product"], {"single_orbitals", "integer_residual_product"}),
     (["overlap_error"], {"single_orbitals", "integer_overlap"}),
     (["rotation_error"], {"single_orbitals", "integer_rotation"}),
-    pytest.param(["coarse_pairs"], {"coarse_pairs"}, marks=pytest.mark.slow),
 ], ids=lambda values: "+".join(sorted(values)) or "none")
 def test_a_shortcut_alone_gives_the_plain_answer(fields, names, plain, as_if_large, client, monkeypatch):
     """Rounded residuals and integers are made for orbitals in single precision, and so come with those."""
-    xc = "pbe0" if "coarse_pairs" in names else "pbe"
-    expected, dtype = plain(xc), SINGLE if "single_orbitals" in names else DOUBLE
+    expected, dtype = plain("pbe"), SINGLE if "single_orbitals" in names else DOUBLE
     monkeypatch.setattr("dasksparc.scf.eigensolver.choose", lambda *arguments: Arithmetic(
         dtype, **{field: getattr(choose(*arguments), field) for field in fields}))
-    result = dasksparc.ground_state(silane(), client=client, xc=xc, **SMALL)
+    result = dasksparc.ground_state(silane(), client=client, **SMALL)
     assert taken(result) == names
     assert_same(result, expected)
 
@@ -77,7 +75,7 @@ def test_a_shortcut_alone_gives_the_plain_answer(fields, names, plain, as_if_lar
 @pytest.mark.parametrize(("xc", "names"), [
     ("pbe", {"residuals_in_8_bits", *INTEGERS}),
     pytest.param("r2scan", {"residuals_in_8_bits", *INTEGERS}, marks=pytest.mark.slow),
-    pytest.param("pbe0", {"residuals_in_16_bits", "integer_rotation", "coarse_pairs"}, marks=pytest.mark.slow),
+    pytest.param("pbe0", {"residuals_in_16_bits", "integer_rotation", "localised_pairs"}, marks=pytest.mark.slow),
 ])
 def test_all_that_a_large_run_takes_gives_the_plain_answer(xc, names, plain, as_if_large, client, monkeypatch):
     expected, split, rotate = plain(xc), [], sweep.rotate

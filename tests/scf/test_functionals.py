@@ -12,7 +12,6 @@ from dasksparc.checkpoint import read_store
 from dasksparc.cluster.connection import local_client
 from dasksparc.errors import InputError
 from dasksparc.events import Iteration, Notice
-from dasksparc.graphs import pairs
 from dasksparc.physics.grid.poisson import electrostatic_potential
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.terms.catalogue import local_potential
@@ -99,37 +98,6 @@ def test_a_hybrid_loses_nothing_by_saving_memory(client, undisturbed, monkeypatc
     result = result_of(solved(hydride(), client, xc="pbe0-d3bj"))
     assert_same(result, expected)
     assert result.scf_iterations <= expected.scf_iterations + 1
-
-
-@pytest.fixture
-def coarse_pairs(monkeypatch):
-    """As for many orbitals. Lists for each pass whether it had a reference."""
-    had, apply = [], pairs._apply
-    monkeypatch.setattr("dasksparc.graphs.arithmetic.FEWEST_FOR_COARSE", 0)
-    monkeypatch.setattr(pairs, "_apply", lambda *args: had.append(args[-1] is not None) or apply(*args))
-    return had
-
-
-def test_pairs_on_a_coarse_grid_give_the_same_from_few_whole_builds(client, undisturbed, request):
-    expected, had = undisturbed("pbe0-d3bj"), request.getfixturevalue("coarse_pairs")
-    result = result_of(solved(hydride(), client, 3, xc="pbe0-d3bj"))
-    assert_same(result, expected)
-    np.testing.assert_allclose(result.eigenvalues[:, :4], expected.eigenvalues[:, :4], atol=1e-5)
-    assert had.count(False) <= 4 and had.count(True) >= 5
-
-
-@pytest.mark.slow
-def test_pairs_on_a_coarse_grid_outlive_lost_orbitals_on_processes(undisturbed, request):
-    expected, _ = undisturbed("pbe0-d3bj"), request.getfixturevalue("coarse_pairs")
-    with local_client(workers=4, threads=1) as client:
-        solver = solved(hydride(), client, xc="pbe0-d3bj")
-        assert_same(result_of(solver), expected)
-        subspace = solver.state.subspace
-        left = replace(subspace.orbitals, blocks=subspace.orbitals.blocks[1:])
-        lost = replace(subspace, orbitals=left, settled=False)
-        solver.state, solver._engine = replace(solver.state, subspace=lost, forces=None), None
-        solver.solve()
-        assert_same(result_of(solver), expected)
 
 
 @pytest.mark.slow

@@ -10,7 +10,6 @@ from ase.units import Bohr
 import dasksparc
 from dasksparc.cluster.connection import local_client
 from dasksparc.errors import InputError
-from dasksparc.graphs import arithmetic
 from dasksparc.pseudo.all_electron import solve_atom
 from dasksparc.pseudo.configuration import ground_configuration
 from dasksparc.pseudo.paw.recipes import recipe_of
@@ -91,15 +90,6 @@ def test_orbitals_are_orthonormal_and_the_density_has_the_electrons_and_the_dipo
     np.testing.assert_allclose(here.dipole, dipole, rtol=0, atol=1e-6)
     assert (against.free_energy - along.free_energy) / 2 == pytest.approx(field @ dipole, rel=1e-3)
     assert sum(here.energy_terms.values()) == pytest.approx(here.free_energy, abs=1e-10)
-
-
-@slow
-def test_a_hybrids_coarse_grid_gives_the_plain_answer(solve, monkeypatch):
-    monkeypatch.setattr(arithmetic, "FEWEST_FOR_COARSE", 0)
-    plain, coarse = (solve(amino(), **BOX, xc="pbe0", **own) for own in ({"precision": "plain"}, {}))
-    assert plain.converged and coarse.converged and "coarse_pairs" in set().union(*coarse.arithmetic)
-    assert coarse.free_energy == pytest.approx(plain.free_energy, abs=3e-6)
-    np.testing.assert_allclose(coarse.forces, plain.forces, rtol=0, atol=1e-5)
 
 
 @slow

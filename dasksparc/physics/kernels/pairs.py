@@ -1,57 +1,65 @@
-"""The potential of a pair of orbitals, and what it adds to the exchange operator's action on each.
+"""The potential of a pair of orbitals in a box, and what it adds to the exchange operator's action on each.
 
 Each wave of the interaction is even or odd about the box's middle. So a field is folded into four quadrants, even or
 odd along x and along y, which halves the work along those axes. It is an array (4, planes, a plane's rows and a gap).
-`runs` is `Domain.runs`, and `frame` is (nx, ny, a plane's rows, their length).
+A plain field has the same memory, as (2 planes, 2 rows, length).
+
+`frame` is (nx, ny, nz, a quadrant's rows, their length), and `corner` is the box's first node. `runs` is `Domain.runs`,
+with the grid's ny.
 """
 
 import numpy as np
 
 from dasksparc.physics.kernels.compiler import kernel, part
+from dasksparc.physics.kernels.pair_multipoles import add_multipole_actions, add_multipoles
 from dasksparc.physics.kernels.products import product
+from dasksparc.physics.kernels.rows import add_products, mix
 
 
 @part
-def _row_runs(firsts: np.ndarray, frame: tuple, i: int, j: int, mirror: int) -> tuple[int, int]:
-    """Those of one of a row's four mirror images. The middle is not its own image."""
-    x, y = frame[0] - 1 - i if mirror & 2 else i, frame[1] - 1 - j if mirror & 1 else j
-    row = x * frame[1] + y
-    return firsts[row], firsts[row if (mirror & 2 and x == i) or (mirror & 1 and y == j) else row + 1]
+def _clipped(runs: tuple, run: int, corner: tuple, frame: tuple, row: int) -> tuple:
+    """Where a run's part within the box begins in an orbital and in a plain field, and its length."""
+    _, starts, packed, lengths, _ = runs
+    low, high = max(starts[run], corner[2]), min(starts[run] + lengths[run], corner[2] + frame[2])
+    return packed[run] + low - starts[run], row * frame[4] + low - corner[2], max(high - low, 0)
 
 
 @part
-def _mix(source: np.ndarray, start: int, stride: int, target: np.ndarray, to: int, step: int, length: int) -> None:
-    """From four mirror images to their four symmetries, and back."""
-    a, s, b, t = np.uint64(start), np.uint64(stride), np.uint64(to), np.uint64(step)
-    for k in range(np.uint64(length)):
-        p, q, r, u = source[a + k], source[a + s + k], source[a + s + s + k], source[a + s + s + s + k]
-        target[b + k], target[b + t + k] = (p + q) + (r + u), (p - q) + (r - u)
-        target[b + t + t + k], target[b + t + t + t + k] = (p + q) - (r + u), (p - q) - (r - u)
+def _multiply(x: np.ndarray, y: np.ndarray, runs: tuple, corner: tuple, frame: tuple, plain: np.ndarray) -> None:
+    plain[:] = 0
+    for i in range(frame[0]):
+        for j in range(frame[1]):
+            row = (corner[0] + i) * runs[4] + corner[1] + j
+            for run in range(runs[0][row], runs[0][row + 1]):
+                at, to, count = _clipped(runs, run, corner, frame, 2 * i * frame[3] + j)
+                add_products(plain, x, y, (to, at, at, count), 1)
 
 
-@kernel
-def fold_pair(x: np.ndarray, y: np.ndarray, runs: tuple, frame: tuple, charges: np.ndarray) -> None:
-    firsts, starts, packed, lengths = runs
-    rows, flat, length = np.empty(4 * frame[3], x.dtype), charges.ravel(), frame[3]
-    for i in range((frame[0] + 1) // 2):
-        for j in range((frame[1] + 1) // 2):
-            rows[:] = 0
-            for mirror in range(4):
-                first, last = _row_runs(firsts, frame, i, j, mirror)
-                for run in range(first, last):
-                    to, at = np.uint64(mirror * length + starts[run]), np.uint64(packed[run])
-                    for k in range(np.uint64(lengths[run])):
-                        rows[to + k] = x[at + k] * y[at + k]
-            _mix(rows, 0, length, flat, i * charges.shape[2] + j * length, len(flat) // 4, length)
+@part
+def _fold(plain: np.ndarray, frame: tuple, folded: np.ndarray, back: bool) -> None:
+    """The middle is not its own image: a spare row of zeros, or of waste, stands in for that."""
+    (nx, ny, _, rows, length), flat = frame, folded.ravel()
+    quadrant, spare = len(flat) // 4, len(plain) - length
+    for i in range((nx + 1) // 2):
+        for j in range((ny + 1) // 2):
+            x, y, at = nx - 1 - i, ny - 1 - j, i * folded.shape[2] + j * length
+            images = ((2 * i * rows + j) * length, spare if y == j else (2 * i * rows + y) * length,
+                      spare if x == i else (2 * x * rows + j) * length,
+                      spare if x == i or y == j else (2 * x * rows + y) * length)
+            symmetries = at, at + quadrant, at + 2 * quadrant, at + 3 * quadrant
+            if back:
+                mix(flat, symmetries, plain, images, length)
+            else:
+                mix(plain, images, flat, symmetries, length)
 
 
-@kernel
-def apply_part(
-    charges: np.ndarray, frame: tuple, along_x: np.ndarray, along_y: np.ndarray, along_z: np.ndarray,
-    back_z: np.ndarray, symbol: np.ndarray, room: np.ndarray, potential: np.ndarray, add: int,
+@part
+def _apply_part(
+    charges: np.ndarray, frame: tuple, tables: tuple, room: np.ndarray, potential: np.ndarray, add: int
 ) -> None:
     """Bᵀ S B. The first two bases are (2 parities, waves, nodes), and `symbol` is (4, x waves, y waves × z waves)."""
-    (_, planes, plane), (_, _, rows, length) = charges.shape, frame
+    along_x, along_y, along_z, back_z, symbol = tables
+    (_, planes, plane), (_, _, _, rows, length) = charges.shape, frame
     mx, my, mz = along_x.shape[1], along_y.shape[1], len(back_z)
     source, target, bx, by = charges.ravel(), potential.ravel(), along_x.ravel(), along_y.ravel()
     bz, zb = along_z.ravel(), back_z.ravel()
@@ -70,21 +78,52 @@ def apply_part(
 
 
 @kernel
+def pair_potential(
+    x: np.ndarray, y: np.ndarray, runs: tuple, corner: tuple, frame: tuple, parts: tuple, multipoles: tuple,
+    first: np.ndarray, second: np.ndarray, room: np.ndarray,
+) -> None:
+    """Leaves it in `second`, as a plain field. `first` and `room` are scratch space."""
+    _multiply(x, y, runs, corner, frame, first.ravel())
+    add_multipoles(x, y, multipoles, corner, frame, first.ravel())
+    _fold(first.ravel(), frame, second, False)
+    _apply_part(second, frame, parts[0], room, first, 0)
+    if parts[1][4].size:
+        _apply_part(second, frame, parts[1], room, first, 1)
+    _fold(second.ravel(), frame, first, True)
+
+
+@kernel
 def add_pair(
-    potential: np.ndarray, runs: tuple, frame: tuple, x: np.ndarray, y: np.ndarray, weights: tuple,
-    sum_x: np.ndarray, sum_y: np.ndarray,
+    potential: np.ndarray, runs: tuple, corner: tuple, frame: tuple, multipoles: tuple, x: np.ndarray, y: np.ndarray,
+    weights: tuple, sum_x: np.ndarray, sum_y: np.ndarray, with_forces: bool,
 ) -> None:
     """sum_x += weights[0] y potential, and sum_y += weights[1] x potential."""
-    (firsts, starts, packed, lengths), (a, b) = runs, weights
-    rows, flat, length = np.empty(4 * frame[3], x.dtype), potential.ravel(), frame[3]
-    for i in range((frame[0] + 1) // 2):
-        for j in range((frame[1] + 1) // 2):
-            _mix(flat, i * potential.shape[2] + j * length, len(flat) // 4, rows, 0, length, length)
-            for mirror in range(4):
-                first, last = _row_runs(firsts, frame, i, j, mirror)
-                for run in range(first, last):
-                    row, at = np.uint64(mirror * length + starts[run]), np.uint64(packed[run])
-                    for k in range(np.uint64(lengths[run] if a else 0)):
-                        sum_x[at + k] += a * y[at + k] * rows[row + k]
-                    for k in range(np.uint64(lengths[run] if b else 0)):
-                        sum_y[at + k] += b * x[at + k] * rows[row + k]
+    (a, b), plain = weights, potential.ravel()
+    for i in range(frame[0]):
+        for j in range(frame[1]):
+            row = (corner[0] + i) * runs[4] + corner[1] + j
+            for run in range(runs[0][row], runs[0][row + 1]):
+                at, to, count = _clipped(runs, run, corner, frame, 2 * i * frame[3] + j)
+                if a:
+                    add_products(sum_x, y, plain, (at, at, to, count), a)
+                if b:
+                    add_products(sum_y, x, plain, (at, at, to, count), b)
+    add_multipole_actions(plain, multipoles, corner, frame, x, y, weights, sum_x, sum_y, with_forces)
+
+
+@kernel
+def add_cell_weights(x: np.ndarray, runs: tuple, ny: int, cell: int, weights: np.ndarray) -> None:
+    """The squares of a packed orbital, summed in cubes of so many nodes. `runs` is `Domain.runs` alone."""
+    firsts, starts, packed, lengths = runs
+    lines = np.empty((weights.shape[1], weights.shape[2] * cell), x.dtype)
+    flat, planes = lines.ravel(), (len(firsts) - 1) // ny
+    for slab in range(len(weights)):
+        flat[:] = 0
+        for row in range(slab * cell * ny, min((slab + 1) * cell, planes) * ny):
+            for run in range(firsts[row], firsts[row + 1]):
+                at = packed[run]
+                add_products(flat, x, x, (row % ny // cell * lines.shape[1] + starts[run], at, at, lengths[run]), 1)
+        for j in range(weights.shape[1]):
+            for k in range(weights.shape[2]):
+                for node in range(k * cell, (k + 1) * cell):
+                    weights[slab, j, k] += lines[j, node]

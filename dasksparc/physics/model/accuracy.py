@@ -28,12 +28,13 @@ class Level:
     order: int
     edge_electrons: float  # near the box's faces, per atom^(2/3), above which a run warns
     paw_spacing: float  # in the place of `spacing` for a PAW atom, whose error falls more slowly
+    exchange_tolerance: float  # Ha/atom
 
 
 LEVELS = {
-    "low": Level(1.17, 0.75, 1e-4, 12, 6e-3, 1.17),
-    "normal": Level(1.0, 1.0, 1e-6, 12, 3e-4, 1.0),
-    "high": Level(0.8, 1.2, 1e-7, 16, 1e-4, 0.73),
+    "low": Level(1.17, 0.75, 1e-4, 12, 6e-3, 1.17, 2e-5),
+    "normal": Level(1.0, 1.0, 1e-6, 12, 3e-4, 1.0, 2e-6),
+    "high": Level(0.8, 1.2, 1e-7, 16, 1e-4, 0.73, 2e-7),
 }
 CALIBRATIONS = {name: Path(__file__).with_name(f"{name}_spacings.json") for name in ("paw", "spms")}  # see benchmarks/
 COARSEST = 0.48  # Bohr

@@ -5,7 +5,7 @@ orbitals converge, and its rounding errors with it, so single precision suffices
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,8 +29,6 @@ class Ritz:
     error: float  # an estimate of the relative error that rounding leaves in the density
     overshoot: float  # the highest Rayleigh quotient of a filtered orbital: it soars if the upper bound is too low
     matrices: np.ndarray | None = None  # the on-site terms' density matrices
-    energies: dict[str, float] = field(default_factory=dict)  # of any operator that the incoming orbitals made
-    lag: float = 0.0  # the residual that the approximations in such an operator may hide
     split: tuple[Split, ...] = ()  # for each spin, in the rotation's place
 
     def without_rotation(self) -> "Ritz":
@@ -95,33 +93,29 @@ def _triangle(low: int, high: int) -> Iterator[tuple[slice, slice]]:
         yield from (*_triangle(low, middle), (slice(middle, high), slice(low, middle)), *_triangle(middle, high))
 
 
-def cross_products(left: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> np.ndarray:
-    """AᵀB over one stripe, for each spin."""
-    return np.array([sum((a @ b.T).astype(float) for (_, a), (_, b) in
-                         zip(_stretches(left, spin), _stretches(right, spin), strict=True))
-                     for spin in range(len(left[0]))])
+def cross_products(left: Sequence[np.ndarray], *rights: Sequence[np.ndarray]) -> np.ndarray:
+    """AᵀB over one stripe, for each B and each spin."""
+    rows, columns = (sum(tile.shape[1] for tile in tiles) for tiles in (left, rights[0]))
+    products = np.zeros((len(rights), len(left[0]), rows, columns))
+    for spin in range(len(left[0])):
+        for (_, a), *others in zip(*(_stretches(tiles, spin) for tiles in (left, *rights)), strict=True):
+            for total, (_, b) in zip(products, others, strict=True):
+                total[spin] += a @ b.T
+    return products
 
 
-def density_of(tiles: Sequence[np.ndarray], occupations: np.ndarray) -> np.ndarray:
-    """Σ g ψ² on one stripe, for each spin."""
-    density = np.zeros((len(occupations), tiles[0].shape[-1]))
-    for spin, row in enumerate(occupations):
-        for stretch, room in _rooms(tiles, spin):
-            add_density(density[spin, stretch], room, row)
-    return density
-
-
-def remainders(
-    whole: Sequence[np.ndarray], basis: Sequence[np.ndarray], parts: np.ndarray, groups: Sequence[range]
+def combinations(
+    basis: Sequence[np.ndarray], factors: np.ndarray, groups: Sequence[range], dtype: np.dtype
 ) -> list[np.ndarray]:
-    """whole - basis · parts on one stripe, in single precision and in a tile for each group of states."""
-    (spins, _, points), parts = whole[0].shape, parts.astype(whole[0].dtype)
-    tiles = [np.empty((spins, len(group), points), np.float32) for group in groups]
+    """factors · basis on one stripe, in a tile for each group of the factors' rows."""
+    (spins, _, points), factors = basis[0].shape, factors.astype(basis[0].dtype)
+    factors[abs(factors) < np.finfo(factors.dtype).eps ** 2] = 0  # their products would be slow denormal numbers
+    tiles = [recycling.empty((spins, len(group), points), dtype) for group in groups]
     for spin in range(spins):
-        for (stretch, rest), (_, x) in zip(_stretches(whole, spin), _stretches(basis, spin), strict=True):
-            rest -= parts[spin].T @ x
+        for stretch, x in _stretches(basis, spin):
+            rows = factors[spin] @ x
             for tile, group in zip(tiles, groups, strict=True):
-                tile[spin, :, stretch] = rest[group.start : group.stop]
+                tile[spin, :, stretch] = rows[group.start : group.stop]
     return tiles
 
 

@@ -48,7 +48,7 @@ def atomic_tau(potential: Pseudopotential, species: Species, spacing: float) -> 
     fine = np.pad(core, (0, max(len(model) - len(core), 0)))
     fine[: len(model)] += model
     own = potential.augmentation
-    tame = own and Radial.through(tame_share(radii(reach(own.radius)), own.radius), STEP)
+    tame = Radial.through(tame_share(radii(reach(own.radius)), own.radius), STEP) if own else None
     return AtomicTau(table, Radial.through(model, STEP), Radial.through(fine, STEP), tame)
 
 

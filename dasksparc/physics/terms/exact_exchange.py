@@ -13,21 +13,20 @@ from typing import Self
 import numpy as np
 
 from dasksparc.functionals.names import functional
+from dasksparc.physics.exchange.interaction import Interaction
+from dasksparc.physics.exchange.plan import Budget
 from dasksparc.physics.model.problem import Problem
-from dasksparc.physics.orbitals.interaction import Interaction
 from dasksparc.physics.terms.electrostatic import POISSON_ORDER
 from dasksparc.physics.terms.interface import PairTerm
 
 STIFFNESS = 1.3  # of exact exchange's response, over the LDA's
 HOLE = 1.5  # Bohr: a typical distance between an electron and its exchange hole
-LAG = 0.05  # of a drift, by which an old correction to the coarse grid moves the density in Hartree-Fock
-COPIES = 5  # of the orbitals: X, W and R by block, beside the sums and guests of the ring
-COARSE_COPIES = 4  # more with a coarse grid, as measured: X₀ and D X₀, and what is made while they are renewed
 THIN = 1e-3  # electrons/Bohr³, below which the LDA would respond far too much
 
 
 class ExactExchange(PairTerm):
     name = "exact_exchange"
+    extra_copies = 3  # at the peak there are X, χ, the sums of the pairs, W and R
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
@@ -36,15 +35,14 @@ class ExactExchange(PairTerm):
     def interaction(self) -> Interaction:
         """With the Laplacian of the electrostatic term, whose self-interaction it must cancel."""
         order = max(self.grid.order, POISSON_ORDER) if self.settings.smooth else self.grid.order
-        interaction = Interaction.of(replace(self.grid, order=order), *functional(self.settings.xc).exact_exchange)
-        return replace(interaction, compensation=self.ions.compensation)
+        return Interaction(replace(self.grid, order=order), functional(self.settings.xc).exact_exchange,
+                           self.ions.compensation)
 
-    def extra_copies(self, coarse_pairs: bool) -> int:
-        return COPIES + COARSE_COPIES * coarse_pairs
-
-    def lag(self, drift: float) -> float:
+    def budget(self, tolerance: float, lasting: bool) -> Budget:
+        """Two orbitals add α (ij|ij) to the energy for each spin."""
         alpha, beta, _ = functional(self.settings.xc).exact_exchange
-        return LAG * max(alpha, alpha + beta) * drift
+        strength = 2 * max(abs(alpha), abs(alpha + beta))
+        return Budget(tolerance, tolerance * len(self.ions.positions) / strength, lasting)
 
     def local_model(self, density: np.ndarray) -> np.ndarray:
         """The LDA's exchange potential."""

@@ -15,12 +15,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dasksparc.physics.exchange.interaction import Interaction
+from dasksparc.physics.exchange.plan import Budget
 from dasksparc.physics.grid.mesh import Grid, common, part_of
 from dasksparc.physics.ions.compensation import Compensation
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.ions.species import Channels
 from dasksparc.physics.model.problem import Problem
-from dasksparc.physics.orbitals.interaction import Interaction
 from dasksparc.physics.orbitals.projector_forces import Weighted, projector_forces
 from dasksparc.physics.orbitals.projectors import Projectors
 from dasksparc.settings import Settings
@@ -36,6 +37,7 @@ class Term:
     settings: Settings
     discretisation: ClassVar[str | None] = None  # the only one that has this term
     needs_orbitals: ClassVar[bool] = False  # whether its operator is made of the orbitals that it acts on
+    extra_copies: ClassVar[int] = 0  # of all orbitals, which it adds to the peak of memory
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
@@ -55,10 +57,6 @@ class Term:
     def takes_tau(self) -> bool:
         """Whether it needs the kinetic energy density."""
         return False
-
-    def extra_copies(self, coarse_pairs: bool) -> int:
-        """Of all orbitals, which it adds to the peak of memory."""
-        return 0
 
     def local_model(self, density: np.ndarray) -> np.ndarray | float:
         """If it needs orbitals: a potential that changes with their density about as its operator does. That steers
@@ -145,9 +143,9 @@ class PairTerm(Term):
     def interaction(self) -> Interaction:
         raise NotImplementedError
 
-    def lag(self, drift: float) -> float:
-        """The residual that a coarse grid hides, if the density has drifted so far since the last whole operator."""
-        return drift
+    def budget(self, tolerance: float, lasting: bool) -> Budget:
+        """For a plan of its pairs, from a tolerance in Ha/atom."""
+        raise NotImplementedError
 
 
 class OrbitalTerm(Term):

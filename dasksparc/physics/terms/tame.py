@@ -3,8 +3,8 @@
     e = (1 - t) e_meta + t (1 - a) e_PBE          a is the share of exact exchange
 
 The grid adds this energy and the atom's sphere takes it out again, so any functional would do. But the two see the
-shortest waves differently, and such a meta-GGA responds to those so strongly that the SCF would run after the difference.
-The true density in the sphere always has the meta-GGA itself.
+shortest waves differently, and such a meta-GGA responds to those so strongly that the SCF would run after the
+difference. The true density in the sphere always has the meta-GGA itself.
 """
 
 import numpy as np

@@ -41,7 +41,8 @@ class WarmStart:
             subspace, problem, held = state.subspace, solver.problem, state.subspace.orbitals
             orbitals = engine.visit_orbitals(held, _single) if sends_orbitals(problem) else []
             here = loop.as_past(engine, state)
-            bare = Subspace(Orbitals(held.spins, held.count, np.dtype(np.float32)), subspace.levels, subspace.filling)
+            bare = Subspace(Orbitals(held.spins, held.count, np.dtype(np.float32)), subspace.levels, subspace.filling,
+                            pair_plans=subspace.pair_plans)
             return cls(loop.State(bare, history=state.history, records=state.records),
                        (*solver.trail, here)[-1 - earlier :], orbitals)
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.integrate import lebedev_rule
 
+from dasksparc.physics.exchange.interaction import Interaction
+from dasksparc.physics.exchange.solver import PairSolver
 from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.grid.harmonics import polynomial_at, solid_harmonics
 from dasksparc.physics.grid.mesh import Grid, transform
 from dasksparc.physics.ions.compensation import Compensation, Multipoles
-from dasksparc.physics.orbitals.interaction import Interaction
-from dasksparc.physics.orbitals.pair_solver import PairSolver
 from dasksparc.physics.orbitals.projectors import outer_blocks
 from dasksparc.pseudo.library import find_potentials
 
@@ -81,19 +81,21 @@ def test_slopes_and_forces_are_those_of_the_energy_in_a_potential_and_add_up_ove
 def test_the_kernels_give_a_pair_the_same_charges_slopes_and_forces(shape, dtype, accuracy):
     compensation = three_atoms(shape)
     grid, sizes = compensation.grid, np.array([kind.size if kind else 0 for kind in compensation.kinds])
-    domain, interaction = Domain(grid), replace(Interaction.of(grid, 0.65, -0.46, 0.33), compensation=compensation)
+    domain, interaction = Domain(grid), Interaction(grid, (0.65, -0.46, 0.33), compensation)
     ends = domain.size, domain.size + sizes.sum()
     rows = np.random.default_rng(2).standard_normal((2, ends[1] + 9)).astype(dtype)
     rows[:, : ends[0]] *= 0.03  # so that the smooth charges do not drown the others
     sums, weights = np.zeros_like(rows), (0.5, -1.0)
 
-    PairSolver(interaction, domain, np.dtype(dtype)).add(*rows, weights, sums)
+    solver = PairSolver(interaction, domain, np.dtype(dtype))
+    solver.solve(*rows, (0, 0, 0), shape)
+    solver.add(weights, *sums, forces=True)
 
     (x, y), (p, q), _ = np.split(rows.astype(float), ends, axis=1)
     matrices = outer_blocks(sizes, p[None], q[None])[None]
     charges = domain.unpack(x * y) + charges_of(compensation, matrices)[0] * grid.node_volume
     potential = sum(transform([basis.T for basis in part.bases], part.symbol * transform(part.bases, charges))
-                    for part in interaction.parts)
+                    for part in interaction.parts(shape))
     slopes = np.split(compensation.by_matrices(potential[None], grid.box)[0], compensation.starts[1:-1])
     forces = compensation.forces(matrices, potential[None], grid.box).ravel()
     for found, weight, values, projections in zip(sums, weights, (y, x), (q, p), strict=True):
