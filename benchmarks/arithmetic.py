@@ -101,12 +101,13 @@ def filters(problem: Problem) -> Jobs:
         return made
 
     def job(chebyshev: Any, hamiltonian: Hamiltonian) -> Callable[[], Any]:
-        return partial(lambda own: chebyshev.apply(hamiltonian, 0, state, own.copy()), x.astype(hamiltonian.dtype))
+        return partial(lambda own: list(chebyshev.apply(hamiltonian, 0, {state: own.copy()})),
+                       x.astype(hamiltonian.dtype))
 
     return {
         "filter": job(rough, single),
         "filter, wide": job(rough, with_rough(projectors.rough, HALF, wide)),
-        "filter, untrimmed": job(rough, with_rough(projectors, HALF, narrow)),
+        "filter, untrimmed": job(rough, with_rough(projectors.with_rough(0).rough, HALF, narrow)),
         "filter, single": job(rough, with_rough(projectors.rough, SINGLE, narrow)),
         "filter, true": job(true, single),
         "filter, orbitals in double": job(rough, double),

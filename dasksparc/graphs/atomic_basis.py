@@ -1,6 +1,6 @@
 """The graph that makes the first orbitals in the basis of atomic ones.
 
-    place the basis by runs of atoms  →  their rows of S and H  →  Rayleigh-Ritz  →  each block on the grid
+    place the basis by runs of atoms  →  their rows of S and H  →  Rayleigh-Ritz  →  each stripe  →  blocks
 """
 
 import numpy as np
@@ -8,11 +8,10 @@ from dask.task_spec import TaskRef
 
 from dasksparc.graphs.graph import Graph
 from dasksparc.graphs.layout import Share, Tiling
-from dasksparc.graphs.orbitals import Block
+from dasksparc.graphs.orbitals import blocks_of
 from dasksparc.graphs.terms import Geometry, Potential
 from dasksparc.physics.ions.placement import Ions
-from dasksparc.physics.kernels import recycling
-from dasksparc.physics.orbitals.atomic_basis import SINGLE, basis_products, combinations, place_basis
+from dasksparc.physics.orbitals.atomic_basis import SINGLE, basis_products, combinations, place_basis, with_noise
 from dasksparc.physics.orbitals.occupations import Smearing
 from dasksparc.physics.orbitals.projectors import Projectors
 from dasksparc.physics.orbitals.ritz import rayleigh_ritz
@@ -32,10 +31,13 @@ def start(
     rows = graph.stage("projection", _rows, [(run.worker, (basis, index, geometry.ions, potential, geometry.projectors))
                                              for index, run in enumerate(runs)])
     ritz = graph.threaded("eigenproblem", layout.threads[0], _solve, rows, tiling.states, smearing)
-    cuts = graph.stage("exchange", _coefficients, [(runs[0].worker, (ritz, share.items)) for share in shares])
-    blocks = graph.stage("rotation", _block, [(share.worker, (basis, share.items, coefficients))
-                                              for share, coefficients in zip(shares, cuts, strict=True)])
-    return graph.single("eigenproblem", runs[0].worker, Ritz.without_rotation, ritz), shares, blocks
+    workers = [worker for worker, _ in layout.threads]
+    coefficients = graph.spread(graph.single("eigenproblem", workers[0], _coefficients, ritz), workers)
+    groups = tuple(group.items for group in tiling.grouped(shares))
+    made = graph.stage("rotation", _stripe, [(stripe.worker, (basis, coefficients[stripe.worker], stripe.items, groups))
+                                             for stripe in tiling.stripes])
+    return (graph.single("eigenproblem", workers[0], Ritz.without_rotation, ritz), shares,
+            blocks_of(graph, made, tiling, shares, geometry.projectors))
 
 
 def _rows(basis: list[Projectors], own: int, ions: Ions, potential: Potential, projectors: Projectors) -> np.ndarray:
@@ -48,14 +50,11 @@ def _solve(rows: list[np.ndarray], states: int, smearing: Smearing) -> Ritz:
     return rayleigh_ritz(products, np.zeros(products.shape[1:3]), states, smearing, SINGLE)
 
 
-def _coefficients(ritz: Ritz, states: range) -> np.ndarray:
-    return ritz.rotation[:, states.start : states.stop].astype(SINGLE)
+def _coefficients(ritz: Ritz) -> np.ndarray:
+    return with_noise(ritz.rotation)
 
 
-def _block(basis: list[Projectors], states: range, coefficients: np.ndarray) -> Block:
-    domain = basis[0].domain
-    tile = recycling.empty((*coefficients.shape[:2], domain.size), SINGLE)
-    for spin, rows in enumerate(coefficients):
-        for row, orbital in enumerate(combinations(basis, rows, states)):
-            tile[spin, row] = orbital
-    return Block(states, [tile], domain)
+def _stripe(
+    basis: list[Projectors], coefficients: np.ndarray, points: range, groups: tuple[range, ...]
+) -> tuple[list[np.ndarray]]:
+    return (combinations(basis, coefficients, points, groups),)

@@ -7,6 +7,7 @@ An operator that the orbitals make themselves is applied first, and then enters 
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ from dasksparc.physics.orbitals.subspace import Ritz, cross_products, partial_pr
 
 RESIDUAL_COST = 3  # of copying an orbital in and out and taking its residual, in filter steps
 GUESS_COST = 5  # of making a missing orbital
+TOGETHER = 8  # orbitals that go through the filter at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,26 +137,22 @@ def _filter(
     y = [recycling.empty((spins, len(states), len(section)), plan.dtype) for section in sections]
     w: list[Any] = [Rounded.empty(tile.shape, bits) if bits else recycling.empty(tile.shape, tile.dtype) for tile in y]
     projections = np.empty((spins, len(states), projectors.count), plan.dtype)
+
+    def orbital(spin: int, state: int) -> np.ndarray:
+        if guesses is None or state in held:
+            return held[state].packed(spin, state, domain).astype(plan.dtype, copy=False)
+        return domain.pack(guesses[missing.index(state)]).astype(plan.dtype, copy=False)
+
     for spin in range(spins):
         hamiltonian = potential.hamiltonian(spin, projectors, plan.dtype)
-        for row, state in enumerate(states):
-            if state in held:
-                orbital = held[state].packed(spin, state, domain)
-            elif guesses is not None:
-                orbital = domain.pack(guesses[missing.index(state)])
-            orbital = orbital.astype(plan.dtype, copy=False)
-            if residuals and compression and plan.filter.degrees[spin, state]:
-                residual = residuals.packed(spin, state)
-                if compression.augmented is not None:
-                    projectors.add(residual, compression.augmented[spin, state])
-                results = plan.filter.correct(hamiltonian, spin, state, orbital, residual,
-                                              compression.shifts[spin, state])
-            else:
-                results = plan.filter.apply(hamiltonian, spin, state, orbital)
-            projections[spin, row] = hamiltonian.projections
-            for tiles, result in zip((y, w), results, strict=True):
-                for tile, section in zip(tiles, sections, strict=True):
-                    tile[spin, row] = result[section.start : section.stop]
+        given = partial(compression.residual, projectors, residuals.packed, spin) if compression and residuals else None
+        for some in np.array_split(states, -(-len(states) // TOGETHER)):
+            made = plan.filter.apply(hamiltonian, spin, {state: orbital(spin, state) for state in some}, given)
+            for row, results in zip(some - states.start, made, strict=True):
+                projections[spin, row] = hamiltonian.projections
+                for tiles, result in zip((y, w), results, strict=True):
+                    for tile, section in zip(tiles, sections, strict=True):
+                        tile[spin, row] = result[section.start : section.stop]
     return y, w, projections
 
 

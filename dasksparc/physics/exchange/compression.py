@@ -7,9 +7,12 @@ element is found twice. M̃ weighs the two by their orbitals' fillings, so that 
 part in the density.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+
+from dasksparc.physics.orbitals.projectors import Projectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,15 @@ class Compression:
     shifts: np.ndarray  # from each of X's levels to its Rayleigh quotient
     energy: float
     augmented: np.ndarray | None = None  # with PAW, those residuals have these factors of the projectors too
+
+    def residual(
+        self, projectors: Projectors, outside: Callable[[int, int], np.ndarray], spin: int, state: int
+    ) -> tuple[np.ndarray, float]:
+        """An orbital's, with its shift. outside(spin, state) makes a copy of what the matrix `outside` gave."""
+        values = outside(spin, state)
+        if self.augmented is not None:
+            projectors.add(values, self.augmented[spin, state])
+        return values, self.shifts[spin, state]
 
     def projected(self, products: np.ndarray) -> np.ndarray:
         """YᵀVY from WᵀY."""

@@ -2,7 +2,8 @@
 
 `tables` is (atoms, points, values). Row J of `atoms` gives where atom J begins among the points, the values, the
 projectors and the entries of the matrices M, and then its highest point. Its values are a (projectors, points) matrix.
-Point counts are multiples of GROUP, filled up with zero values.
+Point counts are multiples of GROUP, filled up with zero values. For an orbital in half precision, which is slow to
+convert one number at a time, the points come in runs of RUN neighbours.
 """
 
 from typing import Any
@@ -11,10 +12,9 @@ import numba
 import numpy as np
 
 from dasksparc.physics.kernels.compiler import instructions, kernel, part
-from dasksparc.physics.kernels.half import element_of, widened
 from dasksparc.physics.kernels.simd import Vectors
 
-GROUP = 32
+GROUP, RUN = 32, 4
 
 
 def _dots(rows: int) -> Any:
@@ -63,14 +63,39 @@ def _combine(_: Any, out: Any, factors: Any, matrix: Any, start: Any, rows: Any,
     return numba.void(out, factors, matrix, start, rows, count), generate
 
 
+def _mover(adds: bool) -> Any:
+    """An intrinsic that copies an orbital's values at some points to `near`, or adds those of `near` to them."""
+
+    def typed(_: Any, x: Any, points: Any, first: Any, count: Any, near: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            lanes = RUN if x.dtype == numba.uint16 else 1
+            there, here = (Vectors(context, builder, side.dtype, lanes) for side in (x, near))
+            values, places, gathered = (here.data(signature.args[i], args[i]) for i in (0, 1, 4))
+            with here.loop(args[3], RUN) as (k, _):
+                for step in range(0, RUN, lanes):
+                    place = builder.load(here.shifted(here.shifted(places, builder.add(args[2], k)), step))
+                    far = there.shifted(values, builder.zext(place, k.type))
+                    own = here.shifted(here.shifted(gathered, k), step)
+                    if adds:
+                        there.store(here.add(there.load(far), here.load(own)), far)
+                    else:
+                        here.store(there.load(far), own)
+
+        return numba.void(x, points, numba.intp, numba.intp, near), generate
+
+    return instructions(typed)
+
+
+_gather, _scatter = _mover(False), _mover(True)
+
+
 @part
 def take_overlaps(x: np.ndarray, tables: tuple, atom: int, near: np.ndarray, dots: np.ndarray) -> None:
     """dots = ⟨χ|x⟩ for one atom, whose points of x are left in `near`."""
     atoms, points, values = tables
     first, start, count = atoms[atom, 0], atoms[atom, 1], atoms[atom + 1, 0] - atoms[atom, 0]
     rows = atoms[atom + 1, 2] - atoms[atom, 2]
-    for k in range(np.uint64(count)):
-        near[k] = widened(x[points[np.uint64(first) + k]])
+    _gather(x, points, first, count, near)
     for p in range(0, rows - rows % 4, 4):
         dots[p], dots[p + 1], dots[p + 2], dots[p + 3] = _four_dots(values, start + p * count, near, 0, count)
     for p in range(rows - rows % 4, rows):
@@ -83,9 +108,7 @@ def add_combination(out: np.ndarray, tables: tuple, atom: int, factors: np.ndarr
     atoms, points, values = tables
     first, count = atoms[atom, 0], atoms[atom + 1, 0] - atoms[atom, 0]
     _combine(near, factors, values, atoms[atom, 1], atoms[atom + 1, 2] - atoms[atom, 2], count)
-    for k in range(np.uint64(count)):
-        point = points[np.uint64(first) + k]
-        out[point] = element_of(out, widened(out[point]) + near[k])
+    _scatter(out, points, first, count, near)
 
 
 @part

@@ -4,6 +4,7 @@ An orbital is a flat array in which node (i, j, k) lies at start + i plane + j r
 and zeros surround the nodes, so the loop has no boundary cases. Where v is OUTSIDE, the result is zero.
 """
 
+from itertools import chain
 from typing import Any
 
 import numba
@@ -13,6 +14,7 @@ from dasksparc.physics.kernels.compiler import instructions, part
 from dasksparc.physics.kernels.simd import Vectors
 
 PLANES = 4  # neighbouring planes share most of their loads along x, which come from beyond the first-level cache
+AHEAD = 2  # rows
 OUTSIDE = 65504.0  # the largest number in half precision
 
 
@@ -34,6 +36,11 @@ def _rows(
         with simd.loop(n, simd.lanes) as (k, _):
             x, out, v, *sources = ([simd.shifted(simd.shifted(array, k), plane, p) for p in planes] for array in arrays)
             column = {p: simd.load(simd.shifted(x[0], plane, p)) for p in range(-halo, PLANES + halo)}
+            if not simd.half:  # the processor cannot foresee so many streams; in half precision they are not the limit
+                for p in range(-halo, PLANES + halo):
+                    simd.prefetch(simd.shifted(simd.shifted(x[0], plane, p), row, AHEAD + halo * (p in planes)))
+                for pointer in chain(out, v, *sources):
+                    simd.prefetch(simd.shifted(pointer, row, AHEAD))
             diagonal = [simd.load(v[p]) for p in planes]
             totals = [simd.multiply(simd.add(diagonal[p], shift), column[p]) for p in planes]
             for q in range(1, halo + 1):
@@ -56,7 +63,7 @@ def _rows(
 
 def neighbour(simd: Vectors, pointer: Any, step: int) -> Any:
     """A vector shifted along its row. Every unaligned 64-byte load splits a cache line, so those are shuffled."""
-    if not simd.wide:
+    if simd.half or not simd.wide:
         return simd.load(simd.shifted(pointer, step))
     whole, rest = divmod(step, simd.lanes)
     low, high = (simd.load(simd.shifted(pointer, simd.lanes, whole + i)) for i in (0, 1))

@@ -3,21 +3,22 @@
 The basis is a list of tables, each for a run of atoms.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from dasksparc.physics.grid.padding import Padding
 from dasksparc.physics.grid.radial import Multiplet, Radial
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.ions.species import Channels
-from dasksparc.physics.kernels.basis import expand, overlaps
+from dasksparc.physics.kernels import recycling
+from dasksparc.physics.kernels.basis import lay_out, overlaps
 from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
 from dasksparc.physics.orbitals.projectors import Projectors
 
 RADIUS, TAPER = 6.5, 2.5  # Bohr. Among neighbours, an atom's orbitals are more compact than alone.
 NOISE = 0.01  # of each combination, so that no symmetry is missing from the subspace
+POINTS = 1024
 SINGLE = np.dtype(np.float32)
 
 
@@ -61,17 +62,28 @@ def basis_products(
     return products
 
 
-def combinations(basis: Sequence[Projectors], coefficients: np.ndarray, states: range) -> Iterator[np.ndarray]:
-    """A packed orbital for each state's row of coefficients."""
-    domain, near = basis[0].domain, _scratch(basis)
-    padded, functions = Padding.of(domain.grid).zeros(SINGLE), _ranges([part.count for part in basis])
-    for state, row in zip(states, coefficients, strict=True):
-        noise = np.random.default_rng(state).standard_normal(len(row))
-        noisy = (row + NOISE / np.sqrt(len(row)) * noise).astype(SINGLE)
-        padded[:] = 0
-        for part, columns in zip(basis, functions, strict=True):
-            expand(padded, part.tables(SINGLE), noisy[columns], near)
-        yield domain.unpad(padded)
+def with_noise(coefficients: np.ndarray) -> np.ndarray:
+    noise = np.random.default_rng(0).standard_normal(coefficients.shape[1:], SINGLE)
+    return (coefficients + NOISE / coefficients.shape[-1] ** 0.5 * noise).astype(SINGLE)
+
+
+def combinations(
+    basis: Sequence[Projectors], coefficients: np.ndarray, points: range, groups: Sequence[range]
+) -> list[np.ndarray]:
+    """An orbital for each row of coefficients, on some of the packed points, in a tile for each group of states. A few
+    points at a time meet only a few functions."""
+    tiles = [recycling.empty((len(coefficients), len(group), len(points)), SINGLE) for group in groups]
+    functions, columns = _ranges([part.count for part in basis]), coefficients.swapaxes(1, 2).copy()
+    dense, present = np.empty((functions[-1].stop, POINTS), SINGLE), np.empty(functions[-1].stop, int)
+    for first in range(0, len(points), POINTS):
+        stretch, count = points[first : first + POINTS], 0
+        for part, own in zip(basis, functions, strict=True):
+            count = lay_out(part.tables(SINGLE, "packed"), stretch.start, own.start, dense, present, count)
+        for spin, factors in enumerate(columns):
+            rows = factors[present[:count]].T @ dense[:count, : len(stretch)]
+            for tile, group in zip(tiles, groups, strict=True):
+                tile[spin, :, first : first + POINTS] = rows[group.start : group.stop]
+    return tiles
 
 
 def _ranges(counts: list[int]) -> list[slice]:

@@ -10,6 +10,7 @@ the true H, since Z vanishes with r: it takes the rough one, and exact exchange 
 H's deep orbitals are not quite the true ones, so a filter that lifts those far over x keeps to the true H.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -33,18 +34,16 @@ class Filter:
     single: bool = True  # whether the recurrence is in single precision for orbitals in double
 
     def steps(self, spin: int, state: int) -> np.ndarray:
-        """The rows that `Hamiltonian.recur` takes: the filter, and then the residual (H - level) of its result."""
+        """The rows that `Hamiltonian.recur` takes."""
         level, cutoff = float(self.levels[spin, state]), float(self.cutoffs[spin])
         e, c = (self.upper_bound - cutoff) / 2, (self.upper_bound + cutoff) / 2
-        rows = []
-        if degree := self.degrees[spin, state]:
-            first = sigma = e / (min(level, cutoff) - c)
-            rows.append((sigma / e, 0.0, c))
-            for _ in range(degree - 1):
-                following = 1 / (2 / first - sigma)
-                rows.append((2 * following / e, sigma * following, c))
-                sigma = following
-        return np.array([*rows, (1.0, 0.0, level)])
+        first = sigma = e / (min(level, cutoff) - c)
+        rows = [(sigma / e, 0.0, c)]
+        for _ in range(self.degrees[spin, state] - 1):
+            following = 1 / (2 / first - sigma)
+            rows.append((2 * following / e, sigma * following, c))
+            sigma = following
+        return np.array(rows)
 
     def gain(self, energies: np.ndarray) -> float:
         """By how much the orbital nearest each spin's energy is lifted, for the spin that gains least."""
@@ -57,35 +56,47 @@ class Filter:
         """For each state, in applications of H."""
         return (self.degrees if self.rough is None else np.where(self.rough, self.degrees / 2 + 2, self.degrees)).sum(0)
 
-    def apply(self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The filtered orbital and its residual. All three are packed, and x may be overwritten."""
-        steps, domain = self.steps(spin, state), hamiltonian.domain
-        cheaper = self.single and hamiltonian.dtype == np.float64 or self._is_rough(spin, state)
-        if len(steps) == 1:
-            return x, hamiltonian.residual(x, steps[-1, 2])
-        if cheaper or hamiltonian.projectors.overlaps is not None:
-            return self.correct(hamiltonian, spin, state, x, *hamiltonian.least_residual(x, steps[-1, 2]))
-        residual, filtered = hamiltonian.recur(domain.pad(x, hamiltonian.scratch[0]), hamiltonian.scratch[1], steps)
-        return domain.unpad(filtered), domain.unpad(residual)
+    def apply(
+        self, hamiltonian: Hamiltonian, spin: int, orbitals: dict[int, np.ndarray],
+        residual: Callable[[int], tuple[np.ndarray, float]] | None = None,
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Overwrites a few packed orbitals, and gives each with its new residual.
 
-    def correct(
+        residual(state) is under more than this Hamiltonian, and comes with its shift from the state's level. Each step
+        is taken for all orbitals before the next, since the cache does not hold the true H beside the rough one.
+        """
+        domain, starts, levels = hamiltonian.domain, {}, self.levels[spin]
+        always = self.single and hamiltonian.dtype == np.float64 or hamiltonian.projectors.overlaps is not None
+        for state, x in orbitals.items():
+            if not self.degrees[spin, state]:
+                continue
+            if residual or always or self._is_rough(spin, state):
+                starts[state] = residual(state) if residual else hamiltonian.least_residual(x, levels[state])
+            else:
+                padded = domain.pad(x, hamiltonian.scratch[0])
+                x[:] = domain.unpad(hamiltonian.recur(padded, hamiltonian.scratch[1], self.steps(spin, state))[0])
+        while starts:
+            state, start = starts.popitem()
+            self._correct(hamiltonian, spin, state, orbitals[state], *start)
+        for state, x in orbitals.items():
+            yield x, hamiltonian.residual(x, levels[state])
+
+    def _correct(
         self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray, residual: np.ndarray, shift: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """As `apply`, from the residual at the level + shift. That may be under more than this Hamiltonian."""
+    ) -> None:
         steps, domain = self.steps(spin, state), hamiltonian.domain
         cheap = hamiltonian.rough if self._is_rough(spin, state) else hamiltonian.single if self.single else hamiltonian
-        level, values = steps[-1, 2] + shift, [0.0, 1.0]  # of the polynomials at that level
-        for a, b, c in steps[:-1]:
+        level, values = self.levels[spin, state] + shift, [0.0, 1.0]  # of the polynomials at that level
+        for a, b, c in steps:
             values.append(a * (level - c) * values[-1] - b * values[-2])
         # The source takes the first step's factor, and so is that step's result.
-        rows = np.c_[steps[:-1], steps[:-1, 0] / steps[0, 0] * values[1:-1]][1:]
+        rows = np.c_[steps, steps[:, 0] / steps[0, 0] * values[1:-1]][1:]
         rows[:1, 1] = 0
         scale = RESIDUAL_NORM / (float(np.linalg.norm(residual)) + 1e-20)
         scaled = cheap.stored(residual, scale * steps[0, 0])
         source, first = (domain.pad(scaled, padded) for padded in cheap.scratch[:2])
         correction, _ = cheap.recur(first, cheap.scratch[2], rows, source, level)
         add_scaled(x, x.dtype.type(values[-1]), domain.unpad(correction), x.dtype.type(1 / scale))
-        return x, hamiltonian.residual(x, steps[-1, 2])
 
     def _is_rough(self, spin: int, state: int) -> bool:
         return self.rough is not None and bool(self.rough[spin, state])

@@ -15,7 +15,7 @@ from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.grid.padding import Padding, aligned_zeros
 from dasksparc.physics.grid.stencils import narrowed
 from dasksparc.physics.kernels.basis import expand
-from dasksparc.physics.kernels.half import HALF, has_half, store_scaled
+from dasksparc.physics.kernels.half import HALF, add_scaled, has_half, store_scaled
 from dasksparc.physics.kernels.projection import precondition
 from dasksparc.physics.kernels.recurrence import recur
 from dasksparc.physics.kernels.stencil import OUTSIDE
@@ -79,7 +79,7 @@ class Hamiltonian:
     def rough(self) -> "Hamiltonian":
         """With a narrow stencil, trimmed projectors and half precision: twice as fast, and a few percent off."""
         potential, projectors = self.potential, self.projectors
-        dtype = HALF if has_half() and self.by_tau is None else np.dtype(np.float32)
+        dtype = HALF if has_half() and projectors.rough and self.by_tau is None else np.dtype(np.float32)
         return Hamiltonian(potential, projectors.rough or projectors, dtype, self.by_tau, self.matrices,
                            narrowed(projectors.grid.kinetic_stencil, ROUGH_HALO))
 
@@ -123,7 +123,7 @@ class Hamiltonian:
             factors = self.projectors.times(q, self.projections)
             norm += factors @ self.projections
         shift = (x @ residual) / norm
-        residual -= shift * x
+        add_scaled(residual, x.dtype.type(1), x, x.dtype.type(-shift))
         if q is not None:
             self.projectors.add(residual, -shift * factors)
         return residual, shift

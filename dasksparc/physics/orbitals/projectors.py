@@ -18,7 +18,7 @@ from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.grid.padding import Padding, aligned_zeros
 from dasksparc.physics.kernels.basis import expand, overlaps
 from dasksparc.physics.kernels.half import HALF
-from dasksparc.physics.kernels.projection import GROUP, multiply_rows
+from dasksparc.physics.kernels.projection import GROUP, RUN, multiply_rows
 
 NEGLIGIBLE = 0.03  # Ha: the norm by which `with_rough` may change an atom's operator
 
@@ -72,15 +72,15 @@ class Projectors:
     def _sizes(self) -> np.ndarray:
         return np.diff(self.atoms, axis=0)
 
-    def with_rough(self) -> Self:
-        """Each atom loses the points that matter least."""
+    def with_rough(self, negligible: float = NEGLIGIBLE) -> Self:
+        """Each atom loses the points that matter least, and has the rest in runs."""
         patches = []
         for points, chi, matrix in self.patches():
             weights = np.square(chi).sum(axis=1) @ np.square(matrix @ chi)
             order = np.argsort(weights)
-            count = np.count_nonzero(weights[order].cumsum() > NEGLIGIBLE**2)
-            kept = np.sort(order[::-1][: count + -count % GROUP])
-            patches.append((points[kept], chi[:, kept].astype(np.float32), matrix))
+            count = np.count_nonzero(weights[order].cumsum() > negligible**2)
+            kept = np.sort(order[::-1][:count])
+            patches.append((*_in_runs(points[kept], chi[:, kept]), matrix))
         return replace(self, rough=replace(self.of(self.domain, patches), overlaps=self.overlaps, deep=self.deep))
 
     def tables(self, dtype: np.dtype, kind: Literal["padded", "in order", "packed"] = "padded") -> tuple:
@@ -147,6 +147,16 @@ class Projectors:
             if len(matrix):
                 total[points] += max(np.linalg.eigvals(chi @ chi.T @ matrix).real.max(), 0)
         return float(total.max())
+
+
+def _in_runs(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rising points, with zeros at as many more as make whole runs of neighbours."""
+    order = np.arange(len(points))
+    offsets = (order - np.maximum.accumulate(order * (np.diff(points, prepend=-2) != 1))) % RUN
+    firsts = points[offsets == 0]
+    filled = np.zeros((len(values), RUN * len(firsts)), np.float32)
+    filled[:, RUN * (np.cumsum(offsets == 0) - 1) + offsets] = values
+    return (firsts[:, None] + np.arange(RUN)).ravel(), filled
 
 
 def joined(operators: Sequence[Projectors]) -> Projectors:

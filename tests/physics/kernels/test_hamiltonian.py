@@ -118,7 +118,7 @@ def test_the_filter_is_a_chebyshev_polynomial_of_the_hamiltonian(system, dtype, 
     expected = vectors @ (polynomial(values) / polynomial(level) * (start.ravel() @ vectors))
 
     hamiltonian = Hamiltonian(potential, projectors, dtype)
-    filtered, residual = chebyshev.apply(hamiltonian, 0, 0, hamiltonian.domain.pack(start))
+    [(filtered, residual)] = chebyshev.apply(hamiltonian, 0, {0: hamiltonian.domain.pack(start)})
 
     nodes = hamiltonian.domain.unpack
     assert_equal_to_rounding(nodes(filtered), expected, accuracy, degree)
@@ -151,11 +151,12 @@ def test_the_rough_filter_shrinks_an_error_of_any_size(system, distance, half, m
     potential, projectors, apply = system((8, 9, 11))
     values, vectors = np.linalg.eigh(apply(np.eye(potential.size)))
     chebyshev = design_filter(values[None, :1], values[:1], values[1:2], values[-1] + 1, 20.0, 1e6, rough=True)
-    hamiltonian, error = Hamiltonian(potential, projectors, np.float64), vectors[:, 1:].sum(axis=1) * distance / 30
+    hamiltonian = Hamiltonian(potential, projectors.with_rough(), np.float64)
+    error = vectors[:, 1:].sum(axis=1) * distance / 30
 
-    filtered, _ = chebyshev.apply(hamiltonian, 0, 0, hamiltonian.domain.pack(vectors[:, 0] + error))
+    [(filtered, _)] = chebyshev.apply(hamiltonian, 0, {0: hamiltonian.domain.pack(vectors[:, 0] + error)})
 
-    assert chebyshev.rough.all()
+    assert chebyshev.rough.all() and hamiltonian.rough.dtype.itemsize == (2 if half and has_half() else 4)
     assert np.linalg.norm(hamiltonian.domain.unpack(filtered).ravel() @ vectors[:, 1:]) < np.linalg.norm(error) / 8
 
 

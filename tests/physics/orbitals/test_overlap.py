@@ -86,8 +86,8 @@ def test_the_filter_converges_to_the_states_of_a_dense_solver(pair, rough):
         x = x @ rotation
         chebyshev = design_filter(found[None], found[None, count - 1], found[-1:], top, 20.0, 1e4, rough=rough)
         residuals = np.linalg.norm(pair.h @ x - pair.s @ x * found, axis=0)
-        x = np.transpose([pair.unpack(chebyshev.apply(hamiltonian, 0, state, pair.pack(x[:, state]))[0])
-                          for state in range(len(found))])
+        filtered = chebyshev.apply(hamiltonian, 0, dict(enumerate(map(pair.pack, x.T))))
+        x = np.transpose([pair.unpack(y) for y, _ in filtered])
 
     np.testing.assert_allclose(found[:count], levels[:count], rtol=0, atol=1e-9)
     assert residuals[:count].max() < 1e-5
