@@ -21,7 +21,7 @@ CHANGE_WEIGHT = 0.5  # w
 SHORT, AHEAD = 1.0, 0.1  # a step of more residuals than the first must have at least this cosine with the residual
 BEND = 0.3  # relative to the field: the distance over which the residual's slopes change wholly
 THIN = 3e-3  # electrons/Bohr³, below which a density's weight grows no further
-EMPTY = 1e-10  # electrons/Bohr³
+EMPTY = 1e-20  # electrons/Bohr³
 TRUST_RADIUS = 0.03  # relative to the field: about 15° for a p electron
 
 
@@ -77,16 +77,21 @@ class Anderson:
         """`caution` scales the weight down."""
         best = _best_point(history, gammas)
         residual = best.residual
-        if self.screening:  # of the charge only: the magnetisation does not slosh
+        if self.screening:  # the magnetisation does not slosh
             densities, changes = (x[: self.spins * self.grid.size].reshape(-1, *self.grid.shape)
                                   for x in (best.input, residual))
             charge, change = (reduce(np.add, rows) for rows in (densities, changes))  # one row is not copied
-            # An empty spin stays so, since correlation goes as the ⅔ power of whatever it is given.
-            filled = slice(1 if len(densities) == 2 and densities[1].max() < EMPTY else None)
-            changes[filled] -= screened(self.grid, charge, change, self.screening, 1 / len(changes[filled]))
+            answer = screened(self.grid, charge, change, self.screening)
+            changes -= answer if len(changes) == 1 else _spin_shares(densities) * answer
         weight = np.float32(caution * self.weight)
         in_stretches(lambda field, change: np.add(field, weight * change, out=field), best.input, residual)
         return best.input
+
+
+def _spin_shares(densities: np.ndarray) -> np.ndarray:
+    """A spin screens only where it has electrons. Elsewhere its potential goes as a small power of what it is given."""
+    present = np.maximum(densities, EMPTY, dtype=np.float32)
+    return present / present.sum(axis=0)
 
 
 def _step(start: np.ndarray, end: np.ndarray) -> np.ndarray:

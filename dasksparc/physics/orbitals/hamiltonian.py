@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dasksparc.errors import DaskSparcError
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.grid.padding import Padding, aligned_zeros
 from dasksparc.physics.grid.stencils import narrowed
@@ -182,6 +183,9 @@ def lanczos_upper_bound(hamiltonian: Hamiltonian) -> float:
         diagonal.append(float(y @ image))
         y -= np.float32(diagonal[-1]) * x
         x, y = y, x
+    if not np.isfinite(diagonal).all():
+        raise DaskSparcError("The SCF has diverged, and its potential is no longer finite. Lower --mixing-weight or "
+                             "give a finer --spacing; with a meta-GGA, try a functional that is not one.")
     values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
     top = max(DEEP + values[-1] + abs(beside[-1] * vectors[-1, -1]), kinetic_ceiling(grid))
     return float(1.005 * top + 0.5)
