@@ -61,7 +61,7 @@ def probe(client: Client, element: str, pseudo: str, spacing: float, shift: np.n
     result = dasksparc.ground_state(
         Atoms([element] * 2, positions * Bohr), client=client, cell=(intervals * spacing,) * 3, order=order,
         intervals=(intervals,) * 3, smearing=0.03, smearing_type="gaussian", polarized=False, tolerance=1e-6,
-        boundary="direct", pseudo=pseudo,
+        boundary="direct", pseudo=pseudo, stability=False,
     )
     assert result.converged, element
     return np.append(result.free_energy / 2, result.forces + result.net_force / 2)
