@@ -12,6 +12,7 @@ would need for the physics, over the time of all threads.
 
 import argparse
 import multiprocessing
+import os
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from dask.system import CPU_COUNT
 from benchmarks.emulation.cluster import Shape
 from benchmarks.emulation.iterations import emulate, really, serial_seconds, transfer_costs
 from benchmarks.measure import print_table
+from dasksparc.cluster.processes import ENVIRONMENT
 
 STAGES = "filter", "project", "solve", "rotate"  # an iteration's parts are these tasks, and the times between them
 PARTS = ("potential", "filter", "to stripes", "projection", "sums", "eigenproblem", "its spreading", "rotation",
@@ -79,6 +81,7 @@ def main() -> None:
     parser.add_argument("--stretch", type=float, help="of time; default: a quarter of the workers, or 2 to check")
     parser.add_argument("--verbose", action="store_true", help="list when each kind of task ran")
     arguments = parser.parse_args()
+    os.environ.update(ENVIRONMENT)  # in slow motion a virtual machine would give freed memory back to its host
     (check if arguments.check else project)(arguments)
 
 

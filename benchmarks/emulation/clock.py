@@ -4,6 +4,7 @@ Work that is really done is measured by its CPU time, and followed by a sleep th
 """
 
 import asyncio
+import gc
 import multiprocessing
 import selectors
 import threading
@@ -38,6 +39,7 @@ class Clock:
 
     def install(self) -> None:
         """In each process."""
+        gc.freeze()  # as the command does after its imports
         threads._run = _in_turn
         start = BatchedSend.start
 
@@ -106,9 +108,9 @@ def _in_turn(calls: Sequence[Callable], count: int) -> list:
     results, busy = [], [0.0] * count
     with threads.using_threads(1):
         for call in calls:
-            start = time.thread_time()
+            start = thread_seconds()
             results.append(call())
-            busy[busy.index(min(busy))] += time.thread_time() - start
+            busy[busy.index(min(busy))] += thread_seconds() - start
     extra.beside += sum(busy) - max(busy)
     return results
 

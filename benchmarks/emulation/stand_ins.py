@@ -18,7 +18,8 @@ from dasksparc.graphs import graph, orbitals, sweep, terms
 from dasksparc.graphs.orbitals import Block
 from dasksparc.physics.orbitals import dense
 from dasksparc.physics.orbitals.rounding import Rounded
-from dasksparc.physics.orbitals.subspace import POINTS
+from dasksparc.physics.orbitals.subspace import POINTS, in_runs
+from dasksparc.threads import in_parts, using_threads
 
 REPEATS = 5
 COUPLING = 1e-4  # between two filtered orbitals, as in the middle of an SCF
@@ -48,19 +49,19 @@ class StandIns:
         """The passes will find about these levels."""
         self.levels = levels
         self.needed = 0.0  # the seconds that one thread would have spent on the stand-ins' work, in large tasks
-        self._real = {name: getattr(sweep, name) for name in ("_filter", "_project", "_solve", "_rotate")}
+        self._real = {name: getattr(sweep, name) for name in ("_filter", "_products", "_solve", "_rotate")}
         self._add, self._costs, self._lock = graph.add, {}, threading.RLock()
-        self._products = np.zeros(0)  # as the real function makes them
+        self._made = np.zeros(0)  # as the real function makes them
         self._random = np.random.default_rng(0)
 
     def install(self) -> None:
         """Tasks name their functions, and so find these."""
         for name in self._real:
             setattr(sweep, name, getattr(self, name))
-        graph.add, orbitals.read_block = self._sum, self._read_block
+        graph.add, sweep.add, orbitals.read_block = self._sum, self._sum, self._read_block
         terms._evaluate = lambda *_: ({}, None)  # the ions' own energy is no part of an iteration
 
-    def _cost(self, kind: Any, size: float, trial: Callable[[bool], tuple], needed: bool = True) -> Any:
+    def _spend(self, kind: Any, size: float, trial: Callable[[bool], tuple], needed: bool = True) -> None:
         """trial(large) gives a size, and a call of the real function at that size."""
 
         def seconds() -> float:
@@ -73,7 +74,8 @@ class StandIns:
                 self.needed += needed * each * size
             return fixed + each * size
 
-        return counted_as(seconds)
+        with using_threads(1), counted_as(seconds):
+            pass
 
     def _noise(self, *shape: int, dtype: Any = np.float32) -> np.ndarray:
         return (self._random.random(shape, np.float32) - np.float32(0.5)).astype(dtype, copy=False)
@@ -100,31 +102,31 @@ class StandIns:
             return costs[some].sum(), lambda: self._real["_filter"](some, [block], potential, projectors, ions, plan,
                                                                     missing, sections, *rest)
 
-        with self._cost("filter", costs[states].sum(), trial):
+        in_parts(lambda part, parts: self._spend("filter", costs[states[part::parts]].sum(), trial), len(states))
+        with counted_as():
             sizes = plan.dtype.itemsize, _rounded_size(plan.arithmetic.residual_bits) or plan.dtype.itemsize
             tiles = ([Blank((spins, len(states), len(section)), size) for section in sections] for size in sizes)
             return *tiles, self._noise(spins, len(states), projectors.count) / 1000
 
-    def _project(self, y: list[Blank], w: list[Blank], points: slice, *rest: Any) -> Blank:
+    def _products(self, y: list[Blank], w: list[Blank], points: slice, *rest: Any) -> Blank:
         def trial(large: bool) -> tuple[float, Callable]:
             count = POINTS * (4 if large else 1)
             tiles = [self._tiles(like, count, np.dtype(f"f{y[0].itemsize}")) for like in (y, w)]
-            return count, lambda: setattr(self, "_products", self._real["_project"](*tiles, slice(0, count), *rest))
+            return count, lambda: setattr(self, "_made", self._real["_products"](*tiles, slice(0, count), *rest))
 
-        with self._cost("projection", points.stop - points.start, trial):
-            pass
-        return Blank(self._products.shape, self._products.itemsize)
+        self._spend("projection", points.stop - points.start, trial)
+        return Blank(self._made.shape, self._made.itemsize)
 
     def _sum(self, parts: Sequence[Any]) -> Any:
         if not isinstance(parts[0], Blank):
             return self._add(parts)
 
         def trial(large: bool) -> tuple[float, Callable]:
-            arrays = [self._products.copy() for _ in range(4 if large else 2)]
+            arrays = [self._made.copy() for _ in range(4 if large else 2)]
             return len(arrays), lambda: self._add(arrays)
 
-        with self._cost("sum", len(parts), trial, needed=False):
-            return parts[0]
+        in_parts(lambda _, threads: self._spend("sum", len(parts) / threads, trial, needed=False), 64)
+        return parts[0]
 
     def _solve(self, shares: list[Blank], plan: Any, *rest: Any) -> Any:
         """The real one, on matrices that are nearly diagonal."""
@@ -146,7 +148,8 @@ class StandIns:
             return count, lambda: self._real["_rotate"](tiles, slice(0, count), ritz, groups)
 
         spins, count = y[0].shape[0], points.stop - points.start
-        with self._cost("rotation", count, trial):
+        in_runs(lambda run: self._spend("rotation", run.stop - run.start, trial), points)
+        with counted_as():
             return [Blank((spins, len(group), count), y[0].itemsize) for group in groups], np.ones((spins, count))
 
 

@@ -23,6 +23,7 @@ SLACK = 0.01  # of the SCF's residual: what integers may add to it
 FEWEST_TO_LOCALISE = 32  # states. Fewer span too small a molecule for boxes to save much.
 LASTING_REACH = 3e-3  # the residual from which on a plan for the pairs is kept
 EARLY_PAIRS = 10.0  # on the tolerance of the plans before that
+FEWEST_TO_PERTURB = 512  # states
 FEWEST_FOR_INTEGERS = 256  # states, below which rounding them takes longer than it saves
 
 
@@ -38,6 +39,7 @@ class Arithmetic:
     integer_residual_product: bool = False
     overlap_error: float = 0.0  # what integers add to the overlap; 0 keeps them out of it
     rotation_error: float = 0.0  # the most that they may add to the orbitals; 0 keeps them out of the rotation
+    eigenproblem_error: float = 0.0  # likewise, for a nearly diagonal eigenproblem's perturbation theory
     pair_tolerance: float = 0.0  # Ha/atom, for a new plan of exact exchange's pairs; 0 takes all pairs
     lasting_pairs: bool = False  # whether later passes may keep that plan
 
@@ -52,6 +54,7 @@ class Arithmetic:
             "integer_residual_product": self.integer_residual_product,
             "integer_overlap": self.overlap_error,
             "integer_rotation": self.rotation_error,
+            "perturbative_eigenproblem": self.eigenproblem_error,
             "localised_pairs": self.pair_tolerance,
         }
         return tuple(name for name, value in taken.items() if value)
@@ -85,6 +88,7 @@ def choose(
         integer_residual_product=integers and bits == 8,
         overlap_error=overlap_error(points) if bits == 8 and overlap_error(points) <= slack else 0.0,
         rotation_error=slack,
+        eigenproblem_error=slack if states >= FEWEST_TO_PERTURB else 0.0,
         pair_tolerance=pair_tolerance(problem.settings, states) * (1 if lasting else EARLY_PAIRS) if pairs else 0.0,
         lasting_pairs=lasting,
     )

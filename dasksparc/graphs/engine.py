@@ -115,7 +115,8 @@ class Engine:
         return max(self._compute(graph, graph.stage("filter", _upper_bound, calls)))
 
     def tiling(self, orbitals: Orbitals, dtype: np.dtype) -> Tiling:
-        tiling = Tiling(self.layout, orbitals.spins, orbitals.count, self.problem.domain.size, dtype.itemsize)
+        tiling = Tiling(self.layout.for_orbitals, orbitals.spins, orbitals.count, self.problem.domain.size,
+                        dtype.itemsize)
         return fitted(self.problem, tiling, self.pool.room[2])
 
     def first_orbitals(self, held: RemotePotential, states: int) -> tuple[Orbitals, Ritz]:
@@ -137,7 +138,9 @@ class Engine:
             orbitals.give_up()
         ritz, *chunks = self.pool.gather(wanted, also=blocks if len(self.layout.threads) == 1 else [])
         energies, pair_plans = chunks.pop(0) if summary else ({}, ())
-        density = np.stack([problem.domain.unpack(row / problem.grid.node_volume) for row in np.hstack(chunks)])
+        density = np.zeros((orbitals.spins, *problem.grid.shape))
+        for spin, row in enumerate(np.hstack(chunks)):
+            problem.domain.unpack(row, density[spin])
         assert ritz.matrices is not None
         return Swept(_arriving(Orbitals(orbitals.spins, plan.states, plan.dtype), tasks.shares, blocks), ritz,
                      self.compensated(density, ritz.matrices), energies, pair_plans)

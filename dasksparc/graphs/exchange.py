@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
 
 from dasksparc.graphs.graph import Graph
-from dasksparc.graphs.layout import Share
+from dasksparc.graphs.layout import MANY_WORKERS, Share
 from dasksparc.graphs.shuffle import shuffle
 
 MOST_DIRECT = 3  # workers whose shards are tasks
@@ -22,7 +22,7 @@ Shard = list[tuple]  # from each task, in their order, its tile of each item for
 
 def exchange(
     graph: Graph, outputs: list[TaskRef], sources: Sequence[Share], targets: Sequence[Share], items: int = 1
-) -> list[list[TaskRef]]:
+) -> list[list[Any]]:
     """For each item and each target, the list of its tiles. Each output is a tuple that begins with the items, and
     each of those has a tile for each target."""
     held: dict[str, list[TaskRef]] = {}
@@ -42,6 +42,8 @@ def exchange(
         if items == 1:
             return [shuffle(graph, senders, _shards, places, partial(_unpack, item=0))]
         shards = shuffle(graph, senders, _shards, places, list)
+        if len(held) >= MANY_WORKERS:  # within the tasks that use them, so the items are freed together
+            return [[Task(None, _unpack, own, item) for own in shards] for item in range(items)]
     return [_urgent(graph, _unpack, [(place, (own, item)) for place, own in zip(places, shards, strict=True)])
             for item in range(items)]
 

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dasksparc.physics.grid.mesh import Grid, part_of
 from dasksparc.physics.kernels.packing import CHUNK
 
 THINNEST, FEWEST_NODES = 4, 2**15  # the planes and the nodes of a slab, on several workers
+MANY_WORKERS = 12
 LARGEST_BLOCK = 2**29  # bytes
 LARGE = 2**27  # bytes of orbitals, from which on a pass saves memory
 PARCEL = 2**25  # bytes for each thread, which are stored and freed together
@@ -38,6 +40,7 @@ class Layout:
     threads: tuple[tuple[str, int], ...]  # each worker's address and thread count
     slab_count: int | None = None  # also of stripes; both counts override the choice
     block_count: int | None = None
+    team: int = 1  # the threads that share each task on orbitals
 
     @property
     def width(self) -> int:
@@ -49,6 +52,14 @@ class Layout:
         if len(self.threads) > 1:
             count = min(count, planes // THINNEST, self.grid.size // FEWEST_NODES)
         return self.deal(np.ones(planes), self.slab_count or max(count, 2))
+
+    @cached_property
+    def for_orbitals(self) -> Self:
+        """One scheduler takes a while for each task. So each of many workers gets one, and shares it among threads."""
+        if len(self.threads) < MANY_WORKERS:
+            return self
+        workers, counts = zip(*self.threads, strict=True)
+        return replace(self, threads=tuple((worker, 1) for worker in workers), team=min(counts))
 
     def deal(self, costs: np.ndarray, count: int) -> tuple[Share, ...]:
         return self.cut(costs, np.ones(min(count, len(costs))))
@@ -94,8 +105,11 @@ class Tiling:
 
     def blocks(self, costs: np.ndarray | None = None) -> tuple[Share, ...]:
         """Runs of states of about equal cost."""
-        costs = np.ones(self.states) if costs is None else costs
-        return self.layout.deal(costs, self.layout.block_count or max(self.layout.width * self._block_rounds, 2))
+        layout, costs = self.layout, np.ones(self.states) if costs is None else costs
+        count = layout.block_count or max(layout.width * self._block_rounds, 2)
+        step = layout.team if len(costs) >= count * layout.team else 1  # so that a task's threads end together
+        shares = layout.deal(np.add.reduceat(costs, range(0, len(costs), step)), count)
+        return tuple(Share(range(len(costs))[step * s.items.start : step * s.items.stop], s.worker) for s in shares)
 
     def filter_blocks(self, costs: np.ndarray, present: Sequence[range] = ()) -> tuple[Share, ...]:
         """Ever smaller at the end: cores run at unequal speeds, and whichever is ahead takes the next, or steals it."""

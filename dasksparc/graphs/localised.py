@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -53,7 +53,7 @@ def localise(
     rest = np.where(np.arange(count) < np.array(counts)[:, None], 1.0, fillings)
     if any(counts):
         nodes = graph.single(PHASE, first[0], _nodes, geometry.ions, wanted)
-        rows = layout.deal(np.ones(count), layout.block_count or layout.width * tiling.rounds)
+        rows = replace(tiling, states=count).blocks()
         made = graph.stage("exchange", _tiles, [
             (share.worker, (share.items, sources(graph, layout, orbitals, share.items), tuple(orbitals.missing), spins,
                             geometry.projectors, dtype, tuple(section.items for section in tiling.sections), nodes))
@@ -64,8 +64,9 @@ def localise(
         found = graph.threaded(PHASE, first, _localising, samples, nodes, tuple(counts), fillings)
         matrices, pivots = (graph.items(PHASE, [found], item)[0] for item in range(2))
         groups = tuple(group.items for group in tiling.grouped(shares))
-        rotated = graph.stage("rotation", _rotated, [(worker, (x[section], points, matrices, groups))
-                                                     for worker, section, points in tiling.by_stripe])
+        rotated = graph.threaded_stage("rotation", _rotated, layout, [
+            (worker, (x[section], points, matrices, groups)) for worker, section, points in tiling.by_stripe
+        ])
         blocks, missing = [[block] for block in blocks_of(graph, rotated, tiling, shares, geometry.projectors)], []
     else:
         matrices, missing = None, orbitals.missing

@@ -25,7 +25,7 @@ from dasksparc.physics.exchange.pairs import EMPTY, Partners, add_pairs
 from dasksparc.physics.exchange.plan import PairPlan
 from dasksparc.physics.kernels import recycling
 from dasksparc.physics.orbitals.projectors import Projectors
-from dasksparc.physics.orbitals.subspace import combinations, cross_products
+from dasksparc.physics.orbitals.subspace import combinations, cross_products, in_runs
 from dasksparc.physics.terms.interface import Energies, PairTerm
 from dasksparc.physics.terms.variables import TermSet
 from dasksparc.threads import in_parts
@@ -64,14 +64,16 @@ class PairOperator:
             for share, *mine in zip(own.shares, own.partners, self._ring(graph, own, False), strict=True)
         ])
         x, r, w = exchange(graph, made, own.shares, tiling.sections, 3)
-        products = graph.reduce("projection", graph.stage("projection", _products, [
+        products = graph.reduce("projection", graph.threaded_stage("projection", _products, geometry.layout, [
             (worker, ([x[section], r[section], w[section]], points)) for worker, section, points in tiling.by_stripe
         ]))
         compression = graph.single("eigenproblem", first, _compress, products, own.matrices, own.fillings, levels,
                                    arithmetic.dtype, graph.items(PHASE, made, 3), geometry.projectors)
         groups = tuple(group.items for group in tiling.grouped(filtering))
-        outside = graph.stage("rotation", _outside, [(worker, (r[section], x[section], points, compression, groups))
-                                                     for worker, section, points in tiling.by_stripe])
+        outside = graph.threaded_stage("rotation", _outside, geometry.layout, [
+            (worker, (r[section], x[section], points, compression, groups))
+            for worker, section, points in tiling.by_stripe
+        ])
         summary = graph.single("eigenproblem", first, _summary, self.term.name, compression, own.plans)
         return Applied(compression, w, summary, blocks_of(graph, outside, tiling, filtering, geometry.projectors))
 
@@ -172,7 +174,7 @@ def _residuals(
 
 def _products(factors: list[Tiles], points: slice) -> np.ndarray:
     """Of the first with each."""
-    return cross_products(cut(factors[0], points), *(cut(other, points) for other in factors))
+    return add(in_runs(lambda run: cross_products(*(cut(tiles, run) for tiles in (factors[0], *factors))), points))
 
 
 def _compress(

@@ -31,7 +31,8 @@ from dasksparc.physics.orbitals.occupations import Smearing
 from dasksparc.physics.orbitals.projectors import Projectors, outer_blocks
 from dasksparc.physics.orbitals.ritz import rayleigh_ritz
 from dasksparc.physics.orbitals.rounding import Rounded, Tile
-from dasksparc.physics.orbitals.subspace import Ritz, cross_products, partial_products, rotate
+from dasksparc.physics.orbitals.subspace import Ritz, cross_products, in_runs, partial_products, rotate
+from dasksparc.threads import in_parts
 
 RESIDUAL_COST = 3  # of copying an orbital in and out and taking its residual, in filter steps
 GUESS_COST = 5  # of making a missing orbital
@@ -56,7 +57,7 @@ class Pass:
 @dataclass(frozen=True, eq=False)
 class SweepTasks:
     ritz: TaskRef
-    density: list[TaskRef]  # each section's Σ g ψ²
+    density: list[TaskRef]  # each section's
     shares: tuple[Share, ...]
     blocks: list[TaskRef]
     applied: Applied | None
@@ -78,13 +79,13 @@ def sweep(
                                plan.arithmetic, tiling, incoming)
         plan = replace(plan, occupations=None, pair_plans=())  # each task of the filter gets a copy
     compression = pairs and pairs.compression
-    threads = dict(tiling.layout.threads)
-    first, workers = tiling.layout.threads[0], list(threads)
+    layout = geometry.layout
+    threads, first, workers = dict(layout.threads), layout.threads[0], [worker for worker, _ in layout.threads]
     if len(workers) > FAN_IN:
         potential = graph.single("exchange", workers[0], Potential.astype, potential, plan.dtype)
     potentials, cuts = graph.spread(potential, workers), tuple(section.items for section in sections)
-    filtered = graph.stage("filter", _filter, [
-        (share.worker, (share.items, sources(graph, tiling.layout, orbitals, share.items), potentials[share.worker],
+    filtered = graph.threaded_stage("filter", _filter, layout, [
+        (share.worker, (share.items, sources(graph, layout, orbitals, share.items), potentials[share.worker],
                         geometry.projectors, geometry.ions, plan, missing, cuts,
                         pairs and pairs.residuals[index], compression))
         for index, share in enumerate(incoming)
@@ -92,10 +93,10 @@ def sweep(
     y, w = exchange(graph, filtered, incoming, sections, 2)
     sizes = geometry.terms.sizes
     projections = graph.items("exchange", filtered if sizes.any() else [], 2)
-    on_site = projections and graph.single("projection", workers[0], _on_site, projections, geometry.projectors)
+    on_site = projections and graph.threaded("projection", first, _on_site, projections, geometry.projectors)
 
     travel = len(workers) > 1 and orbitals.count >= dense.LARGE  # whether the products take long to send
-    products = graph.stage("projection", _project, [
+    products = graph.threaded_stage("projection", _project, layout, [
         (worker, (y[section], w[section], points, pairs and pairs.actions[section], travel and not pairs,
                   plan.arithmetic))
         for worker, section, points in by_stripe
@@ -104,12 +105,13 @@ def sweep(
     ritz = graph.threaded("eigenproblem", first, _solve, sums, plan, compression, on_site, sizes)
     groups = tuple(group.items for group in tiling.grouped(outgoing))
     rotations = graph.spread(ritz, workers) if travel else dict.fromkeys(workers, ritz)
-    rotated = graph.stage("rotation", _rotate, [(worker, (y[section], points, rotations[worker], groups))
-                                                for worker, section, points in by_stripe])
+    rotated = graph.threaded_stage("rotation", _rotate, layout, [
+        (worker, (y[section], points, rotations[worker], groups)) for worker, section, points in by_stripe
+    ])
     in_section: list[list[TaskRef]] = [[] for _ in sections]
     for task, (_, section, _) in zip(rotated, by_stripe, strict=True):
         in_section[section].append(task)
-    density = graph.stage("exchange", _density, [(section.worker, (own,))
+    density = graph.stage("exchange", _density, [(section.worker, (own, layout.grid.node_volume))
                                                  for section, own in zip(sections, in_section, strict=True)])
     if travel:
         ritz = graph.single("exchange", workers[0], Ritz.without_rotation, ritz)
@@ -143,16 +145,19 @@ def _filter(
             return held[state].packed(spin, state, domain).astype(plan.dtype, copy=False)
         return domain.pack(guesses[missing.index(state)]).astype(plan.dtype, copy=False)
 
-    for spin in range(spins):
-        hamiltonian = potential.hamiltonian(spin, projectors, plan.dtype)
+    def work(spin: int, part: int, parts: int) -> None:
+        hamiltonian, own = potential.hamiltonian(spin, projectors, plan.dtype), states[part::parts]
         given = partial(compression.residual, projectors, residuals.packed, spin) if compression and residuals else None
-        for some in np.array_split(states, -(-len(states) // TOGETHER)):
+        for some in np.array_split(own, -(-len(own) // TOGETHER)):
             made = plan.filter.apply(hamiltonian, spin, {state: orbital(spin, state) for state in some}, given)
             for row, results in zip(some - states.start, made, strict=True):
                 projections[spin, row] = hamiltonian.projections
                 for tiles, result in zip((y, w), results, strict=True):
                     for tile, section in zip(tiles, sections, strict=True):
                         tile[spin, row] = result[section.start : section.stop]
+
+    for spin in range(spins):
+        in_parts(partial(work, spin), len(states))
     return y, w, projections
 
 
@@ -162,7 +167,11 @@ def _on_site(blocks: list[np.ndarray], projectors: Projectors) -> tuple[np.ndarr
     return projections, projectors.overlap_products(projections)
 
 
-def _project(
+def _project(y: list[np.ndarray], w: list[Tile], points: slice, *rest: Any) -> np.ndarray:
+    return add(in_runs(lambda run: _products(y, w, run, *rest), points))
+
+
+def _products(
     y: list[np.ndarray], w: list[Tile], points: slice, actions: list[np.ndarray] | None, pack: bool,
     arithmetic: Arithmetic,
 ) -> np.ndarray:
@@ -184,8 +193,8 @@ def _solve(
     if on_site:
         products = np.stack([products[0] + on_site[1], products[1]])
     ritz = rayleigh_ritz(products, plan.filter.levels, plan.states, plan.smearing, plan.dtype,
-                         arithmetic.overlap_error)
-    rotated = ritz.rotation @ on_site[0] if on_site else ritz.rotation[..., :0]
+                         arithmetic.overlap_error, arithmetic.eigenproblem_error)
+    rotated = dense.product(ritz.rotation, on_site[0]) if on_site else ritz.rotation[..., :0]
     ritz = replace(ritz, matrices=outer_blocks(sizes, rotated, ritz.filling.occupations[..., None] * rotated))
     if arithmetic.rotation_error and ritz.independent == plan.states and has_integers():
         ritz = ritz.in_integers(products[0].diagonal(axis1=1, axis2=2), arithmetic.rotation_error)
@@ -198,5 +207,5 @@ def _rotate(
     return rotate(cut(y, points), ritz, groups)
 
 
-def _density(rotated: list[tuple[list[np.ndarray], np.ndarray]]) -> np.ndarray:
-    return np.hstack([density for _, density in rotated])
+def _density(rotated: list[tuple[list[np.ndarray], np.ndarray]], volume: float) -> np.ndarray:
+    return np.hstack([density for _, density in rotated]) / volume

@@ -62,9 +62,9 @@ class Domain:
         """From the box, flat or not."""
         return self._gathered(np.ascontiguousarray(values).ravel(), _tables(self).in_box)
 
-    def unpack(self, packed: np.ndarray) -> np.ndarray:
+    def unpack(self, packed: np.ndarray, zeros: np.ndarray | None = None) -> np.ndarray:
         """To the box, with zeros beyond the domain."""
-        tables, values = _tables(self), np.zeros(self.grid.size, packed.dtype)
+        tables, values = _tables(self), np.zeros(self.grid.size, packed.dtype) if zeros is None else zeros.ravel()
         copy_runs(np.require(packed, requirements=["C", "W"]), tables.packed, values, tables.in_box, tables.lengths)
         return values.reshape(self.grid.shape)
 

@@ -55,6 +55,8 @@ def _combine(_: Any, out: Any, factors: Any, matrix: Any, start: Any, rows: Any,
                 factor = simd.splat(builder.load(simd.shifted(scalars, p)))
                 row = simd.shifted(values, builder.add(builder.add(args[3], k), builder.mul(p, args[5])))
                 for i, slot in enumerate(sums):
+                    if i * simd.lanes * rows_of.itemsize % 64 == 0:  # the next atom's come meanwhile
+                        simd.prefetch(simd.shifted(simd.shifted(row, builder.mul(args[4], args[5])), simd.lanes, i))
                     simd.accumulate(slot, factor, rows_of.load(simd.shifted(row, simd.lanes, i)))
             for i, slot in enumerate(sums):
                 simd.store(builder.load(slot), simd.shifted(simd.shifted(target, k), simd.lanes, i))

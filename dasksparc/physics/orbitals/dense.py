@@ -1,8 +1,8 @@
 """Factorisations of the subspace's matrices, each given by its lower triangle.
 
-numpy has no triangular inverse, and diagonalises only in one piece. So large matrices go to scipy's LAPACK, which takes
-longer to import than small ones take to factorise. Its Python wrappers would hold the GIL for seconds, in which a
-worker could neither send nor answer; calls through ctypes release it.
+numpy diagonalises only in one piece. So large matrices go to scipy's LAPACK, which takes longer to import than small
+ones take to solve. Its Python wrappers would hold the GIL for seconds, in which a worker could neither send nor answer;
+calls through ctypes release it.
 """
 
 import ctypes
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from dasksparc.threads import together
+from dasksparc.threads import in_parts, together
 
 LARGE = 512  # rows
 TILE = 64  # rows
@@ -48,22 +48,43 @@ class Eigenvectors:
 
 def inverse_cholesky(lower: np.ndarray) -> np.ndarray | None:
     """L⁻¹, where the matrix is L Lᵀ; None if it is not positive."""
-    count = len(lower)
-    if count < LARGE:
-        try:
-            return np.tril(np.linalg.inv(np.linalg.cholesky(lower)))
-        except np.linalg.LinAlgError:
-            return None
-    factor = np.ascontiguousarray(np.tril(lower), float)
-    failed = _lapack("dpotrf", b"U", count, factor, count) or _lapack("dtrtri", b"U", b"N", count, factor, count)
-    return None if failed else factor
+    inverse = np.zeros_like(lower)
+    try:
+        _invert_factor(lower, inverse)
+    except np.linalg.LinAlgError:
+        return None
+    return inverse
+
+
+def _invert_factor(lower: np.ndarray, out: np.ndarray) -> None:
+    """By halves, so that nearly all the work is in products."""
+    if len(lower) <= 2 * TILE:
+        out[:] = np.tril(np.linalg.inv(np.linalg.cholesky(lower)))
+        return
+    first, second = slice(len(lower) // 2), slice(len(lower) // 2, None)
+    _invert_factor(lower[first, first], out[first, first])
+    below = product(lower[second, first], out[first, first].T)
+    _invert_factor(lower[second, second] - product(below, below.T), out[second, second])
+    out[second, first] = product(out[second, second], product(-below, out[first, first]))
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right, with threads sharing the rows."""
+    out = np.empty((*left.shape[:-1], right.shape[-1]), np.result_type(left, right))
+
+    def fill(part: int, parts: int) -> None:
+        rows = slice(left.shape[-2] * part // parts, left.shape[-2] * (part + 1) // parts)
+        np.matmul(left[..., rows, :], right, out=out[..., rows, :])
+
+    in_parts(fill, left.shape[-2] // (2 * TILE))
+    return out
 
 
 def diagonalised(lower: np.ndarray) -> tuple[np.ndarray, Eigenvectors]:
     """The eigenvalues in rising order, and their vectors."""
     count = len(lower)
     if count < LARGE:
-        values, columns = np.linalg.eigh(lower)
+        values, columns = np.linalg.eigh(lower.astype(float, copy=False))
         return values, Eigenvectors(columns.T)
     matrix, vectors = np.array(lower, float, order="C"), np.empty((count, count))
     diagonal, beside, scales = np.empty((3, count))
@@ -95,7 +116,7 @@ def packed(matrices: np.ndarray, dtype: type = np.float64) -> np.ndarray:
 
 
 def unpacked(flat: np.ndarray, count: int) -> np.ndarray:
-    matrices = np.zeros((*flat.shape[:-1], count, count))
+    matrices = np.zeros((*flat.shape[:-1], count, count), flat.dtype)
 
     def fill(rows: slice, place: slice) -> None:
         matrices[..., rows, : rows.stop] = flat[..., place].reshape(*flat.shape[:-1], -1, rows.stop)

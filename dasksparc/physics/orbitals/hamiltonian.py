@@ -19,7 +19,7 @@ from dasksparc.physics.kernels.basis import expand
 from dasksparc.physics.kernels.half import HALF, add_scaled, has_half, store_scaled
 from dasksparc.physics.kernels.projection import precondition
 from dasksparc.physics.kernels.recurrence import recur
-from dasksparc.physics.kernels.stencil import OUTSIDE
+from dasksparc.physics.kernels.stencil import OUTSIDE, PLANES
 from dasksparc.physics.orbitals.kinetic import slope_weights
 from dasksparc.physics.orbitals.overlap import blocks_of
 from dasksparc.physics.orbitals.projectors import Projectors
@@ -59,7 +59,9 @@ class Hamiltonian:
             u = self.padding.zeros(self.dtype)
             self.padding.nodes(u)[:] = -0.5 * by_tau
             meta = u, aligned_zeros(3 * len(u), self.dtype), tuple(slope_weights(grid).astype(dtype).ravel())
-        self._tables = projectors.tables(self.dtype, "padded" if stencil is grid.kinetic_stencil else "in order")
+        true = stencil is grid.kinetic_stencil
+        self._tables = projectors.tables(self.dtype, "padded" if true else "in order")
+        self._lag = 0 if true else -(-(projectors.thickness + len(stencil) - 1) // PLANES) * PLANES
         self._arguments = (self.padding.frame, self.domain.segments, tuple(weights.ravel()), self._tables, self._room,
                            meta)
         inverse = np.zeros_like(self.matrices) if projectors.overlaps is None else blocks_of(projectors).inverse
@@ -109,7 +111,7 @@ class Hamiltonian:
         q, (inverse, stiff) = self.projectors.overlaps, self._inverse
         matrices = (self.matrices if q is None else self.matrices - level * q).astype(self._real)
         recur(x, y, rows, source, self._diagonal, *self._arguments, matrices,
-              (self._real.type(level - self._shift), inverse, stiff[: 0 if source is None else None]))
+              (self._real.type(level - self._shift), inverse, stiff[: 0 if source is None else None]), self._lag)
         return (y, x) if len(steps) % 2 else (x, y)
 
     def residual(self, x: np.ndarray, level: float) -> np.ndarray:

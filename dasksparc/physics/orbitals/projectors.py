@@ -19,6 +19,7 @@ from dasksparc.physics.grid.padding import Padding, aligned_zeros
 from dasksparc.physics.kernels.basis import expand, overlaps
 from dasksparc.physics.kernels.half import HALF
 from dasksparc.physics.kernels.projection import GROUP, RUN, multiply_rows
+from dasksparc.physics.orbitals.dense import product
 
 NEGLIGIBLE = 0.03  # Ha: the norm by which `with_rough` may change an atom's operator
 
@@ -123,7 +124,7 @@ class Projectors:
         if self.overlaps is None:
             return 0.0
         rows = projections.astype(float)
-        return rows @ self.times(self.overlaps, rows).swapaxes(1, 2)
+        return product(rows, self.times(self.overlaps, rows).swapaxes(1, 2))
 
     def room(self, dtype: np.dtype) -> tuple[np.ndarray, ...]:
         """The kernels' scratch space: for the points and the projectors of any one atom, and for all projectors."""
@@ -133,6 +134,13 @@ class Projectors:
     def _largest(self) -> tuple[int, int, int]:
         points, _, projectors, _ = self._sizes.max(axis=0)
         return int(points), int(projectors), self.count
+
+    @cached_property
+    def thickness(self) -> int:
+        """The most planes that an atom's functions span."""
+        plane = Padding.of(self.grid).plane
+        spans = (np.ptp(own // plane) + 2 for points, chi, _ in self.patches() if len(own := points[chi.any(axis=0)]))
+        return int(max(spans, default=0))
 
     def changed(self, change: np.ndarray) -> np.ndarray:
         """The matrices, with a change to the first entries."""

@@ -4,17 +4,21 @@ With the residuals W = (H - Λ) Y for estimated levels Λ, the projected Hamilto
 orbitals converge, and its rounding errors with it, so single precision suffices for the products.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from dasksparc.physics.kernels import recycling
 from dasksparc.physics.kernels.density import add_density
+from dasksparc.physics.kernels.packing import CHUNK
 from dasksparc.physics.orbitals.integers import Panels, Split
 from dasksparc.physics.orbitals.occupations import Filling
 from dasksparc.physics.orbitals.rounding import Rounded, Tile
+from dasksparc.threads import in_parts
 
+T = TypeVar("T")
 POINTS = 2048  # summed in the orbitals' precision, and within the cache; these sums are then added in double
 ROUNDED_POINTS = 1024  # the same, where they are multiplied as integers
 PANEL = 96  # the widest square on the diagonal that is computed whole
@@ -41,6 +45,17 @@ class Ritz:
         variances = [own.variances(row) for own, row in zip(split, squares, strict=True)]
         within = np.vdot(variances, occupations) <= slack**2 * occupations.sum()
         return replace(self.without_rotation(), split=split) if within else self
+
+
+def in_runs(function: Callable[[slice], T], points: slice) -> list[T]:
+    """function(run) for a run of these points for each thread."""
+    chunks = -(-(points.stop - points.start) // CHUNK)
+
+    def call(part: int, parts: int) -> T:
+        low, high = (points.start + CHUNK * (chunks * i // parts) for i in (part, part + 1))
+        return function(slice(low, min(high, points.stop)))
+
+    return in_parts(call, chunks)
 
 
 def _stretches(tiles: Sequence[Tile], spin: int) -> Iterator[tuple[slice, np.ndarray]]:
@@ -111,11 +126,15 @@ def combinations(
     (spins, _, points), factors = basis[0].shape, factors.astype(basis[0].dtype)
     factors[abs(factors) < np.finfo(factors.dtype).eps ** 2] = 0  # their products would be slow denormal numbers
     tiles = [recycling.empty((spins, len(group), points), dtype) for group in groups]
-    for spin in range(spins):
-        for stretch, x in _stretches(basis, spin):
-            rows = factors[spin] @ x
-            for tile, group in zip(tiles, groups, strict=True):
-                tile[spin, :, stretch] = rows[group.start : group.stop]
+
+    def fill(run: slice) -> None:
+        for spin in range(spins):
+            for stretch, x in _stretches([tile[..., run] for tile in basis], spin):
+                rows = factors[spin] @ x
+                for tile, group in zip(tiles, groups, strict=True):
+                    tile[spin, :, run][:, stretch] = rows[group.start : group.stop]
+
+    in_runs(fill, slice(0, points))
     return tiles
 
 
@@ -124,11 +143,15 @@ def rotate(filtered: Sequence[np.ndarray], ritz: Ritz, groups: Sequence[range]) 
     (spins, _, points), dtype = filtered[0].shape, filtered[0].dtype
     tiles = [recycling.empty((spins, len(group), points), dtype) for group in groups]
     density = np.zeros((spins, points))
-    for spin in range(spins):
-        for stretch, rotated in _rotated(filtered, ritz, spin):
-            add_density(density[spin, stretch], rotated, ritz.filling.occupations[spin])
-            for tile, group in zip(tiles, groups, strict=True):
-                tile[spin, :, stretch] = rotated[group.start : group.stop, : stretch.stop - stretch.start]
+
+    def fill(run: slice) -> None:
+        for spin in range(spins):
+            for stretch, rotated in _rotated([tile[..., run] for tile in filtered], ritz, spin):
+                add_density(density[spin, run][stretch], rotated, ritz.filling.occupations[spin])
+                for tile, group in zip(tiles, groups, strict=True):
+                    tile[spin, :, run][:, stretch] = rotated[group.start : group.stop, : stretch.stop - stretch.start]
+
+    in_runs(fill, slice(0, points))
     return tiles, density
 
 
