@@ -10,7 +10,13 @@ from contextlib import suppress
 from types import FrameType
 
 from dasksparc.cluster.imports import import_bare_dask, lasting_objects
-from dasksparc.cluster.processes import ONE_THREAD, addressable, replace_ending_handlers, start_forkserver
+from dasksparc.cluster.processes import (
+    ONE_THREAD,
+    addressable,
+    keep_freed_fields,
+    replace_ending_handlers,
+    start_forkserver,
+)
 from dasksparc.errors import DaskSparcError, InputError, NotConvergedError
 from dasksparc.tasks.catalogue import TASKS
 
@@ -35,6 +41,8 @@ def main() -> None:
         sys.exit(_fail(error, BAD_INPUT))
     if with_workers:
         start_forkserver()
+    if not limited:
+        keep_freed_fields()
     gc.set_threshold(50_000, 20, 50)
     try:
         _import_command(sys.argv[1:2])

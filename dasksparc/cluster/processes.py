@@ -1,5 +1,6 @@
 """How this machine's processes start and end. It imports nothing heavy, so that a command can call it first."""
 
+import ctypes
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THRE
 # Each pass frees the orbitals and makes new ones. glibc would give such large arrays back to the system, and the next
 # ones would then fault their pages in anew, which takes longer than receiving them. So it keeps them, in one heap.
 ENVIRONMENT = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)} | ONE_THREAD
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of malloc.h
 
 RESERVED, LEAST_ADDRESSABLE = {False: 450 << 20, True: 750 << 20}, 400 << 20  # bytes, without and with worker processes
 
@@ -37,6 +39,14 @@ def addressable(with_workers: bool) -> int:
         raise InputError(f"`ulimit -v` allows each process {limit >> 20} MiB of memory, and dasksparc needs at least "
                          f"{(reserved + LEAST_ADDRESSABLE) >> 20} to start{' workers' * with_workers}. Raise it.")
     return limit - reserved
+
+
+def keep_freed_fields() -> None:
+    """Has glibc keep some freed memory for the next task's scratch space, which saves a twentieth of a run. That is a
+    choice for the whole process, so it suits a command and not a library."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_MMAP_THRESHOLD, 2**25)
+        mallopt(M_TRIM_THRESHOLD, 2**28)
 
 
 def has_forkserver() -> bool:

@@ -36,7 +36,7 @@ from dasksparc.threads import in_parts
 
 RESIDUAL_COST = 3  # of copying an orbital in and out and taking its residual, in filter steps
 GUESS_COST = 5  # of making a missing orbital
-TOGETHER = 8  # orbitals that go through the filter at a time
+TOGETHER = 4  # orbitals that go through the filter at a time
 
 
 @dataclass(frozen=True, eq=False)
