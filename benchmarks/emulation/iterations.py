@@ -23,9 +23,10 @@ from dasksparc.graphs.engine import Engine
 from dasksparc.graphs.layout import Layout
 from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.inputs import read_input
+from dasksparc.physics.grid.stencils import narrowed
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
-from dasksparc.physics.orbitals.hamiltonian import kinetic_ceiling
+from dasksparc.physics.orbitals.hamiltonian import ROUGH_HALO, kinetic_ceiling
 from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf import loop, strategy
 from dasksparc.scf.eigensolver import Subspace
@@ -45,7 +46,9 @@ def midway(engine: Engine, levels: np.ndarray) -> loop.State:
     """A state like one in the middle of an SCF."""
     problem, density = engine.problem, engine.atomic_density()
     orbitals = engine.load_orbitals(Orbitals(*levels.shape, np.dtype(np.float32)), int, problem.states)
-    subspace = Subspace(orbitals, levels, problem.smearing.fill(levels), 1.02 * kinetic_ceiling(problem.grid))
+    stencil = problem.grid.kinetic_stencil
+    bounds = (1.02 * kinetic_ceiling(problem.grid, own) for own in (stencil, narrowed(stencil, ROUGH_HALO)))
+    subspace = Subspace(orbitals, levels, problem.smearing.fill(levels), *bounds)
     given = Variables(density, engine.terms.first_matrices(problem.moments)).flat
     history, records = None, tuple(strategy.IterationRecord(0.0, 0.1 / 3**step) for step in range(HISTORY))
     for step in range(HISTORY):

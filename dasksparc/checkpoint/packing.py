@@ -56,6 +56,7 @@ def pack(
             "states": subspace.orbitals.count,
             "data_type": subspace.orbitals.dtype.name,
             "upper_bound": subspace.upper_bound,
+            "rough_bound": subspace.rough_bound,
             "warming_up": state.warm_up is not None,
             "restraint": subspace.spread_factor,
             "fermi_levels": subspace.filling and subspace.filling.fermi_levels,
@@ -144,7 +145,8 @@ def unpack_state(attributes: Attributes, arrays: Arrays, spins: int, settled: bo
                                **{name: column[row] for name, column in remarks.items()})
                for row, (energy, residual) in enumerate(rows))
     subspace = Subspace(orbitals, levels=arrays.get("levels"), filling=filling, upper_bound=stored["upper_bound"],
-                        spread_factor=stored["restraint"], settled=settled, matrices=arrays.get("matrices"),
+                        rough_bound=stored.get("rough_bound"), spread_factor=stored["restraint"], settled=settled,
+                        matrices=arrays.get("matrices"),
                         pair_plans=tuple(_pair_plan(_named(arrays, f"pair_plan_{spin}_")) for spin in range(spins)))
     return State(
         subspace=subspace,

@@ -22,7 +22,7 @@ from dasksparc.graphs.terms import Given, Potential
 from dasksparc.physics.grid.mesh import common
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.guess import atomic_density
-from dasksparc.physics.orbitals.hamiltonian import analytic_upper_bound, lanczos_upper_bound
+from dasksparc.physics.orbitals.hamiltonian import analytic_upper_bound, lanczos_upper_bound, rough_upper_bound
 from dasksparc.physics.orbitals.projectors import Projectors
 from dasksparc.physics.orbitals.subspace import Ritz
 from dasksparc.physics.terms.catalogue import terms_of
@@ -107,12 +107,15 @@ class Engine:
     def fetch(self, future: Any) -> Any:
         return self.pool.gather([future])[0]
 
-    def upper_bound(self, held: RemotePotential, rigorous: bool = False) -> float:
-        graph = Graph(self.pool.run)
-        bound = analytic_upper_bound if rigorous else lanczos_upper_bound
+    def upper_bounds(self, held: RemotePotential, rigorous: bool = False) -> tuple[float, float]:
+        """Of the true Hamiltonian's spectrum, and of the rough one's."""
+        graph, spins = Graph(self.pool.run), self.problem.spins
+        bounds = [analytic_upper_bound] if rigorous else [lanczos_upper_bound, rough_upper_bound]
         calls = [(self._first, (bound, held.potential, spin, self.geometry.projectors))
-                 for spin in range(self.problem.spins)]
-        return max(self._compute(graph, graph.stage("filter", _upper_bound, calls)))
+                 for bound in bounds[: 1 if self.terms.takes_tau else 2]  # a meta-GGA asks in every iteration
+                 for spin in range(spins)]
+        found = self._compute(graph, graph.stage("filter", _upper_bound, calls))
+        return max(found[:spins]), max(found[-spins:])
 
     def tiling(self, orbitals: Orbitals, dtype: np.dtype) -> Tiling:
         tiling = Tiling(self.layout.for_orbitals, orbitals.spins, orbitals.count, self.problem.domain.size,

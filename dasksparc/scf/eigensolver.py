@@ -17,11 +17,13 @@ from dasksparc.graphs.pairs import Plans
 from dasksparc.graphs.sweep import Pass
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.chebyshev import Filter, design_filter, no_filter
-from dasksparc.physics.orbitals.occupations import Filling
+from dasksparc.physics.orbitals.occupations import Filling, gap
 
 GAIN = 10.0  # by which a pass lifts each occupied orbital over the damped interval
 GENTLEST_GAIN = 1.05
 MARGIN = 0.15  # Ha: the least distance from the highest occupied level to the filter's cutoff
+INSULATOR_MARGIN = 0.25  # the same for an insulator, whose density the empty levels below the cutoff disturb less
+INSULATOR_GAP = 0.04  # Ha
 OCCUPIED = 1e-3  # electrons in a level that the filter must converge
 EMPTY = 1e-7  # electrons that the highest state may hold
 WIDEST_SPREAD = 1e6  # by which a filter lifts the lowest level over an orbital's own
@@ -36,12 +38,20 @@ class Subspace:
     levels: np.ndarray | None = None  # (spins, states)
     filling: Filling | None = None
     upper_bound: float | None = None
+    rough_bound: float | None = None  # that of the rough Hamiltonian, if it is known
     spread_factor: float = 1.0  # on the filter's spread, after ill-conditioned overlaps
     settled: bool = True  # False when the orbitals lag behind the SCF, after a loss
     matrices: np.ndarray | None = None  # the orbitals' on-site density matrices
     energies: dict[str, float] = field(default_factory=dict)  # of any operator that the last orbitals made
     pair_plans: Plans = ()  # of that operator
     shortcuts: tuple[str, ...] = ()  # in the arithmetic of the last pass
+
+    @property
+    def insulating(self) -> bool:
+        """Whether it is a closed shell with a clear gap."""
+        if self.levels is None or self.filling is None or len(self.levels) == 2:
+            return False
+        return (gap(self.levels, self.filling.occupations) or 0.0) > INSULATOR_GAP
 
 
 def first_subspace(problem: Problem) -> Subspace:
@@ -59,7 +69,8 @@ def improve(
     must be. They are not settled if the passes ran out first."""
     problem, nonlinear = engine.problem, engine.terms.needs_orbitals
     if subspace.upper_bound is None or engine.terms.takes_tau:  # which scales the kinetic energy
-        subspace = replace(subspace, upper_bound=engine.upper_bound(potential))
+        true, rough = engine.upper_bounds(potential)
+        subspace = replace(subspace, upper_bound=true, rough_bound=rough)
     rounding = 3 * float(np.finfo(dtype).eps)
     previous, error, lift = None, residual if subspace.settled else 1.0, 1.0
     for attempt in range(MOST_PASSES):
@@ -72,7 +83,7 @@ def improve(
         swept = engine.sweep(potential, orbitals, plan)
         orbitals, ritz, density = swept.orbitals, swept.ritz, swept.density
         if gain > 1 and ritz.overshoot > (plan.filter.cutoffs.max() + plan.filter.upper_bound) / 4:
-            subspace = replace(subspace, upper_bound=1.01 * engine.upper_bound(potential, rigorous=True))
+            subspace = replace(subspace, upper_bound=1.01 * engine.upper_bounds(potential, True)[0], rough_bound=None)
             if not ritz.independent:  # it overflowed, as a level now lies far below the last ones: go gently
                 aim, subspace = max(math.sqrt(aim), GENTLEST_GAIN), replace(subspace, settled=False)
             if subspace.orbitals.given_up:
@@ -127,10 +138,10 @@ def _filter(
     levels, filling, settings = subspace.levels, subspace.filling, problem.settings
     assert levels is not None and filling is not None and subspace.upper_bound is not None
     frontier = np.where(filling.occupations > OCCUPIED, levels, levels[:, :1]).max(axis=1)
-    cutoffs = np.maximum(levels[:, -1], frontier + MARGIN)
+    cutoffs = np.maximum(levels[:, -1], frontier + (INSULATOR_MARGIN if subspace.insulating else MARGIN))
     if settings.filter_cutoff:
         cutoffs = np.maximum(filling.fermi_levels, frontier) + settings.filter_cutoff
-    cutoffs = np.minimum(cutoffs, (frontier + subspace.upper_bound) / 2)
+    cutoffs = np.minimum(cutoffs, (frontier + (subspace.rough_bound or subspace.upper_bound)) / 2)
     # A change of potential mixes each orbital with the deep ones in proportion to `error`, which single-precision
     # products must then undo.
     spread = WIDEST_SPREAD if arithmetic.dtype == np.float64 else min(max(300 / error, 3e3), WIDEST_SPREAD)
@@ -138,7 +149,7 @@ def _filter(
         spread = min(spread, CAREFUL_SPREAD)
     spread = (NARROW_SPREAD if nonlinear else spread) * subspace.spread_factor
     chebyshev = design_filter(levels, frontier, cutoffs, subspace.upper_bound, aim, max(spread, 30), settings.degree,
-                              arithmetic.rough_filter, arithmetic.single_filter)
+                              arithmetic.rough_filter, arithmetic.single_filter, subspace.rough_bound)
     return chebyshev, chebyshev.gain(frontier)
 
 

@@ -108,7 +108,7 @@ def iterate(engine: Engine, state: State) -> State:
         past = state.past
         if state.old_history and treatment == "plain":
             history, past = state.old_history.moved(history), PastOrbitals()
-        following, gammas = strategy.step(problem, records, history)
+        following, gammas = strategy.step(problem, records, history, subspace.insulating)
     subspace = arrived(engine, subspace)
     past = past.following(engine, subspace, gammas) if shift is not None else PastOrbitals()
     return State(subspace, density, following, history, energies, records, memory=memory, past=past)

@@ -14,7 +14,7 @@ from functools import reduce
 import numpy as np
 
 from dasksparc.physics.grid.mesh import Grid
-from dasksparc.scf.preconditioner import screened
+from dasksparc.scf.preconditioner import FLOOR, screened
 from dasksparc.threads import in_stretches
 
 CHANGE_WEIGHT = 0.5  # w
@@ -61,6 +61,7 @@ class Anderson:
     depth: int
     screening: float  # the preconditioner's strength; 0 for none
     spins: int = 1  # x is flat, and begins with so many densities
+    floor: float = FLOOR  # the share of the longest waves that the preconditioner leaves
 
     def remember(
         self, history: MixingHistory | None, field: np.ndarray, residual: np.ndarray, change: np.ndarray | None = None
@@ -81,7 +82,7 @@ class Anderson:
             densities, changes = (x[: self.spins * self.grid.size].reshape(-1, *self.grid.shape)
                                   for x in (best.input, residual))
             charge, change = (reduce(np.add, rows) for rows in (densities, changes))  # one row is not copied
-            answer = screened(self.grid, charge, change, self.screening)
+            answer = screened(self.grid, charge, change, self.screening, self.floor)
             changes -= answer if len(changes) == 1 else _spin_shares(densities) * answer
         weight = np.float32(caution * self.weight)
         in_stretches(lambda field, change: np.add(field, weight * change, out=field), best.input, residual)

@@ -15,19 +15,19 @@ from dasksparc.physics.grid.mesh import Grid, transform
 from dasksparc.threads import LEAST_NODES, in_stretches, together
 
 COARSE_SPACING = 1.0  # Bohr
-FLOOR = 0.1
+FLOOR, INSULATOR_FLOOR = 0.1, 0.2
 TAIL_DENSITY = 0.01  # below it, the states thin out faster than an electron gas's
 ACCURACY = 0.02
 MOST_STEPS = 50
 
 
-def screened(grid: Grid, density: np.ndarray, residual: np.ndarray, strength: float) -> np.ndarray:
+def screened(grid: Grid, density: np.ndarray, residual: np.ndarray, strength: float, floor: float) -> np.ndarray:
     """The charge with which the electrons answer a residual f: f - P f."""
     states, scale = np.empty(grid.shape, np.float32), np.float32(strength * (3 / np.pi**4) ** (1 / 3))
     in_stretches(partial(_density_of_states, scale), density, states)
     up, down, sines, kinetic = _coarse_grid(grid)
     local, source = together([partial(transform, down, field) for field in (states, residual)], grid.size > LEAST_NODES)
-    potential = transform(up, np.float32(1 - FLOOR) * _solve(local, source, sines, kinetic))
+    potential = transform(up, np.float32(1 - floor) * _solve(local, source, sines, kinetic))
     sums = in_stretches(lambda d, u: ((d * u).sum(dtype=float), d.sum(dtype=float)), states, potential)
     mean = np.float32(np.divide(*np.sum(sums, axis=0)))
     in_stretches(lambda d, u: np.multiply(d, u - mean, out=u), states, potential)

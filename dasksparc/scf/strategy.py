@@ -13,6 +13,7 @@ from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.occupations import gap
 from dasksparc.scf.eigensolver import Subspace
 from dasksparc.scf.mixing import Anderson, MixingHistory, downhill, least_squares
+from dasksparc.scf.preconditioner import INSULATOR_FLOOR
 
 SMALL_MOLECULE = 12  # atoms; in a larger cluster, degenerate levels may well stay equally filled
 CLOSE = 0.03  # Ha: a gap within one spin, below which the occupations need damping
@@ -104,12 +105,15 @@ def remember(
     return mixer.remember(history, field, residual, change)
 
 
-def step(problem: Problem, records: Records, history: MixingHistory) -> tuple[np.ndarray, np.ndarray]:
+def step(problem: Problem, records: Records, history: MixingHistory, insulating: bool) -> tuple[np.ndarray, np.ndarray]:
     """The next input, and how much of each past step it takes back."""
-    if records[-1].treatment == "plain":
-        gammas = least_squares(history)
-        return mixer_of(problem).next_input(history, gammas, _caution(records)), gammas
-    return downhill(mixer_of(problem), history, min(DRAG * records[-1].residual, MOST_DRAG))
+    mixer = mixer_of(problem)
+    if records[-1].treatment != "plain":
+        return downhill(mixer, history, min(DRAG * records[-1].residual, MOST_DRAG))
+    if insulating:
+        mixer = replace(mixer, floor=INSULATOR_FLOOR)
+    gammas = least_squares(history)
+    return mixer.next_input(history, gammas, _caution(records)), gammas
 
 
 def _caution(records: Records) -> float:

@@ -80,6 +80,8 @@ def assert_same(result, expected):
 def test_all_that_large_clusters_do_gives_the_same_ground_state(ten, undisturbed, monkeypatch):
     monkeypatch.setattr("dasksparc.physics.orbitals.dense.LARGE", 8)
     monkeypatch.setattr("dasksparc.physics.orbitals.dense.TILE", 8)
+    for module in "layout", "exchange":
+        monkeypatch.setattr(f"dasksparc.graphs.{module}.MANY_WORKERS", 10)
     assert_same(dasksparc.ground_state(undisturbed.atoms, client=ten, spacing=0.5, vacuum=4.0, states=20), undisturbed)
 
 

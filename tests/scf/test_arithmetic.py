@@ -109,11 +109,11 @@ def test_plain_arithmetic_filters_in_double_precision_however_large_the_system(a
 def test_deep_levels_double_orbitals_and_careful_passes_each_rule_some_shortcuts_out():
     shallow, deep = (prepare(Atoms(symbol), {})[0] for symbol in ("Si", "Au"))
     usual = choose(shallow, 700, 2**20, SINGLE, 1e-2)
-    assert set(usual.shortcuts) == USUAL | INTEGERS | {"residuals_in_8_bits"}
+    assert set(usual.shortcuts) == USUAL | INTEGERS | {"residuals_in_8_bits", "perturbative_eigenproblem"}
     assert choose(shallow, 700, 2**20, SINGLE, 1e-6).overlap_error == 0
-    assert choose(shallow, 700, 2**20, SINGLE, 1e-2, careful=True) == replace(usual, rough_filter=False,
-                                                                              overlap_error=0, rotation_error=0)
-    assert set(choose(deep, 700, 2**20, SINGLE, 1e-2).shortcuts) == USUAL | {"residuals_in_16_bits", "integer_rotation"}
+    assert choose(shallow, 700, 2**20, SINGLE, 1e-2, careful=True) == replace(
+        usual, rough_filter=False, overlap_error=0, rotation_error=0, eigenproblem_error=0)
+    assert set(choose(deep, 400, 2**20, SINGLE, 1e-2).shortcuts) == USUAL | {"residuals_in_16_bits", "integer_rotation"}
     assert choose(shallow, 700, 2**20, DOUBLE, 1e-2).shortcuts == ("single_filter", "rough_filter")
     assert set(choose(shallow, 10, 2**20, SINGLE, 1e-2).shortcuts) == USUAL
 

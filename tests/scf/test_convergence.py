@@ -89,7 +89,9 @@ def test_orbitals_that_are_almost_all_the_same_are_recovered_from(difference, in
 
 
 def test_an_upper_bound_inside_the_spectrum_is_recovered_from(interrupted, default):
-    assert_same_state(finish(interrupted, upper_bound=0.7 * interrupted.state.subspace.upper_bound), default)
+    true, rough = interrupted.state.subspace.upper_bound, interrupted.state.subspace.rough_bound
+    assert rough < true
+    assert_same_state(finish(interrupted, upper_bound=0.7 * true, rough_bound=0.7 * rough), default)
 
 
 HARD_CASES = {  # with the electrons of each spin

@@ -11,8 +11,8 @@ H's deep orbitals are not quite the true ones, so a filter that lifts those far 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -32,11 +32,18 @@ class Filter:
     upper_bound: float
     rough: np.ndarray | None = None  # (spins, states): whether the rough H will do
     single: bool = True  # whether the recurrence is in single precision for orbitals in double
+    rough_bound: float | None = None  # the top of the rough H's spectrum, which is lower than the true one's
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """(spins, states): where each orbital's damped interval ends."""
+        rough = np.zeros(self.levels.shape, bool) if self.rough is None else self.rough
+        return np.where(rough, self.rough_bound or self.upper_bound, self.upper_bound)
 
     def steps(self, spin: int, state: int) -> np.ndarray:
         """The rows that `Hamiltonian.recur` takes."""
         level, cutoff = float(self.levels[spin, state]), float(self.cutoffs[spin])
-        e, c = (self.upper_bound - cutoff) / 2, (self.upper_bound + cutoff) / 2
+        e, c = (self.bounds[spin, state] - cutoff) / 2, (self.bounds[spin, state] + cutoff) / 2
         first = sigma = e / (min(level, cutoff) - c)
         rows = [(sigma / e, 0.0, c)]
         for _ in range(self.degrees[spin, state] - 1):
@@ -48,7 +55,7 @@ class Filter:
     def gain(self, energies: np.ndarray) -> float:
         """By how much the orbital nearest each spin's energy is lifted, for the spin that gains least."""
         nearest = abs(self.levels - energies[:, None]).argmin(axis=1, keepdims=True)
-        growth = _growth(energies[:, None], self.cutoffs, self.upper_bound)
+        growth = _growth(energies[:, None], self.cutoffs, np.take_along_axis(self.bounds, nearest, 1))
         return float(np.cosh(min((np.take_along_axis(self.degrees, nearest, 1) * growth).min(), 50)))
 
     @property
@@ -116,23 +123,31 @@ def design_filter(
     degree: int | None = None,
     rough: bool = False,
     single: bool = True,
+    rough_bound: float | None = None,
 ) -> Filter:
     """Each orbital gets the degree that lifts it by `gain` over the damped interval; deep levels need few steps.
 
     Empty orbitals, above `frontier`, get the degree of that level. No orbital's filter lifts the lowest level by more
     than `spread` over its own, since rounding would then drown the orbital in the lowest one. `degree` overrides both.
     """
-    growth = partial(_growth, cutoffs=cutoffs, upper_bound=upper_bound)
-    wanted = np.arccosh(gain) / growth(np.minimum(levels, frontier[:, None])) if degree is None else degree
-    excess = np.maximum(growth(levels.min(axis=1, keepdims=True)) - growth(levels), 1e-9)
-    allowed = np.log(spread) / excess
-    degrees = np.minimum(wanted, np.maximum(allowed, LOWEST_DEGREE))
-    if degree is None:
-        degrees = degrees.clip(LOWEST_DEGREE, HIGHEST_DEGREE)
-    return Filter(np.round(levels * 1024) / 1024, np.ceil(degrees).astype(int), cutoffs, upper_bound,
-                  excess * degrees < np.log(ROUGH_SPREAD) if rough else None, single)
+
+    def degrees_for(bounds: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """With the logarithm of the spread that each gives."""
+        lowest, own, aimed = (_growth(energies, cutoffs, bounds) for energies in
+                              (levels.min(axis=1, keepdims=True), levels, np.minimum(levels, frontier[:, None])))
+        excess = np.maximum(lowest - own, 1e-9)
+        degrees = np.minimum(np.arccosh(gain) / aimed if degree is None else degree,
+                             np.maximum(np.log(spread) / excess, LOWEST_DEGREE))
+        if degree is None:
+            degrees = degrees.clip(LOWEST_DEGREE, HIGHEST_DEGREE)
+        return np.ceil(degrees).astype(int), excess * degrees
+
+    degrees, spreads = degrees_for(upper_bound)
+    made = Filter(np.round(levels * 1024) / 1024, degrees, cutoffs, upper_bound,
+                  spreads < np.log(ROUGH_SPREAD) if rough else None, single, rough_bound)
+    return replace(made, degrees=degrees_for(made.bounds)[0])
 
 
-def _growth(energies: np.ndarray, cutoffs: np.ndarray, upper_bound: float) -> np.ndarray:
+def _growth(energies: np.ndarray, cutoffs: np.ndarray, upper_bound: np.ndarray | float) -> np.ndarray:
     """The logarithm of the polynomial's growth per degree."""
     return np.arccosh(1 + 2 * np.maximum(cutoffs[:, None] - energies, 1e-9) / (upper_bound - cutoffs[:, None]))

@@ -41,7 +41,7 @@ class Hamiltonian:
         self.matrices = projectors.matrices if matrices is None else matrices
         self.dtype, self.domain, self.padding = np.dtype(dtype), projectors.domain, Padding.of(grid)
         self._real = np.dtype(np.float32) if self.dtype == HALF else self.dtype
-        stencil = grid.kinetic_stencil if stencil is None else stencil
+        self.stencil = stencil = grid.kinetic_stencil if stencil is None else stencil
         weights = (-0.5 * stencil[1:] / np.square(grid.spacing)[:, None]).astype(self._real)
         # From the rounded weights, so that single precision gives a constant no kinetic energy.
         centre, inside = -2 * weights.sum(dtype=float), self.domain.pack(potential)
@@ -81,10 +81,13 @@ class Hamiltonian:
     @cached_property
     def rough(self) -> "Hamiltonian":
         """With a narrow stencil, trimmed projectors and half precision: twice as fast, and a few percent off."""
-        potential, projectors = self.potential, self.projectors
-        dtype = HALF if has_half() and projectors.rough and self.by_tau is None else np.dtype(np.float32)
-        return Hamiltonian(potential, projectors.rough or projectors, dtype, self.by_tau, self.matrices,
-                           narrowed(projectors.grid.kinetic_stencil, ROUGH_HALO))
+        half = has_half() and self.projectors.rough and self.by_tau is None
+        return self.narrow(HALF if half else np.dtype(np.float32))
+
+    def narrow(self, dtype: np.dtype) -> "Hamiltonian":
+        """The rough one, in any precision."""
+        return Hamiltonian(self.potential, self.projectors.rough or self.projectors, dtype, self.by_tau, self.matrices,
+                           narrowed(self.stencil, ROUGH_HALO))
 
     @cached_property
     def scratch(self) -> list[np.ndarray]:
@@ -145,9 +148,9 @@ class Hamiltonian:
         return out
 
 
-def kinetic_ceiling(grid: Grid) -> float:
+def kinetic_ceiling(grid: Grid, stencil: np.ndarray | None = None) -> float:
     """The kinetic energy of the wave that changes sign from node to node."""
-    weights = abs(grid.kinetic_stencil)
+    weights = abs(grid.kinetic_stencil if stencil is None else stencil)
     return float((weights.sum() - weights[0] / 2) * np.sum(np.power(grid.spacing, -2.0)))
 
 
@@ -161,6 +164,10 @@ def analytic_upper_bound(hamiltonian: Hamiltonian) -> float:
         return local + projectors.ceiling(hamiltonian.matrices) + meta
     shifted = hamiltonian.matrices - DEEP * projectors.overlaps
     return (local + projectors.ceiling(shifted) + meta - DEEP) / blocks_of(projectors).lowest
+
+
+def rough_upper_bound(hamiltonian: Hamiltonian) -> float:
+    return lanczos_upper_bound(hamiltonian.narrow(hamiltonian.dtype))
 
 
 def lanczos_upper_bound(hamiltonian: Hamiltonian) -> float:
@@ -189,5 +196,5 @@ def lanczos_upper_bound(hamiltonian: Hamiltonian) -> float:
         raise DaskSparcError("The SCF has diverged, and its potential is no longer finite. Lower --mixing-weight or "
                              "give a finer --spacing; with a meta-GGA, try a functional that is not one.")
     values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
-    top = max(DEEP + values[-1] + abs(beside[-1] * vectors[-1, -1]), kinetic_ceiling(grid))
+    top = max(DEEP + values[-1] + abs(beside[-1] * vectors[-1, -1]), kinetic_ceiling(grid, hamiltonian.stencil))
     return float(1.005 * top + 0.5)

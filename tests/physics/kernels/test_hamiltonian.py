@@ -7,13 +7,19 @@ import pytest
 from numpy.polynomial.chebyshev import Chebyshev
 from scipy.sparse import diags_array
 
+from dasksparc.errors import DaskSparcError
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.grid.radial import Multiplet
 from dasksparc.physics.ions.placement import Ions
 from dasksparc.physics.kernels.half import has_half
 from dasksparc.physics.model.defaults import resolve
 from dasksparc.physics.orbitals.chebyshev import design_filter
-from dasksparc.physics.orbitals.hamiltonian import Hamiltonian, analytic_upper_bound, lanczos_upper_bound
+from dasksparc.physics.orbitals.hamiltonian import (
+    Hamiltonian,
+    analytic_upper_bound,
+    lanczos_upper_bound,
+    rough_upper_bound,
+)
 from dasksparc.physics.terms.non_local import BandLimitedNonLocal
 from dasksparc.settings import Settings
 
@@ -158,6 +164,37 @@ def test_the_rough_filter_shrinks_an_error_of_any_size(system, distance, half, m
 
     assert chebyshev.rough.all() and hamiltonian.rough.dtype.itemsize == (2 if half and has_half() else 4)
     assert np.linalg.norm(hamiltonian.domain.unpack(filtered).ravel() @ vectors[:, 1:]) < np.linalg.norm(error) / 8
+
+
+def test_steps_that_sweep_the_planes_together_equal_steps_one_after_another(system):
+    shape, random = (47, 9, 11), np.random.default_rng(5)
+    potential, projectors, _ = system(shape)
+    rough = Hamiltonian(potential, projectors.with_rough(), np.float32).narrow(np.dtype(np.float32))
+    start, steps = random.standard_normal((2, *shape)), random.uniform(0.01, 0.03, (9, 3)) * [1, 20, 1000]
+
+    together = rough.recur(*(padded(rough, values) for values in start), steps)
+
+    expected = [padded(rough, values) for values in start]
+    for step in steps:
+        expected = rough.recur(*expected, step[None])
+    assert 0 < rough._lag < shape[0] / 2
+    np.testing.assert_array_equal(together, expected)
+
+
+def test_the_rough_hamiltonian_has_a_lower_bound_of_its_own(system):
+    potential, projectors, _ = system((7, 8, 9))
+    true = Hamiltonian(potential, projectors.with_rough(), np.float64)
+    rough = true.narrow(true.dtype)
+    columns = [rough.domain.unpack(rough.residual(rough.domain.pack(unit), 0.0)).ravel()
+               for unit in np.eye(potential.size).reshape(-1, *potential.shape)]
+    assert np.linalg.eigvalsh(columns)[-1] <= rough_upper_bound(true) < lanczos_upper_bound(true)
+
+
+def test_a_potential_that_has_diverged_is_named(system):
+    potential, projectors, _ = system((7, 8, 9))
+    potential[3, 4, 5] = np.nan
+    with pytest.raises(DaskSparcError, match="diverged.*--mixing-weight"):
+        lanczos_upper_bound(Hamiltonian(potential, projectors, np.float32))
 
 
 @pytest.mark.parametrize("strength", [0.0, 1.0, 300.0, -300.0])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import eigh
 
-from dasksparc.physics.orbitals import dense, ritz
+from dasksparc.physics.orbitals import dense, nearly_diagonal, ritz
 from dasksparc.physics.orbitals.occupations import Smearing
 from dasksparc.threads import using_threads
 
@@ -47,6 +47,26 @@ def test_levels_and_orbitals_solve_the_generalised_problem(spins, mixed, dtype, 
         np.testing.assert_allclose(found.levels[spin], expected, rtol=0, atol=levels)
         np.testing.assert_allclose(x @ x.T, np.eye(STATES), rtol=0, atol=vectors)
         np.testing.assert_allclose(x * spectrum[spin] @ x.T, np.diag(expected), rtol=0, atol=vectors)
+
+
+@pytest.mark.parametrize(("mixed", "perturbed"), [(3e-4, True), (0.03, False)])
+def test_slack_is_spent_only_on_orbitals_that_are_nearly_eigenvectors(mixed, perturbed, monkeypatch):
+    y, [spectrum], shifts = subspace(1, mixed)
+    exact, calls = dense.diagonalised, []
+    monkeypatch.setattr(dense, "diagonalised", lambda matrix: calls.append(matrix) or exact(matrix))
+    found = ritz.rayleigh_ritz(products(y, spectrum[None], shifts), shifts, STATES, SMEARING, np.dtype("f4"),
+                               slack=1e-5)
+
+    [x], expected = found.rotation @ y, eigh(y[0] * spectrum @ y[0].T, y[0] @ y[0].T, eigvals_only=True)[:STATES]
+    assert bool(calls) != perturbed
+    np.testing.assert_allclose(found.levels[0], expected, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(x @ x.T, np.eye(STATES), rtol=0, atol=1e-5)
+    assert abs(x * spectrum @ x.T - np.diag(expected)).max() < (mixed / 10 if perturbed else 3e-6)
+
+
+def test_perturbation_theory_declines_equal_levels_that_lie_panels_apart():
+    matrix = np.eye(COUNT) + np.tril(np.full((COUNT, COUNT), 1e-6), -1)
+    assert nearly_diagonal.diagonalised(matrix, 1e-2) is None
 
 
 def test_orbitals_that_repeat_others_are_left_out():
