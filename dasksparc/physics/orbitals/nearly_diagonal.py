@@ -49,10 +49,10 @@ def diagonalised(lower: np.ndarray, slack: float) -> tuple[np.ndarray, Turned] |
                 own[rows], own[columns] = terms.sum(axis=1), sign * terms.sum(axis=0)
         return added
 
-    shifts, squares = np.sum(together([partial(turn, panel) for panel in range(PANELS - 1, 1, -1)]), axis=0)
-    if not squares.max() ** 2 <= slack:
+    shifts, squares = np.swapaxes(together([partial(turn, panel) for panel in range(PANELS - 1, 1, -1)]), 0, 1)
+    if not squares.sum(axis=0).max() <= slack**0.5:
         return None
-    diagonal = values + shifts
+    diagonal = values + shifts.sum(axis=0)
 
     def solve(panel: int) -> None:
         around = edges[max(panel - 1, 0) : panel + 4]
