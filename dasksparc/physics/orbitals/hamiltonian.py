@@ -4,7 +4,7 @@ A meta-GGA adds -½ ∇·(V_τ ∇), where V_τ is the energy's derivative by th
 
 With PAW the equation is H ψ = λ S ψ. An orbital near the level λ is then filtered with λ + B (H - λS) in the place of
 H. That has ψ as an eigenvector, and as many levels below λ, for any positive B. So B need only be roughly S⁻¹, and is 1
-but at atoms whose S is large or whose levels are deep.
+but at atoms whose S is far from 1 or whose levels are deep.
 """
 
 from functools import cached_property

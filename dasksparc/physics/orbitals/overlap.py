@@ -8,9 +8,9 @@ import numpy as np
 from dasksparc.errors import InputError
 from dasksparc.physics.orbitals.projectors import Projectors
 
-# The filter has the inverse of a stiff atom's S: one that is somewhere larger than this, or has deep levels. Without it
-# the filter would lift a vector that is not quite the deep orbital, and the difference would grow from pass to pass.
-STIFF = 4.5
+# The filter has the inverse of a stiff atom's S: one whose condition number is above this, or which has deep levels.
+# Without it the filter lifts a vector that is not quite the deep orbital, and the difference grows from pass to pass.
+STIFF = 5.0
 MARGIN = 1.5  # by which neighbours may widen the spectrum of each atom's S
 
 
@@ -33,7 +33,7 @@ def blocks_of(projectors: Projectors) -> Blocks:
         for atom, (_, chi, q) in enumerate(replace(projectors, matrices=projectors.overlaps).patches()):
             own = np.eye(len(q)) + q @ (chi @ chi.T)
             spectrum += list(values := np.linalg.eigvals(own).real)
-            stiff = atom in projectors.deep or values.max(initial=1) > STIFF
+            stiff = atom in projectors.deep or values.max(initial=1) > STIFF * values.min(initial=1)
             inverse.append(-np.linalg.solve(own, q).ravel() * stiff)
         if min(spectrum) <= 0:
             raise InputError("A PAW atom's overlap is not positive on this grid. Give a finer spacing.")

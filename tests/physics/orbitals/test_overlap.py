@@ -91,3 +91,10 @@ def test_the_filter_converges_to_the_states_of_a_dense_solver(pair, rough):
 
     np.testing.assert_allclose(found[:count], levels[:count], rtol=0, atol=1e-9)
     assert residuals[:count].max() < 1e-5
+
+
+@pytest.mark.parametrize(("element", "stiff"), [("C", False), ("Rn", True)])
+def test_the_filter_inverts_an_overlap_whose_spectrum_is_wide_though_never_large(element, stiff):
+    problem = resolve([element], np.full((1, 3), 4.0), np.zeros(1), Settings.of(spacing=0.4, cell=(8, 8, 8)))
+    blocks = blocks_of(AugmentedWaves.of(problem).operator())
+    assert blocks.highest < 3 and blocks.inverse.any() == stiff
