@@ -1,6 +1,6 @@
 """Emulates SCF iterations on a cluster that this machine is too small to be.
 
-    python -m benchmarks.emulation INPUT [--workers 16 64] [--threads 4] [--gigabits 25]
+    python -m benchmarks.emulation INPUT [--workers 16 64] [--threads 4] [--gigabits 25] [--settings JSON]
     python -m benchmarks.emulation INPUT --check [--workers 2 8 16]
 
 The SCF's own code builds its graphs and mixes its densities, and Dask's own scheduler and workers run the graphs. Tasks
@@ -11,6 +11,7 @@ would need for the physics, over the time of all threads.
 """
 
 import argparse
+import json
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -26,8 +27,8 @@ from benchmarks.measure import print_table
 from dasksparc.cluster.processes import ENVIRONMENT
 
 STAGES = "filter", "project", "solve", "rotate"  # an iteration's parts are these tasks, and the times between them
-PARTS = ("potential", "filter", "to stripes", "projection", "sums", "eigenproblem", "its spreading", "rotation",
-         "to blocks, mixing")
+PARTS = ("potential, exact exchange", "filter", "to stripes", "projection", "sums", "eigenproblem",
+         "its spreading", "rotation", "to blocks, mixing")
 
 
 def apart(function: Any, *arguments: Any) -> Any:
@@ -38,12 +39,12 @@ def apart(function: Any, *arguments: Any) -> Any:
 
 def check(arguments: argparse.Namespace) -> None:
     path, iterations, rows = arguments.input, arguments.iterations, []
-    threaded, *_ = apart(really, path, None, iterations + 2)
+    threaded, *_ = apart(really, path, arguments.settings, None, iterations + 2)
     bandwidth, message = apart(transfer_costs)
     for workers in arguments.workers or [2, 8, 16]:
-        real, levels = apart(really, path, workers, iterations + 2)
+        real, levels = apart(really, path, arguments.settings, workers, iterations + 2)
         shape, clock = Shape(workers, 1, bandwidth, message), (arguments.stretch or 2, CPU_COUNT)
-        found = apart(emulate, path, shape, clock, iterations, levels)
+        found = apart(emulate, path, arguments.settings, shape, clock, iterations, levels)
         rows.append([workers, found["tasks"], f"{real:.2f}", f"{real / threaded:.2f}", f"{found['seconds']:.2f}",
                      f"{found['seconds'] / real - 1:+.0%}"])
     print(f"On {CPU_COUNT} threads an iteration takes {threaded:.2f} s. A core sends {bandwidth / 1e9:.1f} GB/s.\n")
@@ -55,8 +56,8 @@ def project(arguments: argparse.Namespace) -> None:
     for workers in arguments.workers or [16, 64]:
         shape = Shape(workers, arguments.threads, arguments.gigabits * 1e9 / 8, message)
         width = workers * arguments.threads
-        found = apart(emulate, arguments.input, shape, (arguments.stretch or max(workers / 4, 2),),
-                      arguments.iterations, None)
+        found = apart(emulate, arguments.input, arguments.settings, shape,
+                      (arguments.stretch or max(workers / 4, 2),), arguments.iterations, None)
         if arguments.verbose:
             for name, (first, last, count) in sorted(found["spans"].items(), key=lambda item: item[1]):
                 print(f"{count:5} {name:20} {first:6.2f} to {last:6.2f} s, {found['work'][name]:7.2f} s of work")
@@ -73,6 +74,7 @@ def project(arguments: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("input", type=Path)
+    parser.add_argument("--settings", type=json.loads, default={}, help="""as {"xc": "pbe0"}, over the input's""")
     parser.add_argument("--check", action="store_true")
     parser.add_argument("--workers", type=int, nargs="+")
     parser.add_argument("--threads", type=int, default=4, help="of each worker")

@@ -24,6 +24,7 @@ from distributed import Client, Worker
 from tornado.ioloop import IOLoop
 
 from benchmarks.emulation.clock import Clock, extra, paying_loop, thread_seconds
+from benchmarks.emulation.pair_stand_ins import PairStandIns
 from benchmarks.emulation.stand_ins import Blank, StandIns
 from dasksparc.cluster import calls, internals
 from dasksparc.cluster import timing as tasks
@@ -114,7 +115,7 @@ def _scheduler(clock: Clock, network: dict) -> tuple:
 
 def _all_workers(clock: Clock, network: dict, address: str, shape: Shape, levels: np.ndarray) -> tuple:
     """They share one event loop, which is not stretched: on a cluster each would have its own."""
-    _stand_ins.append(StandIns(levels))
+    _stand_ins.append(PairStandIns(levels))
     _stand_ins[0].install()
     _stretch_tasks(clock)
     _delay_transfers(clock, shape)

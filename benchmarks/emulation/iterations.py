@@ -14,32 +14,28 @@ from distributed.protocol.serialize import ToPickle
 import dasksparc
 from benchmarks.emulation.clock import Clock
 from benchmarks.emulation.cluster import Shape, emulated_client, read_ledger, stretch_client
+from benchmarks.emulation.silicon import silicon_levels, silicon_plan
 from dasksparc.cluster.connection import local_client
 from dasksparc.cluster.internals import one_span
 from dasksparc.cluster.pool import WorkerPool
 from dasksparc.cluster.timing import one_blas_thread
 from dasksparc.events import Iteration
+from dasksparc.graphs.arithmetic import pair_tolerance
 from dasksparc.graphs.engine import Engine
 from dasksparc.graphs.layout import Layout
 from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.inputs import read_input
 from dasksparc.physics.grid.stencils import narrowed
 from dasksparc.physics.model.prepare import prepare
-from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.orbitals.hamiltonian import ROUGH_HALO, kinetic_ceiling
+from dasksparc.physics.terms.interface import PairTerm
 from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf import loop, strategy
 from dasksparc.scf.eigensolver import Subspace
 
-BOTTOM, TOP, GAP, ABOVE = -0.62, -0.2, 0.06, 0.05  # Ha: silicon's valence band, and the span of the empty levels
 HISTORY = 5  # iterations that the mixer remembers, as in the middle of an SCF
 MEMORY = 2**36  # bytes of a worker
-
-
-def silicon_levels(problem: Problem) -> np.ndarray:
-    full = round(problem.electrons / 2)
-    empty = TOP + GAP + np.linspace(0, ABOVE, problem.states - full)
-    return np.tile(np.concatenate([np.linspace(BOTTOM, TOP, full), empty]), (problem.spins, 1))
+REALLY_RUN = "whole_potential", "with_halo", "solve", "localising", "compress"  # the tasks that one thread needs too
 
 
 def midway(engine: Engine, levels: np.ndarray) -> loop.State:
@@ -49,6 +45,9 @@ def midway(engine: Engine, levels: np.ndarray) -> loop.State:
     stencil = problem.grid.kinetic_stencil
     bounds = (1.02 * kinetic_ceiling(problem.grid, own) for own in (stencil, narrowed(stencil, ROUGH_HALO)))
     subspace = Subspace(orbitals, levels, problem.smearing.fill(levels), *bounds)
+    if term := next((term for term in engine.terms.terms if isinstance(term, PairTerm)), None):
+        plan = silicon_plan(problem, term.budget(pair_tolerance(problem.settings, problem.states), True))
+        subspace = replace(subspace, pair_plans=(plan,) * problem.spins)
     given = Variables(density, engine.terms.first_matrices(problem.moments)).flat
     history, records = None, tuple(strategy.IterationRecord(0.0, 0.1 / 3**step) for step in range(HISTORY))
     for step in range(HISTORY):
@@ -56,10 +55,12 @@ def midway(engine: Engine, levels: np.ndarray) -> loop.State:
     return loop.State(subspace, density, given, history, records=records)
 
 
-def emulate(path: Path, shape: Shape, clock_of: tuple, iterations: int, levels: np.ndarray | None) -> dict[str, Any]:
+def emulate(
+    path: Path, settings: dict, shape: Shape, clock_of: tuple, iterations: int, levels: np.ndarray | None
+) -> dict[str, Any]:
     """The iteration with the median time. One before them measures the costs, and opens the connections."""
     job, clock = read_input(path), Clock(*clock_of)
-    problem, _ = prepare(job.atoms, job.settings)
+    problem, _ = prepare(job.atoms, job.settings | settings)
     levels = silicon_levels(problem) if levels is None else levels
     pay, found = stretch_client(clock), []
     with emulated_client(shape, clock, levels) as client, one_blas_thread(), one_span():
@@ -93,16 +94,16 @@ def _summary(tasks: list[tuple], start: float, end: float, stretch: float) -> di
 
 def serial_seconds(summary: dict[str, Any]) -> float:
     """On one thread, but for mixing."""
-    return summary["needed"] + sum(summary["work"][name] for name in ("whole_potential", "with_halo", "solve"))
+    return summary["needed"] + sum(summary["work"][name] for name in REALLY_RUN)
 
 
-def really(path: Path, workers: int | None, iterations: int) -> tuple[float, np.ndarray]:
+def really(path: Path, settings: dict, workers: int | None, iterations: int) -> tuple[float, np.ndarray]:
     """The median seconds of an iteration after the second, and the levels."""
     job, seen = read_input(path), []
     warnings.filterwarnings("ignore", ".*NOT CONVERGED")
     with local_client(workers, 1 if workers else None) as client:
         dasksparc.ground_state(job.atoms, client=client, callback=seen.append,
-                               **job.settings | {"max_iterations": 2 + iterations})
+                               **job.settings | settings | {"max_iterations": 2 + iterations})
     seen = [event for event in seen if isinstance(event, Iteration)][2:]
     return statistics.median(event.seconds for event in seen), seen[-1].levels
 

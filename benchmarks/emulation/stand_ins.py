@@ -93,14 +93,14 @@ class StandIns:
         return Block(states, [Blank((spins, len(states), projectors.domain.size), dtype.itemsize)], projectors.domain)
 
     def _filter(self, states: range, blocks: list, potential: Any, projectors: Any, ions: Any, plan: Any,
-                missing: tuple, sections: tuple[range, ...], *rest: Any) -> tuple:
+                missing: tuple, sections: tuple[range, ...], residuals: Block | None, compression: Any) -> tuple:
         costs, spins, domain = plan.filter.costs + sweep.RESIDUAL_COST, potential.spins, projectors.domain
 
         def trial(large: bool) -> tuple[float, Callable]:
             some = range(len(costs))[len(costs) // 2 :][: 8 if large else 1]
             block = Block(some, [self._noise(spins, len(some), domain.size)], domain)
             return costs[some].sum(), lambda: self._real["_filter"](some, [block], potential, projectors, ions, plan,
-                                                                    missing, sections, *rest)
+                                                                    missing, sections, residuals and block, compression)
 
         in_parts(lambda part, parts: self._spend("filter", costs[states[part::parts]].sum(), trial), len(states))
         with counted_as():
@@ -108,11 +108,12 @@ class StandIns:
             tiles = ([Blank((spins, len(states), len(section)), size) for section in sections] for size in sizes)
             return *tiles, self._noise(spins, len(states), projectors.count) / 1000
 
-    def _products(self, y: list[Blank], w: list[Blank], points: slice, *rest: Any) -> Blank:
+    def _products(self, y: list[Blank], w: list[Blank], points: slice, actions: list | None, *rest: Any) -> Blank:
         def trial(large: bool) -> tuple[float, Callable]:
             count = POINTS * (4 if large else 1)
             tiles = [self._tiles(like, count, np.dtype(f"f{y[0].itemsize}")) for like in (y, w)]
-            return count, lambda: setattr(self, "_made", self._real["_products"](*tiles, slice(0, count), *rest))
+            given = *tiles, slice(0, count), actions and tiles[0], *rest
+            return count, lambda: setattr(self, "_made", self._real["_products"](*given))
 
         self._spend("projection", points.stop - points.start, trial)
         return Blank(self._made.shape, self._made.itemsize)
@@ -122,10 +123,10 @@ class StandIns:
             return self._add(parts)
 
         def trial(large: bool) -> tuple[float, Callable]:
-            arrays = [self._made.copy() for _ in range(4 if large else 2)]
+            arrays = [np.ones(parts[0].shape, f"f{parts[0].itemsize}") for _ in range(4 if large else 2)]
             return len(arrays), lambda: self._add(arrays)
 
-        in_parts(lambda _, threads: self._spend("sum", len(parts) / threads, trial, needed=False), 64)
+        in_parts(lambda _, threads: self._spend(parts[0], len(parts) / threads, trial, needed=False), 64)
         return parts[0]
 
     def _solve(self, shares: list[Blank], plan: Any, *rest: Any) -> Any:
@@ -138,6 +139,8 @@ class StandIns:
                 np.fill_diagonal(products[1, spin], levels - plan.filter.levels[spin])
             kind = np.dtype(f"f{shares[0].itemsize}").type
             first = dense.packed(products, kind) if len(shares[0].shape) < 4 else products
+            if len(first) < shares[0].shape[0]:  # with the action of exact exchange
+                first = np.concatenate([first, 0 * first[:1]])
             shares = [first, *(0 * first for _ in shares[1:])]
         return self._real["_solve"](shares, plan, *rest)
 
