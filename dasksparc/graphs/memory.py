@@ -14,6 +14,7 @@ from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.catalogue import terms_of
 
 PAST_ORBITALS, FEWEST_PAST = 2**29, 3  # the bytes that a hybrid's mixing may keep, and the sets that must fit in them
+CHEAP_TO_MIX = 20  # states
 PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
 COMFORTABLE = 0.8  # of a worker's memory
 LARGEST_COUNTED = 2**26  # nodes, above which those near atoms are counted on a coarser grid
@@ -43,9 +44,10 @@ def keeps_old_orbitals(problem: Problem, tiling: Tiling, limit: int) -> bool:
 
 
 def past_sets(problem: Problem, states: int, points: int, itemsize: int) -> int:
-    """How many iterations' orbitals the mixing keeps. A closed shell has no soft modes that would repay the cost."""
+    """How many iterations' orbitals the mixing keeps. A closed shell seldom has soft modes to repay their cost."""
     fitting = PAST_ORBITALS // (problem.spins * states * points * itemsize)
-    return fitting if problem.spins == 2 and terms_of(problem).needs_orbitals and fitting >= FEWEST_PAST else 0
+    repays = problem.spins == 2 or states <= CHEAP_TO_MIX
+    return fitting if repays and terms_of(problem).needs_orbitals and fitting >= FEWEST_PAST else 0
 
 
 def estimate(problem: Problem, workers: int, threads: int, double: bool = False, limit: int = 0) -> Estimate:

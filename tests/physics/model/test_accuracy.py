@@ -62,6 +62,12 @@ def test_every_default_potential_is_calibrated_within_half_the_normal_limits():
         assert (np.array(entry["errors"]) <= [2.5e-5, 1.5e-4]).all(), potential.element
 
 
+def test_the_paw_spacings_were_calibrated_on_todays_data_sets():
+    table = json.loads(CALIBRATIONS["paw"].read_text())
+    assert [potential.checksum[:12] for potential in find_potentials(list(table), "paw", "pbe")] == [
+        entry["sha256"] for entry in table.values()]
+
+
 def test_another_file_gets_an_estimate_from_its_own_atom():
     [carbon], [harder] = find_potentials(["C"], "spms", "pbe"), find_potentials(["O"], "tm", "lda")
     copy = replace(carbon, source=carbon.source + b"\n")
