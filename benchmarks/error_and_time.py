@@ -8,7 +8,6 @@ has count, and `--limits` takes only those that are not timed. Writes error-and-
 
 import argparse
 import json
-import shlex
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -16,10 +15,11 @@ from pathlib import Path
 
 import ase.io
 import numpy as np
-from ase.units import Bohr, Hartree
+from ase.units import Bohr
 from matplotlib.figure import Figure
 
-from benchmarks.measure import Log, measure, print_table, run_dasksparc
+from benchmarks.measure import Caps, Log, print_table, run_dasksparc
+from benchmarks.peers import run_gpaw
 from benchmarks.speed import run_sparc
 from dasksparc.physics.model.accuracy import LEVELS
 from dasksparc.pseudo.library import find_potentials
@@ -27,26 +27,6 @@ from dasksparc.pseudo.library import find_potentials
 SPARC_SPACINGS, SPARC_VACUUM = (0.35, 0.3, 0.25, 0.2), 7.5  # Bohr
 GPAW_SPACINGS, GPAW_VACUUM, GPAW_LIMIT = (0.22, 0.18, 0.15), 4.0, (0.1, 4.5)  # Å
 OUR_LIMIT = "--spacing", "0.17", "--order", "16", "--vacuum", "9.5"
-GPAW_SCRIPT = """
-import json, sys, ase.io, ase.parallel, gpaw
-atoms = ase.io.read(sys.argv[1])
-spacing, vacuum = map(float, sys.argv[2:])
-atoms.center(vacuum)
-atoms.calc = gpaw.GPAW(mode="fd", xc="PBE", h=spacing, txt=None)
-found = atoms.get_potential_energy(), atoms.get_forces().tolist()
-with ase.parallel.paropen("result.json", "w") as file:
-    json.dump(found, file)
-"""
-
-
-def run_gpaw(command: str, xyz: Path, spacing: float, vacuum: float) -> dict:
-    with tempfile.TemporaryDirectory() as scratch:
-        words = [*shlex.split(command), "case.py", str(xyz.resolve()), str(spacing), str(vacuum)]
-        Path(scratch, "case.py").write_text(GPAW_SCRIPT)
-        measured = measure(words, Path(scratch), OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-        energy, forces = json.loads(Path(scratch, "result.json").read_text())
-    result = {"free_energy_ha": energy / Hartree, "forces_ha_bohr": (np.array(forces) * Bohr / Hartree).tolist()}
-    return measured | {"result": result}
 
 
 def run_sparc_on(command: str, xyz: Path, spacing: float) -> dict:
@@ -74,10 +54,10 @@ def variants(xyz: Path, sparc: str, gpaw: str) -> dict[str, Callable[[], dict]]:
     return {
         "dasksparc limit": partial(run_dasksparc, xyz, *OUR_LIMIT),
         "SPARC limit": partial(run_dasksparc, xyz, *OUR_LIMIT, "--pseudo", "spms"),
-        "GPAW limit": partial(run_gpaw, gpaw, xyz, *GPAW_LIMIT),
+        "GPAW limit": partial(run_gpaw, gpaw, Caps(), xyz, "pbe", *GPAW_LIMIT),
         **{f"dasksparc {level}": partial(run_dasksparc, xyz, "--accuracy", level) for level in LEVELS},
         **{f"SPARC {h}": partial(run_sparc_on, sparc, xyz, h) for h in SPARC_SPACINGS},
-        **{f"GPAW {h}": partial(run_gpaw, gpaw, xyz, h, GPAW_VACUUM) for h in GPAW_SPACINGS},
+        **{f"GPAW {h}": partial(run_gpaw, gpaw, Caps(), xyz, "pbe", h, GPAW_VACUUM) for h in GPAW_SPACINGS},
     }
 
 
