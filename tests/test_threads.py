@@ -22,9 +22,10 @@ def test_calls_run_at_once_only_where_that_is_allowed():
 
 
 def in_pieces(monkeypatch, function):
-    for module in "threads", "physics.grid.poisson", "scf.preconditioner":
+    for module in "threads", "physics.grid.poisson":
         monkeypatch.setattr(f"dasksparc.{module}.LEAST_NODES", 100)
     monkeypatch.setattr(threads, "STRETCH", 1000)
+    monkeypatch.setattr("dasksparc.scf.preconditioner.STRETCH", 100)
     monkeypatch.setattr(covering, "SMALLEST", 2000)
     monkeypatch.setattr(covering, "LARGEST", 2000)
     with threads.using_threads(3):

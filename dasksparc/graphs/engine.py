@@ -30,12 +30,13 @@ from dasksparc.physics.terms.interface import Arrays, Energies, PairTerm
 from dasksparc.physics.terms.variables import Variables
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class RemotePotential:
     """An effective potential on the workers, and all of it there but its fields."""
 
     potential: TaskRef
-    summary: TaskRef
+    summary: Future
+    fetched: Potential | None = None  # the summary, once a pass has brought it along
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +108,9 @@ class Engine:
     def fetch(self, future: Any) -> Any:
         return self.pool.gather([future])[0]
 
+    def summary(self, held: RemotePotential) -> Potential:
+        return held.fetched or self.fetch(held.summary)
+
     def upper_bounds(self, held: RemotePotential, rigorous: bool = False) -> tuple[float, float]:
         """Of the true Hamiltonian's spectrum, and of the rough one's."""
         graph, spins = Graph(self.pool.run), self.problem.spins
@@ -139,7 +143,8 @@ class Engine:
         wanted, blocks = graph.submit(self.pool.client, [tasks.ritz, *summary, *tasks.density], tasks.blocks)
         if not keeps_old_orbitals(problem, tiling, self.pool.room[2]):
             orbitals.give_up()
-        ritz, *chunks = self.pool.gather(wanted, also=blocks if len(self.layout.threads) == 1 else [])
+        also = blocks if len(self.layout.threads) == 1 else []
+        held.fetched, ritz, *chunks = self.pool.gather([held.summary, *wanted], also)
         energies, pair_plans = chunks.pop(0) if summary else ({}, ())
         density = np.zeros((orbitals.spins, *problem.grid.shape))
         for spin, row in enumerate(np.hstack(chunks)):
@@ -173,7 +178,7 @@ class Engine:
     ) -> np.ndarray:
         graph, matrices = Graph(self.pool.run), density.matrices
         if matrices.size:
-            matrices = self.fetch(self.effective_potential(density, memory).summary).matrices
+            matrices = self.summary(self.effective_potential(density, memory)).matrices
         given = Given.of(graph, self.geometry, density, memory)
         shares = terms.force_shares(graph, self.geometry, given, matrices, orbitals, occupations, levels)
         if self._operator:

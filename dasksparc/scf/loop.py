@@ -161,7 +161,7 @@ def _output(
     assert filling and subspace.levels is not None
     found = densities_of(engine, subspace, density)
     if _mixes_density(engine):
-        made = engine.fetch(potential.summary)
+        made = engine.summary(potential)
         output, energies = found, made.energies
     else:
         made, values = engine.fetch(engine.effective_potential(found, memory).potential), engine.terms.split(given)

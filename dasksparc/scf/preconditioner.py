@@ -11,8 +11,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from dasksparc.physics.grid.mesh import Grid, transform
-from dasksparc.threads import LEAST_NODES, in_stretches, together
+from dasksparc.physics.grid.mesh import Grid, along
+from dasksparc.threads import STRETCH, in_parts, in_stretches
 
 COARSE_SPACING = 1.0  # Bohr
 FLOOR, INSULATOR_FLOOR = 0.1, 0.2
@@ -26,12 +26,30 @@ def screened(grid: Grid, density: np.ndarray, residual: np.ndarray, strength: fl
     states, scale = np.empty(grid.shape, np.float32), np.float32(strength * (3 / np.pi**4) ** (1 / 3))
     in_stretches(partial(_density_of_states, scale), density, states)
     up, down, sines, kinetic = _coarse_grid(grid)
-    local, source = together([partial(transform, down, field) for field in (states, residual)], grid.size > LEAST_NODES)
-    potential = transform(up, np.float32(1 - floor) * _solve(local, source, sines, kinetic))
+    local, source = (_transform(down, field) for field in (states, residual))
+    potential = _transform(up, np.float32(1 - floor) * _solve(local, source, sines, kinetic))
     sums = in_stretches(lambda d, u: ((d * u).sum(dtype=float), d.sum(dtype=float)), states, potential)
     mean = np.float32(np.divide(*np.sum(sums, axis=0)))
     in_stretches(lambda d, u: np.multiply(d, u - mean, out=u), states, potential)
     return potential
+
+
+def _transform(matrices: list[np.ndarray], field: np.ndarray) -> np.ndarray:
+    """Applies their Kronecker product. Threads share the planes for y and z, and then the lines along x."""
+    x, y, z = matrices
+    turned, out = (np.empty((count, len(y), len(z)), np.float32) for count in (len(field), len(x)))
+
+    def across(part: int, parts: int) -> None:
+        planes = slice(len(field) * part // parts, len(field) * (part + 1) // parts)
+        turned[planes] = along(2, z, along(1, y, field[planes]))
+
+    def through(part: int, parts: int) -> None:
+        lines = slice(turned[0].size * part // parts, turned[0].size * (part + 1) // parts)
+        np.matmul(x, turned.reshape(len(field), -1)[:, lines], out=out.reshape(len(x), -1)[:, lines])
+
+    for step in across, through:
+        in_parts(step, min(turned.size // STRETCH, len(field)))
+    return out
 
 
 def _density_of_states(scale: np.float32, density: np.ndarray, out: np.ndarray) -> None:
@@ -47,20 +65,20 @@ def _response(states: np.ndarray, potential: np.ndarray) -> np.ndarray:
 
 def _solve(states: np.ndarray, source: np.ndarray, sines: list[np.ndarray], kinetic: np.ndarray) -> np.ndarray:
     """Conjugate gradients among the sine waves, in which the Laplacian is diagonal."""
-    remainder, diagonal = transform(sines, source), kinetic + states.mean()
+    remainder, diagonal = _transform(sines, source), kinetic + states.mean()
     solution, direction = np.zeros_like(remainder), remainder / diagonal
     size = first = np.vdot(remainder, direction)
     for _ in range(MOST_STEPS):
         if size <= ACCURACY**2 * first:
             break
-        image = kinetic * direction + transform(sines, _response(states, transform(sines, direction)))
+        image = kinetic * direction + _transform(sines, _response(states, _transform(sines, direction)))
         step = size / np.vdot(direction, image)
         solution += step * direction
         remainder -= step * image
         scaled, before = remainder / diagonal, size
         size = np.vdot(remainder, scaled)
         direction = scaled + size / before * direction
-    return transform(sines, solution)
+    return _transform(sines, solution)
 
 
 @lru_cache(maxsize=4)

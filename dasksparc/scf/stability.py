@@ -51,7 +51,7 @@ def way_down(
         return None
 
     def interaction(values: Variables) -> float:
-        energies = engine.fetch(engine.effective_potential(values, memory).summary).energies
+        energies = engine.summary(engine.effective_potential(values, memory)).energies
         return sum(energies.values()) - energies["double_counting"]
 
     felt, here = engine.fetch(potential.potential), interaction(output)
