@@ -112,10 +112,12 @@ class Tiling:
         return tuple(Share(range(len(costs))[step * s.items.start : step * s.items.stop], s.worker) for s in shares)
 
     def filter_blocks(self, costs: np.ndarray, present: Sequence[range] = ()) -> tuple[Share, ...]:
-        """Ever smaller at the end: cores run at unequal speeds, and whichever is ahead takes the next, or steals it."""
+        """Ever smaller at the end: cores run at unequal speeds, and whichever is ahead takes the next, or steals it.
+        A team's blocks run all at once, each with as many threads, so those are equal."""
         width = self.layout.width
         enough = WORTH_TAPERING * width * max(width / 8, 1)  # one scheduler handles the tasks of all
-        if self.layout.block_count or not 1 < width <= len(costs) or costs.sum() * self.points < enough:
+        equal = self.layout.block_count or self.layout.team > 1
+        if equal or not 1 < width <= len(costs) or costs.sum() * self.points < enough:
             return _unmoved(self.blocks(costs), present, costs) if len(self.layout.threads) > 1 else self.blocks(costs)
         return self.layout.cut(costs, self._tapered(self._block_rounds, TAPER))
 

@@ -47,6 +47,11 @@ def test_large_orbitals_are_stored_in_parts_that_are_freed_one_by_one():
             assert (cut.sections[section].items[points], cut.sections[section].worker) == (stripe.items, stripe.worker)
 
 
+def test_the_blocks_that_a_workers_threads_share_are_equal():
+    teams = Layout(GRID, tuple((str(n), 4) for n in range(16))).for_orbitals
+    assert sizes(Tiling(teams, 1, 2048, 2 * 10**6, 4).filter_blocks(np.full(2048, 20)), 2048) == [64] * 32
+
+
 def test_blocks_stay_as_they_are_while_their_costs_are_about_even():
     cut, present = tiling(Layout(GRID, (("a", 1), ("b", 1))), 40), [range(21), range(21, 40)]
     assert sizes(cut.filter_blocks(np.ones(40), present), 40) == [21, 19]
