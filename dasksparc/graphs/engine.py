@@ -103,7 +103,8 @@ class Engine:
 
     def _hold(self, graph: Graph, whole: TaskRef) -> RemotePotential:
         summary = graph.single("potential", self._first, _summary, whole)
-        return RemotePotential(*graph.submit(self.pool.client, [whole, summary])[0])
+        [held] = graph.submit(self.pool.client, [whole, summary])
+        return RemotePotential(held[0], held[1])
 
     def fetch(self, future: Any) -> Any:
         return self.pool.gather([future])[0]
