@@ -25,16 +25,20 @@ ALIASES = {
 
 @dataclass(frozen=True)
 class Solvent:
-    """One that is known only by its permittivity has water's cavity, and no surface tensions."""
+    """One that is known only by its permittivity has water's cavity and refraction, and no surface tensions."""
 
     name: str | None
     permittivity: float
-    refraction: float = 1.0
+    refraction: float = 1.3328
     acidity: float = 1.0  # Abraham's, for hydrogen bonds; so is the basicity
     basicity: float = 0.0
     tension: float = 0.0  # cal/(mol Å²)
     aromaticity: float = 0.0
     halogenicity: float = 0.0
+
+    @property
+    def optical_permittivity(self) -> float:
+        return min(self.refraction**2, self.permittivity)
 
 
 def solvent(given: str | float) -> Solvent:

@@ -20,7 +20,7 @@ LAYERS = [
     "tasks.catalogue",  # the table alone, which loads a task when that is asked for by name
     "pseudo", "inputs",
     "physics.__init__", "physics.kernels", "physics.grid", "physics.ions", "physics.orbitals", "physics.exchange",
-    "physics.solvation", "physics.model", "physics.terms", "physics.analysis", "physics.motion",
+    "physics.solvation", "physics.model", "physics.terms", "physics.response", "physics.analysis", "physics.motion",
     "cluster", "graphs",
     "scf", "views", "result", "checkpoint", "tasks",
     "api", "cli", "__init__", "__main__",  # they talk to people

@@ -69,6 +69,7 @@ def export(
     potential: bool = False,
     electrostatic_potential: Annotated[bool, Parameter(alias="--esp")] = False,
     orbitals: list[str] | None = None,
+    excited_states: list[str] | None = None,
     output: Annotated[Path, Parameter(alias="-o")] = Path(),
 ) -> int:
     """Write a store's fields as cube files. With none named: the density, and the spin density if there is spin.
@@ -85,11 +86,14 @@ def export(
         That of the ions and the electrons, as a positive charge feels it, in Ha/e.
     orbitals
         With commas between: numbers from 1, homo, homo-1, lumo, lumo+1, ranges such as 2:lumo, or all.
+    excited_states
+        The hole and the electron of each. With commas between: numbers from 1, or all.
     output
         The folder for the files. Default: this one.
     """
     found, terminal = read_store(store), Terminal()
-    cubes = cube.chosen_cubes(found, density, spin_density, potential, orbitals or (), electrostatic_potential)
+    cubes = cube.chosen_cubes(found, density, spin_density, potential, orbitals or (), electrostatic_potential,
+                              excited_states or ())
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:

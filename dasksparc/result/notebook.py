@@ -19,7 +19,7 @@ from dasksparc.views.field import Field
 from dasksparc.views.history import History
 from dasksparc.views.notebook import Plot, html_table
 from dasksparc.views.page import still_page
-from dasksparc.views.panels import page_of
+from dasksparc.views.panels import SURFACES, page_of
 
 PANELS = "residual", "energy", "levels", "phases", "density", "spin_density", "dos", "structure"
 LISTED_ATOMS = 50
@@ -61,6 +61,7 @@ def _add_task(history: History, outcome: Any) -> None:
         history.add(step)
     if (name := page_of(outcome.task).finding) and outcome.has_findings:
         history.add(Finding(name, outcome.findings()))
+    history.add(Finding(SURFACES, outcome.surfaces()))
     if outcome.failure:
         history.add(Notice("warning", outcome.failure))
     history.add(Finished("converged" if outcome.converged else "not converged"))

@@ -42,6 +42,11 @@ def chosen_states(choices: Sequence[str], shares: np.ndarray) -> list[int]:
     return sorted(states)
 
 
+def frontier_name(state: int, highest: int) -> str:
+    """Both count from 1."""
+    return (f"HOMO{state - highest:+d}" if state <= highest else f"LUMO{state - highest - 1:+d}").removesuffix("+0")
+
+
 def labelled(
     orbitals: da.Array, occupations: np.ndarray, choices: Sequence[str], nearby: int = 1
 ) -> dict[str, Callable[[], np.ndarray]]:
@@ -51,8 +56,7 @@ def labelled(
         highest = int((shares > 0.1).sum())
         around = range(max(highest + 1 - nearby, 1), min(highest + nearby, len(shares)) + 1)
         for state in chosen_states(choices, shares) if choices else around:
-            name = f"HOMO{state - highest:+d}" if state <= highest else f"LUMO{state - highest - 1:+d}"
-            label = name.removesuffix("+0") + ("", " up", " down")[spin + len(occupations) - 1]
+            label = frontier_name(state, highest) + ("", " up", " down")[spin + len(occupations) - 1]
             readers[f"{label} (orbital {state})"] = partial(_computed, orbitals[spin, state - 1], orbitals)
     return readers
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 COPIED = "free_energy_ha", "gap_ha", "magnetic_moment_bohr_magneton"
 OF_SOME_TASKS = ("zero_point_energy_ha", "enthalpy_ha", "entropy_j_mol_k", "gibbs_energy_ha",
-                 "mean_polarizability_bohr3", "barrier_ha")
+                 "mean_polarizability_bohr3", "barrier_ha", "lowest_excitation_ha")
 SCF_REMEDY = "Raise --max-iterations or --smearing, or lower --mixing-weight."
 
 

@@ -23,6 +23,8 @@ TASKS = {
     "vibrations": Listed("dasksparc.tasks.vibrations:VibrationalAnalysis",
                          "Find harmonic modes, the infrared spectrum and the Gibbs energy."),
     "polarizability": Listed("dasksparc.tasks.polarizability:FiniteField", "Find the polarizability tensor."),
+    "excitations": Listed("dasksparc.tasks.excitations:LinearResponse",
+                          "Find excited states and the absorption spectrum."),
     "neb": Listed("dasksparc.tasks.neb:NudgedElasticBand", "Find the barrier between two structures."),
     "saddle": Listed("dasksparc.tasks.saddle:SaddleSearch", "Refine a transition state, and follow it down."),
     "scan": Listed("dasksparc.tasks.scan:RelaxedScan", "Relax at each value of a bond, an angle or a dihedral."),

@@ -9,6 +9,7 @@ from ase import Atoms
 from ase.units import Bohr
 from pydantic import Field
 
+from dasksparc.physics.model.accuracy import POLARISED_VACUUM
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.settings import Options
 from dasksparc.tasks.stepping.prefetch import Chain
@@ -17,8 +18,6 @@ from dasksparc.tasks.stepping.surface import Surface
 from dasksparc.tasks.stepping.task import DIFFERENCES_TOLERANCE, SteppingTask
 from dasksparc.views import findings
 from dasksparc.views.panels import Page
-
-MORE_VACUUM = 3.5  # Bohr: a field moves the thin tail of the density most, where it has the longest lever
 
 
 class PolarizabilityOptions(Options):
@@ -55,7 +54,7 @@ class FiniteField(SteppingTask):
 
     def default_settings(self, atoms: Atoms, settings: dict[str, Any], options: Any) -> dict[str, Any]:
         usual = prepare(atoms, settings)[0].settings
-        vacuum = usual.vacuum and usual.vacuum + MORE_VACUUM
+        vacuum = usual.vacuum and usual.vacuum + POLARISED_VACUUM
         return {"tolerance": min(usual.tolerance, DIFFERENCES_TOLERANCE), "vacuum": vacuum}
 
     def drive(self, surface: Surface, options: PolarizabilityOptions) -> None:

@@ -15,6 +15,9 @@ from pydantic import Field
 
 from dasksparc.errors import NotConvergedError
 from dasksparc.outputs import write_output
+from dasksparc.physics.model.accuracy import POLARISED_VACUUM, default_vacuum
+from dasksparc.physics.model.problem import Problem
+from dasksparc.physics.model.widening import nodes_for, widened
 from dasksparc.physics.motion import normal_modes
 from dasksparc.physics.motion.thermochemistry import Conditions, Thermochemistry, thermochemistry
 from dasksparc.settings import Options
@@ -25,17 +28,22 @@ from dasksparc.tasks.stepping.prefetch import Chain
 from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.surface import RELAXED, Surface
 from dasksparc.tasks.stepping.task import SteppingTask
-from dasksparc.views import findings
+from dasksparc.views import spectra
 from dasksparc.views.panels import Page
 
 MOST_STEPS = 200  # of a relaxation that comes first
+RAMAN_FIELD = "raman_field"  # among the task's notes: the strength
+STRONGEST_FIELD = 0.005  # Ha/(e Bohr)
+FIELD_DROP = 0.35  # of the highest level's depth: by so much the field may lower the potential at the box's edge
+RAMAN_TOLERANCE = 1e-8  # the forces change by only a part in 10⁴ of a bond's
 
 
 class VibrationOptions(Options):
     displacement: float = Field(0.02, ge=1e-4, le=0.3,
                                 description="Of each coordinate, both ways, in Bohr. Default: 0.02.")
     relax: bool = Field(False, description="Relax the structure first, as `relax` does by default.")
-    later = ("relax",)
+    raman: bool = Field(False, description="Find the Raman activities too, from 13 more SCFs.")
+    later = ("relax", "raman")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +55,8 @@ class Vibrations(TaskResult):
     hessian: np.ndarray  # among the free coordinates
     ir_intensities: np.ndarray  # km/mol
     conditions: Conditions
+    raman_activities: np.ndarray | None = None  # Å⁴/amu, if they were asked for
+    depolarisation_ratios: np.ndarray | None = None
 
     @property
     def zero_point_energy(self) -> float:
@@ -101,10 +111,12 @@ class Vibrations(TaskResult):
                 for phase in np.linspace(0, 2 * np.pi, frames, endpoint=False)]
 
     def findings(self) -> dict[str, Any]:
+        raman = {"raman_activities_a4_amu": self.raman_activities, "depolarisation_ratios": self.depolarisation_ratios}
         blank = dict.fromkeys(Thermochemistry(0, 0, 0, 0, 0, 0).to_dict())
         return {
             "frequencies_per_cm": self.frequencies.tolist(),
             "ir_intensities_km_mol": self.ir_intensities.tolist(),
+            **{name: values.tolist() for name, values in raman.items() if values is not None},
             "modes": self.modes.tolist(),
             "zero_point_energy_ha": self.zero_point_energy if self.converged else None,
             **(self.thermochemistry().to_dict() if self.converged else blank),
@@ -123,7 +135,8 @@ class VibrationalAnalysis(SteppingTask):
 
     options, conditions = VibrationOptions, Conditions
     outputs = {"modes": "Write the modes to this .xyz file, which Jmol and others animate."}
-    page = Page("vibrations", ("spectrum",), finding="spectrum", show=findings.spectrum, side_by_side=True)
+    page = Page("vibrations", ("spectrum", "raman"), finding="spectrum", show=spectra.vibrations,
+                side_by_side=True)
     in_lists = takes_lone_atom = True
 
     def minds_level(self, request: Request, options: VibrationOptions) -> bool:
@@ -131,7 +144,7 @@ class VibrationalAnalysis(SteppingTask):
         return not options.relax or super().minds_level(request, options)
 
     def drive(self, surface: Surface, options: VibrationOptions) -> None:
-        """The structure, each free coordinate moved both ways, and the structure again, to end the run with it."""
+        """The structure, any fields, each free coordinate moved both ways, and the structure again."""
         atoms, centre = surface.start(), surface.solver.progress.arrays["start"]
         if options.relax:
             descend(surface, atoms, centre, FMAX[surface.solver.problem.settings.accuracy], MOST_STEPS, midway=True)
@@ -145,15 +158,17 @@ class VibrationalAnalysis(SteppingTask):
             surface.solver.warn([f"The structure is not relaxed: its largest force is {surface.largest_force:.1e} "
                                  "Ha/Bohr. Harmonic frequencies hold at a stationary point, so relax it with the same "
                                  "settings."])
-        moved = []
-        for number, (coordinate, sign) in enumerate(product(surface.constraints.free, (1, -1)), surface.number + 1):
+        fields = list(enumerate(_in_fields(surface, centre) if options.raman else (), surface.number + 1))
+        moved, first = [], surface.number + len(fields) + 1
+        for number, (coordinate, sign) in enumerate(product(surface.constraints.free, (1, -1)), first):
             positions = centre.copy()
             positions.flat[coordinate] += sign * options.displacement
             moved.append((number, surface.problem_at(positions)))
         # The move back is nearly the mirror image of the move forth, which so gives it a very good start.
         start, length = cache(surface.warm_start), 2 if sends_orbitals(surface.solver.problem) else 6
-        with surface.side_by_side([Chain(dict(moved[i : i + length]), start) for i in range(0, len(moved), length)]):
-            for _, problem in moved:
+        chains = [Chain(dict(moved[i : i + length]), start) for i in range(0, len(moved), length)]
+        with surface.side_by_side([*(Chain(dict([own]), lambda: None) for own in fields), *chains]):
+            for _, problem in fields + moved:
                 surface.visit(problem.positions, atoms)
         surface.visit(centre, atoms)
 
@@ -173,9 +188,13 @@ class VibrationalAnalysis(SteppingTask):
             solver.warn([f"The structure has {imaginary} imaginary mode(s), so it is a saddle point, or the grid is "
                          "too coarse for so soft a mode. They are left out of the zero-point energy and the "
                          "thermochemistry."])
+        raman: tuple[Any, Any] = None, None
+        if shared["options"]["raman"]:
+            in_fields = surface.record["forces"][: -1 - len(forces)][-1 - 2 * len(normal_modes.FIELD_DIRECTIONS) :]
+            raman = normal_modes.raman_activities(in_fields, solver.progress.values[RAMAN_FIELD][0], modes, masses)
         shared["final"] = replace(shared["final"], warnings=list(solver.warnings))
         return Vibrations(**shared, frequencies=frequencies, modes=modes, hessian=hessian, ir_intensities=intensities,
-                          conditions=conditions)
+                          conditions=conditions, raman_activities=raman[0], depolarisation_ratios=raman[1])
 
     def summary(self, result: Vibrations) -> str:
         if not result.converged:
@@ -183,6 +202,10 @@ class VibrationalAnalysis(SteppingTask):
         lines, found = ["\nMode   frequency (1/cm)   infrared (km/mol)"], result.thermochemistry()
         for mode, (frequency, intensity) in enumerate(zip(result.frequencies, result.ir_intensities, strict=True)):
             lines.append(f"{mode:4d} {abs(frequency):14.1f}{' i' if frequency < 0 else '  '} {intensity:17.2f}")
+        if result.raman_activities is not None and result.depolarisation_ratios is not None:
+            more = ["   Raman (Å^4/amu)   depolarisation", *map("{:18.2f} {:16.2f}".format, result.raman_activities,
+                                                                result.depolarisation_ratios)]
+            lines = [line + text for line, text in zip(lines, more, strict=True)]
         amount = f"{found.concentration:g} mol/L" if found.concentration else f"{found.pressure or 0:g} bar"
         state = (f"Oscillators and any free rotors at {found.temperature:g} K, as atoms are fixed" if result.constraints
                  else f"Ideal gas at {found.temperature:g} K and {amount}, symmetry number {found.symmetry_number}")
@@ -200,3 +223,21 @@ class VibrationalAnalysis(SteppingTask):
 
     def output(self, flag: str, result: Vibrations) -> str:
         return result.modes_as_xyz()
+
+
+def _in_fields(surface: Surface, positions: np.ndarray) -> list[Problem]:
+    """As `raman_activities` takes them. They have more vacuum. A hybrid has all pairs, as each would skip others."""
+    solver, problem = surface.solver, surface.problem_at(positions)
+    needed = default_vacuum(positions, problem.potentials, problem.settings) + POLARISED_VACUUM
+    problem = widened(problem, nodes_for(problem, needed - problem.grid.clearance(positions).min()))
+    tolerance = min(problem.settings.tolerance, RAMAN_TOLERANCE)
+    settings = problem.settings.replace(tolerance=tolerance, exchange_tolerance=0)
+    if not surface.notes(RAMAN_FIELD):
+        levels, filling = solver.state.subspace.levels, solver.state.subspace.filling
+        assert levels is not None and filling
+        depth = max(-levels[filling.occupations > 0.1].max(), 0.05)
+        surface.noted(RAMAN_FIELD, min(STRONGEST_FIELD, FIELD_DROP * depth / (problem.grid.lengths.max() / 2)))
+    [strength] = surface.notes(RAMAN_FIELD)
+    changes = [sign * strength * axis for axis in normal_modes.FIELD_DIRECTIONS for sign in (1, -1)]
+    return [replace(problem, settings=settings.replace(field=np.add(settings.field or 0.0, change).tolist()))
+            for change in (np.zeros(3), *changes)]

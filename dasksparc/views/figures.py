@@ -7,6 +7,7 @@ from bokeh.embed import json_item
 from bokeh.models import BasicTicker, BoxZoomTool, ColumnDataSource, HoverTool, LinearColorMapper, LogColorMapper
 from bokeh.models.annotations.geometry import BoxAnnotation, Span
 from bokeh.models.annotations.legends import ColorBar
+from bokeh.models.ranges import Range1d
 from bokeh.palettes import RdBu11, Viridis256, interp_palette
 from bokeh.plotting import figure
 
@@ -28,7 +29,9 @@ def documents() -> dict[str, Any]:
         "force": _curve("Step", "Largest force (Ha/Bohr)", "0.00e+0", y_axis_type="log"),
         "temperature": _curve("Step", "Temperature (K)", "0.0"),
         "dos": _states(),
-        "spectrum": _spectrum(),
+        "spectrum": _vibrations("Intensity (km/mol)"),
+        "raman": _vibrations("Activity (Å⁴/amu)"),
+        "absorption": _absorption(),
         "band": _band(),
     }
     for plot in plots.values():
@@ -115,15 +118,29 @@ def _states() -> Any:
     return plot
 
 
-def _spectrum() -> Any:
-    plot = _plot("Wavenumber (1/cm)", "Intensity (km/mol)", counted=False)
+def _spectrum(x_label: str, y_label: str, tips: list[tuple[str, str]], *columns: str) -> Any:
+    plot = _plot(x_label, y_label, counted=False, y_range=Range1d(0, 1, name="heights"))
     plot.varea("x", 0, "y", source=_source("curve", "x", "y"), color=BLUE, alpha=0.25)
-    source = _source("lines", "x", "y", "mode")
+    source = _source("lines", "x", "y", *columns)
     plot.segment("x", 0, "x", "y", source=source, color=BLUE, line_width=1.5)
     dots = plot.scatter("x", "y", source=source, color=BLUE, size=5)
-    tips = [("Mode", "@mode"), ("Wavenumber (1/cm)", "@x{0.0}"), ("Intensity (km/mol)", "@y{0.00}")]
     plot.add_tools(HoverTool(renderers=[dots], tooltips=tips))
-    plot.x_range.update(flipped=True, range_padding=0)
+    plot.x_range.range_padding = 0
+    return plot
+
+
+def _vibrations(height: str) -> Any:
+    tips = [("Mode", "@mode"), ("Wavenumber (1/cm)", "@x{0.0}"), (height, "@y{0.00}")]
+    plot = _spectrum("Wavenumber (1/cm)", height, tips, "mode")
+    plot.x_range.flipped = True
+    return plot
+
+
+def _absorption() -> Any:
+    tips = [("State", "@state"), ("Energy (eV)", "@x{0.000}"), ("Wavelength (nm)", "@wavelength"),
+            ("Oscillator strength", "@y{0.0000}")]
+    plot = _spectrum("Energy (eV)", "Oscillator strength", tips, "state", "wavelength")
+    plot.add_layout(Span(name="threshold", dimension="height", location=0, line_color=ORANGE, line_dash="dashed"))
     return plot
 
 

@@ -1,4 +1,4 @@
-"""The panels, tiles and tables of results: a density of states, a spectrum, a tensor, a path and a list."""
+"""The panels, tiles and tables of results: a density of states, a tensor, a path and a list."""
 
 from dataclasses import dataclass, field
 from itertools import cycle
@@ -14,7 +14,6 @@ from dasksparc.views.panels import BLUE, ORANGE, Json, data_of, empty, page_of
 from dasksparc.views.table import headings, texts
 
 CURVE_COLOURS = BLUE, ORANGE, "#3a9d6e", "#c8433b", "#7b5ea7", "#d9a400", "#d98cb3", "#17a2b8", "#8c613c"
-HALF_WIDTH = 12.0  # 1/cm, of the lines of a spectrum
 KCAL_MOL = Hartree * mol / kcal
 
 
@@ -46,40 +45,17 @@ def of_task(history: History) -> Shown:
     page = page_of(history.task)
     if page.show and page.finding in history.findings:
         return page.show(history.findings[page.finding], history)
-    return Shown({"spectrum": empty("The analysis has not reached its end."), "band": empty("No path is solved yet.")})
-
-
-def spectrum(found: Json, history: History) -> Shown:
-    frequencies, intensities = np.array(found["frequencies_per_cm"]), np.array(found["ir_intensities_km_mol"])
-    x = np.arange(min(frequencies.min(initial=150) - 150, 0), frequencies.max(initial=0) + 250, HALF_WIDTH / 4)
-    y = intensities @ (1 / (1 + ((x - frequencies[:, None]) / HALF_WIDTH) ** 2))
-    models = {"curve": data_of(x=x.round(1).tolist(), y=y.round(3).tolist()),
-              "lines": data_of(x=frequencies.tolist(), y=intensities.tolist(), mode=range(len(frequencies)))}
-    legend = [("", "", f"harmonic, with lines {2 * HALF_WIDTH:g} /cm wide")]
-    legend += [("", "", "· negative: imaginary")] * bool((frequencies < 0).any())
-    state = f"{found['temperature_k']:g} K" + (f", {found['pressure_bar']:g} bar" if found["pressure_bar"] else "")
-    state += f", {found['concentration_mol_l']:g} mol/L" if found.get("concentration_mol_l") else ""
-    tiles = [("Conditions", state), ("Symmetry number", str(found["symmetry_number"] or "none: atoms are fixed")),
-             ("Zero-point energy", f"{found['zero_point_energy_ha']:.6f} Ha"),
-             ("Enthalpy", f"{found['enthalpy_ha']:.6f} Ha"), ("Entropy", f"{found['entropy_j_mol_k']:.2f} J/(mol K)"),
-             ("Gibbs energy", f"{found['gibbs_energy_ha']:.6f} Ha")]
-    rows = [_row([mode, frequency, intensity], [str(mode), wavenumber(frequency), f"{intensity:.2f}"], motion=mode)
-            for mode, (frequency, intensity) in enumerate(zip(frequencies.tolist(), intensities.tolist(), strict=True))]
-    table = _table("Modes", "click one to see it move", ["Mode", "Wavenumber (1/cm)", "Intensity (km/mol)"], rows, 0)
-    return Shown({"spectrum": {"models": models, "legend": legend}}, tiles, table)
-
-
-def wavenumber(frequency: float) -> str:
-    return f"{abs(frequency):.1f}{' i' * (frequency < 0)}"
+    return Shown(dict.fromkeys(("spectrum", "absorption"), empty("The analysis has not reached its end."))
+                 | {"band": empty("No path is solved yet.")})
 
 
 def tensor(found: Json, history: History) -> Shown:
     principal = ", ".join(f"{value:.3f}" for value in found["principal_polarizabilities_bohr3"])
     tiles = [("Mean polarizability", f"{found['mean_polarizability_bohr3']:.3f} Bohr³"),
              ("Principal values", f"{principal} Bohr³")]
-    rows = [_row([axis, *values], [axis, *(f"{round(value, 4) + 0.0:.4f}" for value in values)])
+    rows = [row_of([axis, *values], [axis, *(f"{round(value, 4) + 0.0:.4f}" for value in values)])
             for axis, values in zip("xyz", found["polarizability_bohr3"], strict=True)]
-    return Shown({}, tiles, _table("Polarizability", "Bohr³, on the input's axes", ["", *"xyz"], rows, 1))
+    return Shown({}, tiles, table_of("Polarizability", "Bohr³, on the input's axes", ["", *"xyz"], rows, 1))
 
 
 def band(found: Json, history: History) -> Shown:
@@ -114,19 +90,19 @@ def scan(found: Json, history: History) -> Shown:
 def of_list(history: Any) -> Json:
     names, verdicts = headings(history.rows), [row.get("converged") for row in history.rows]
     remarks = [" ".join(filter(None, (row.get("failure"), row.get("warnings")))) for row in history.rows]
-    rows = [_row([*(row.get(key) for key in names), remark], texts(row, names), remark=remark,
+    rows = [row_of([*(row.get(key) for key in names), remark], texts(row, names), remark=remark,
                  failed=row.get("converged") is False) for row, remark in zip(history.rows, remarks, strict=True)]
     tiles = [("Done", f"{len(verdicts) - verdicts.count(None)} of {len(verdicts)}"),
              ("Converged", str(verdicts.count(True))), ("Not converged", str(verdicts.count(False)))]
-    table = _table("Structures", "click a heading to sort", list(names.values()), rows, 3)
+    table = table_of("Structures", "click a heading to sort", list(names.values()), rows, 3)
     return {"system": page_of(history.task).title, "tiles": tiles, "panels": {}, "table": table,
             "structure": None, "field": None, "plane": False, "workers": []}
 
 
-def _row(values: list[Any], shown: list[str], **more: Any) -> Json:
+def row_of(values: list[Any], shown: list[str], **more: Any) -> Json:
     return {"values": values, "texts": shown, **more}
 
 
-def _table(title: str, about: str, names: list[str], rows: list[Json], words: int) -> Json:
+def table_of(title: str, about: str, names: list[str], rows: list[Json], words: int) -> Json:
     """The first `words` columns hold words, and the others numbers."""
     return {"title": title, "about": about, "headings": names, "rows": rows, "words": words}

@@ -108,7 +108,7 @@ def status(past: BaseHistory) -> str:
         return "finished" if past.task and not page_of(past.task).search else "converged"
     if past.outcome == "not converged":
         return "NOT CONVERGED"
-    settled = past.latest and past.latest.converged and not page_of(past.task).search
+    settled = past.latest and past.latest.converged and not (page_of(past.task).search or page_of(past.task).unfinished)
     return past.outcome if settled else f"{past.outcome}, NOT CONVERGED"
 
 

@@ -9,6 +9,7 @@ from dasksparc.tasks.catalogue import TASKS, task_named
 
 Json = dict[str, Any]
 BLUE, ORANGE = "#1f6fb5", "#d9730d"
+SURFACES = "surfaces"  # the name of the Finding that has a task's own fields
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Page:
     finding: str | None = None  # the name of its Finding
     show: Callable[[Json, Any], Any] | None = None  # from that Finding's values and the History to `findings.Shown`
     side_by_side: bool = False  # its SCFs run out of the page's sight
+    unfinished: str | None = None  # what goes on after its last SCF has converged, if anything does
 
 
 GROUND_STATE = Page("ground states", ("residual", "phases", "energy", "levels", "dos"))
@@ -31,6 +33,10 @@ def page_of(task: str | None) -> Page:
     if task is None:
         return GROUND_STATE
     return task_named(task).page if task in TASKS else Page(task, ("steps", "residual"))
+
+
+def wavenumber(frequency: float) -> str:
+    return f"{abs(frequency):.1f}{' i' * (frequency < 0)}"
 
 
 def empty(why: str) -> Json:

@@ -8,9 +8,8 @@ from ase.data.colors import jmol_colors
 from ase.units import Bohr
 
 from dasksparc.views.field import Field, encoded
-from dasksparc.views.findings import wavenumber
 from dasksparc.views.history import History
-from dasksparc.views.panels import Json
+from dasksparc.views.panels import SURFACES, Json, wavenumber
 
 MOST_NODES = 64  # along an axis
 # The least and the first value on the surface, and its unit.
@@ -43,18 +42,28 @@ def structure(history: History) -> Json:
 
 
 def surface_names(history: History) -> list[str]:
-    return [*list(LEVELS)[: len(history.field.values)], *history.orbitals] if history.field else []
+    own = list(history.findings.get(SURFACES, ()))
+    return [*list(LEVELS)[: len(history.field.values)], *own, *history.orbitals] if history.field else own
 
 
 def volume(history: History, name: str) -> Json:
+    if found := history.findings.get(SURFACES, {}).get(name):
+        return found
     field = history.field
     assert field
-    least, first, unit = LEVELS.get(name, ORBITAL_LEVELS)
     values = field.whole(name == "spin density") if name in LEVELS else history.orbitals[name]()
-    top = max(float(np.nan_to_num(abs(values).max())), 1e-6)
+    shown = Field(field.origin, field.spacing, values[None])
+    return _volume(shown, MOST_NODES, *LEVELS.get(name, ORBITAL_LEVELS)) | {"signed": name != "density"}
+
+
+def orbital_volume(field: Field, nodes: int) -> Json:
+    return _volume(field, nodes, *ORBITAL_LEVELS) | {"signed": True}
+
+
+def _volume(field: Field, nodes: int, least: float, first: float, unit: str) -> Json:
+    top = max(float(np.nan_to_num(abs(field.values).max())), 1e-6)
     first = min(first, top / 4)  # a state that is spread over a large cluster is low everywhere
     least = min(least, first / 2)
-    shown = Field(field.origin, field.spacing, values[None]).cropped(least).thinned(MOST_NODES)
+    shown = field.cropped(least).thinned(nodes)
     return {"origin": [float(x) for x in shown.origin], "spacing": [float(h) for h in shown.spacing],
-            "shape": shown.shape, "values": encoded(shown.values), "levels": [least, first, top], "unit": unit,
-            "signed": name != "density"}
+            "shape": shown.shape, "values": encoded(shown.values), "levels": [least, first, top], "unit": unit}

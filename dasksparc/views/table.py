@@ -11,6 +11,7 @@ COLUMNS = {
     "free_energy_ha": ("Free energy (Ha)", "{:.8f}"),
     "gibbs_energy_ha": ("Gibbs energy (Ha)", "{:.6f}"),
     "mean_polarizability_bohr3": ("Polarizability (Bohr^3)", "{:.3f}"),
+    "lowest_excitation_ha": ("Lowest excitation (Ha)", "{:.5f}"),
     "gap_ha": ("Gap (Ha)", "{:.4f}"),
     "gap_up_ha": ("Gap, up", "{:.4f}"),
     "gap_down_ha": ("Gap, down", "{:.4f}"),

@@ -9,11 +9,11 @@ no images. The sum is symmetric, as an energy needs, and holds for a box of any 
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from dasksparc.physics.grid.mesh import Grid
+from dasksparc.physics.grid.mesh import Grid, transform
 from dasksparc.physics.grid.stencils import difference_matrix
 from dasksparc.physics.ions.compensation import Compensation
 
@@ -40,7 +40,7 @@ class Interaction:
     """From the charge at each node to the potential there."""
 
     grid: Grid  # the Laplacian has its order
-    kind: tuple[float, float, float]  # α, β and ω
+    kind: tuple[float, float, float] = 1.0, 0.0, 0.0  # α, β and ω
     compensation: Compensation | None = None  # what PAW adds to each pair's charge
 
     def parts(self, shape: tuple[int, ...]) -> list[KroneckerPart]:
@@ -51,6 +51,18 @@ class Interaction:
         if ranges := tuple((weight, low) for weight, low in ((alpha, 0.0), (beta, omega)) if weight and low < split):
             parts.append(_long_range(box, ranges, split))
         return parts
+
+    def potential(self, density: np.ndarray) -> np.ndarray:
+        """Of a field on the whole grid, in single precision."""
+        charges = density.astype(np.float32) * np.float32(self.grid.node_volume)
+        first, *others = (transform([basis.T for basis in bases], symbol * transform(bases, charges))
+                          for bases, symbol in self._single_parts)
+        return sum(others, first)
+
+    @cached_property
+    def _single_parts(self) -> list[tuple[list[np.ndarray], np.ndarray]]:
+        return [([basis.astype(np.float32) for basis in part.bases], part.symbol.astype(np.float32))
+                for part in self.parts(self.grid.shape)]
 
 
 def _short_range(box: Grid, terms: Ranges) -> KroneckerPart:

@@ -103,6 +103,13 @@ def planned(grid: Grid, pivots: np.ndarray, weights: np.ndarray, budget: Budget)
                     supports.astype(kind), budget.lasting)
 
 
+def enclosing_box(domain: Domain, orbitals: np.ndarray, lost: float) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The first node and the shape of one that leaves no more than this share of any orbital beyond each face."""
+    boxes = _boxes(domain.grid, _profiles(cell_weights(domain, orbitals)), np.full(len(orbitals), lost))
+    low, high = boxes[:, :3].min(axis=0), (boxes[:, :3] + boxes[:, 3:]).max(axis=0)
+    return tuple(low.tolist()), tuple((high - low).tolist())
+
+
 def _even_share(integrals: np.ndarray, budget: float) -> float:
     """λ, with Σ min(E, λ) = budget."""
     rising = np.sort(integrals).astype(float)

@@ -13,8 +13,6 @@ from dasksparc.physics.kernels.products import COLUMNS, ROWS
 
 EDGE = 2 * ROWS  # nodes: each edge of a box is a multiple of this, or else the grid's own
 
-Triple = tuple[int, int, int]
-
 
 class PairSolver:
     """For one box after another. A box of another shape than the last takes new tables, which cost a pair's solve."""
@@ -22,22 +20,27 @@ class PairSolver:
     def __init__(self, interaction: Interaction, domain: Domain, dtype: np.dtype) -> None:
         self._interaction, self._dtype, self._runs = interaction, dtype, (*domain.runs, domain.grid.shape[1])
         self._multipoles = multipole_tables(interaction.compensation, domain.size, dtype)
-        self._memory, self._frame = aligned_zeros(0, dtype), (0, 0, 0, 0, 0)
+        self._memory = aligned_zeros(0, dtype)
+        self._frame: tuple[int, ...] = ()
 
-    def solve(self, x: np.ndarray, y: np.ndarray, corner: Triple, shape: Triple) -> None:
+    def solve(self, x: np.ndarray, y: np.ndarray, corner: tuple[int, ...], shape: tuple[int, ...]) -> None:
         """Finds the potential K of the part of x y that lies in a box."""
         if shape != self._frame[:3]:
             self._reshape(shape)
         self._pair = x, y, corner
         pair_potential(x, y, self._runs, corner, self._frame, self._parts, self._multipoles, *self._fields, self._room)
 
-    def add(self, weights: tuple[float, float], sum_x: np.ndarray, sum_y: np.ndarray, forces: bool = False) -> None:
-        """In that box, adds weights[0] y K to the first sum, and weights[1] x K to the second."""
-        (x, y, corner), number = self._pair, self._dtype.type
+    def add(
+        self, weights: tuple[float, float], sum_x: np.ndarray, sum_y: np.ndarray, forces: bool = False,
+        on: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        """In that box, adds weights[0] y K to the first sum, and weights[1] x K to the second. `on` has another x and
+        y than the pair's own."""
+        (x, y), corner, number = on or self._pair[:2], self._pair[2], self._dtype.type
         add_pair(self._fields[1], self._runs, corner, self._frame, self._multipoles, x, y,
                  (number(weights[0]), number(weights[1])), sum_x, sum_y, forces)
 
-    def _reshape(self, shape: Triple) -> None:
+    def _reshape(self, shape: tuple[int, ...]) -> None:
         planes, rows, length = _up((shape[0] + 1) // 2, ROWS), _up((shape[1] + 1) // 2, ROWS), _up(shape[2], COLUMNS)
         self._frame = *shape, rows, length
         parts = [self._folded(part, planes) for part in self._interaction.parts(shape)]

@@ -32,3 +32,14 @@ def spread_from_points(field: np.ndarray, values: np.ndarray, corners: np.ndarra
                 factor = values[p] * weights[p, 0, i] * weights[p, 1, j]
                 for k in range(size):
                     field[x + i, y + j, z + k] += factor * weights[p, 2, k]
+
+
+@kernel
+def multiply_at_points(places: np.ndarray, matrices: np.ndarray, values: np.ndarray, products: np.ndarray) -> None:
+    """Each of some columns of the values by its own small matrix."""
+    for index, place in enumerate(places):
+        for i in range(len(values)):
+            total = values.dtype.type(0)
+            for j in range(len(values)):
+                total += matrices[index, i, j] * values[j, place]
+            products[i, place] = total

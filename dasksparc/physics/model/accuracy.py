@@ -49,6 +49,7 @@ DECAY_LENGTHS = 5.5  # of the most loosely bound orbital, from an atom to a face
 FACE_DENSITY = 8e-5  # electrons/Bohr: a free atom's density, integrated over the plane of a face
 LEAST_VACUUM, SMALL_SYSTEM_VACUUM, MOST_VACUUM, ANION_VACUUM = 7.0, 7.5, 13.0, 2.0  # Bohr
 PAPER_LEAST_VACUUM = 6.5
+POLARISED_VACUUM = 3.5  # Bohr more: a field moves the thin tail of the density most, where it has the longest lever
 
 
 def level_settings(settings: Settings) -> dict[str, Any]:

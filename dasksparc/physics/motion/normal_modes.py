@@ -1,16 +1,20 @@
 """Harmonic vibrations, from central differences of the forces and of the dipole.
 
     H_ij = -∂f_j/∂x_i          M^-½ H M^-½ e = ω² e          I = N_A / (12 ε₀ c²) |∂μ/∂Q|²
+
+A Raman activity is 45 a² + 7 γ², with the mean a and the anisotropy γ of ∂α/∂Q. Along a direction n, the
+polarizability's derivative by a coordinate is the second derivative of that coordinate's force by a field along n.
 """
 
 import numpy as np
-from ase.units import Hartree, _amu, _c, _e, _eps0, _me, _Nav, invcm
+from ase.units import Bohr, Hartree, _amu, _c, _e, _eps0, _me, _Nav, invcm
 from scipy.linalg import null_space
 
 from dasksparc.physics.motion.constraints import Constraints
 from dasksparc.physics.motion.rigid import free_motions
 
 KM_PER_MOL = _Nav * _e**2 / (12 * _eps0 * _c**2 * _amu) / 1000  # for each e²/amu
+FIELD_DIRECTIONS = np.vstack([np.eye(3), (np.eye(3) + np.roll(np.eye(3), 1, axis=1)) / np.sqrt(2)])  # then xy, yz, zx
 
 
 def hessian(forces: np.ndarray, constraints: Constraints, displacement: float, sum_rule: bool = False) -> np.ndarray:
@@ -52,3 +56,17 @@ def intensities(dipoles: np.ndarray, displacement: float, modes: np.ndarray, mas
     slopes = (dipoles[::2] - dipoles[1::2]) / (2 * displacement)
     free = modes.reshape(-1, constraints.movable.size)[:, constraints.free]
     return KM_PER_MOL * np.sum((free @ slopes) ** 2, axis=1) / (np.sum(modes**2, axis=2) @ masses)
+
+
+def raman_activities(
+    forces: np.ndarray, strength: float, modes: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """In Å⁴/amu, and the depolarisation ratios for polarised light. The forces are those in no field, and then in one
+    of this strength along each of FIELD_DIRECTIONS and against it."""
+    curvatures = (forces[1::2] + forces[2::2] - 2 * forces[0]) / strength**2
+    along = np.einsum("nax,max->mn", curvatures, modes) / np.sqrt(np.sum(modes**2, axis=2) @ masses)[:, None]
+    diagonal, following = along[:, :3], np.roll(along[:, :3], -1, axis=1)
+    across = along[:, 3:] - (diagonal + following) / 2
+    anisotropy = np.sum((diagonal - following) ** 2 / 2 + 3 * across**2, axis=1)
+    isotropy = 45 * diagonal.mean(axis=1) ** 2
+    return (isotropy + 7 * anisotropy) * Bohr**4, 3 * anisotropy / (isotropy + 4 * anisotropy + 1e-30)

@@ -42,15 +42,8 @@ class Filter:
 
     def steps(self, spin: int, state: int) -> np.ndarray:
         """The rows that `Hamiltonian.recur` takes."""
-        level, cutoff = float(self.levels[spin, state]), float(self.cutoffs[spin])
-        e, c = (self.bounds[spin, state] - cutoff) / 2, (self.bounds[spin, state] + cutoff) / 2
-        first = sigma = e / (min(level, cutoff) - c)
-        rows = [(sigma / e, 0.0, c)]
-        for _ in range(self.degrees[spin, state] - 1):
-            following = 1 / (2 / first - sigma)
-            rows.append((2 * following / e, sigma * following, c))
-            sigma = following
-        return np.array(rows)
+        return chebyshev_steps(float(self.levels[spin, state]), float(self.cutoffs[spin]), self.bounds[spin, state],
+                               self.degrees[spin, state])
 
     def gain(self, energies: np.ndarray) -> float:
         """By how much the orbital nearest each spin's energy is lifted, for the spin that gains least."""
@@ -91,22 +84,40 @@ class Filter:
     def _correct(
         self, hamiltonian: Hamiltonian, spin: int, state: int, x: np.ndarray, residual: np.ndarray, shift: float
     ) -> None:
-        steps, domain = self.steps(spin, state), hamiltonian.domain
         cheap = hamiltonian.rough if self._is_rough(spin, state) else hamiltonian.single if self.single else hamiltonian
-        level, values = self.levels[spin, state] + shift, [0.0, 1.0]  # of the polynomials at that level
-        for a, b, c in steps:
-            values.append(a * (level - c) * values[-1] - b * values[-2])
-        # The source takes the first step's factor, and so is that step's result.
-        rows = np.c_[steps, steps[:, 0] / steps[0, 0] * values[1:-1]][1:]
-        rows[:1, 1] = 0
-        scale = RESIDUAL_NORM / (float(np.linalg.norm(residual)) + 1e-20)
-        scaled = cheap.stored(residual, scale * steps[0, 0])
-        source, first = (domain.pad(scaled, padded) for padded in cheap.scratch[:2])
-        correction, _ = cheap.recur(first, cheap.scratch[2], rows, source, level)
-        add_scaled(x, x.dtype.type(values[-1]), domain.unpad(correction), x.dtype.type(1 / scale))
+        correction(cheap, self.steps(spin, state), self.levels[spin, state] + shift, residual, x)
 
     def _is_rough(self, spin: int, state: int) -> bool:
         return self.rough is not None and bool(self.rough[spin, state])
+
+
+def chebyshev_steps(level: float, cutoff: float, upper_bound: float, degree: int) -> np.ndarray:
+    """Of the polynomial that is 1 at the level, and least from the cutoff to the bound."""
+    e, c = (upper_bound - cutoff) / 2, (upper_bound + cutoff) / 2
+    first = sigma = e / (min(level, cutoff) - c)
+    rows = [(sigma / e, 0.0, c)]
+    for _ in range(degree - 1):
+        following = 1 / (2 / first - sigma)
+        rows.append((2 * following / e, sigma * following, c))
+        sigma = following
+    return np.array(rows)
+
+
+def correction(
+    hamiltonian: Hamiltonian, steps: np.ndarray, level: float, residual: np.ndarray, x: np.ndarray, weight: float = 1.0
+) -> None:
+    """Overwrites x with p(λ) x + weight Z. As far as p(H) vanishes, Z is -p(λ) (H - λ)⁻¹ r."""
+    domain, values = hamiltonian.domain, [0.0, 1.0]  # of the polynomials at the level
+    for a, b, c in steps:
+        values.append(a * (level - c) * values[-1] - b * values[-2])
+    # The source takes the first step's factor, and so is that step's result.
+    rows = np.c_[steps, steps[:, 0] / steps[0, 0] * values[1:-1]][1:]
+    rows[:1, 1] = 0
+    scale = RESIDUAL_NORM / (float(np.linalg.norm(residual)) + 1e-20)
+    scaled = hamiltonian.stored(residual, scale * steps[0, 0])
+    source, first = (domain.pad(scaled, padded) for padded in hamiltonian.scratch[:2])
+    made, _ = hamiltonian.recur(first, hamiltonian.scratch[2], rows, source, level)
+    add_scaled(x, x.dtype.type(values[-1]), domain.unpad(made), x.dtype.type(weight / scale))
 
 
 def no_filter(spins: int, states: int) -> Filter:

@@ -27,6 +27,9 @@ class ElectricField(DensityTerm):
         return Contribution(slab.planes, values[None], {"field": electrons - np.vdot(self.forces(slab),
                                                                                      self.ions.positions)})
 
+    def kernel(self, slab: Slab, channels: np.ndarray) -> None:
+        """The energy is linear in the density."""
+
     def forces(self, slab: Slab) -> np.ndarray:
         """The first slab answers for the ions."""
         valences = [kind.valence * (slab.planes.start == 0) for kind in self.ions.species]

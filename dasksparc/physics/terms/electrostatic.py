@@ -11,9 +11,10 @@ from operator import attrgetter
 
 import numpy as np
 
+from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.grid.mesh import Box, Grid, within
 from dasksparc.physics.grid.poisson import electrostatic_potential
-from dasksparc.physics.terms.interface import Contribution, DensityTerm, Slab
+from dasksparc.physics.terms.interface import Contribution, DensityTerm, Kernel, Slab, on_charge
 from dasksparc.settings import Settings
 
 CHARGE = attrgetter("charge")
@@ -38,6 +39,9 @@ class PseudochargeElectrostatics(DensityTerm):
     def potential(self, slab: Slab) -> Contribution:
         return _coulomb(self.grid, self.settings, slab)
 
+    def kernel(self, slab: Slab, channels: np.ndarray) -> Kernel | None:
+        return on_charge(channels, Interaction(self.grid).potential)
+
     def forces(self, slab: Slab) -> np.ndarray:
         assert slab.potential is not None
         grid, box = self.grid, self.grid.slab(slab.planes)
@@ -61,7 +65,14 @@ class GaussianElectrostatics(DensityTerm):
         return self.ions.total(CHARGE, self.grid.slab(planes))
 
     def potential(self, slab: Slab) -> Contribution:
-        return _coulomb(replace(self.grid, order=max(self.grid.order, POISSON_ORDER)), self.settings, slab)
+        return _coulomb(self._poisson_grid, self.settings, slab)
+
+    def kernel(self, slab: Slab, channels: np.ndarray) -> Kernel | None:
+        return on_charge(channels, Interaction(self._poisson_grid).potential)
+
+    @property
+    def _poisson_grid(self) -> Grid:
+        return replace(self.grid, order=max(self.grid.order, POISSON_ORDER))
 
     def forces(self, slab: Slab) -> np.ndarray:
         assert slab.potential is not None

@@ -8,13 +8,14 @@ density matrices of an `OnSiteTerm`, which are mixed with the density, and any `
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dasksparc.errors import InputError
 from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.exchange.plan import Budget
 from dasksparc.physics.grid.mesh import Grid, common, part_of
@@ -29,6 +30,8 @@ from dasksparc.threads import in_slices
 
 Energies = dict[str, float]
 Arrays = dict[str, np.ndarray]  # by the name of the term that owns each
+Kernel = Callable[[np.ndarray], np.ndarray]  # linear, with a row for each channel; it must survive pickling
+SITE_STEP = 1e-6  # of an atom's matrices, for its kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +136,14 @@ class DensityTerm(Term):
         """The slab's share."""
         raise NotImplementedError
 
+    def kernel(self, slab: Slab, channels: np.ndarray) -> Kernel | None:
+        """From a change of the density to that of the potential, on the whole grid. None if there is no such change.
+
+        `channels` is (channels, spins). The spins' densities change by its transpose times the given rows, and the
+        answer is its product with the spins' potentials.
+        """
+        raise InputError(f"The term {type(self).__name__} has no kernel, which excited states need. Leave it out.")
+
 
 class PairTerm(Term):
     """An energy -½ Σ g_i f_j (ij|ji) of the orbitals' pairs, whose operator they make themselves. There may be one."""
@@ -191,6 +202,17 @@ class OnSiteTerm(OrbitalTerm):
         """E and ∂E/∂D."""
         raise NotImplementedError
 
+    def kernel(self, atom: int, matrices: np.ndarray, channels: np.ndarray) -> Kernel:
+        """From a change of D's entries, which need not be symmetric, to that of ∂E/∂D. Channels are as above."""
+        return partial(self._site_change, atom, matrices, self.site(atom, matrices)[1], channels)
+
+    def _site_change(
+        self, atom: int, matrices: np.ndarray, slopes: np.ndarray, channels: np.ndarray, change: np.ndarray
+    ) -> np.ndarray:
+        step = SITE_STEP / (np.linalg.norm(change) + 1e-30)
+        moved = self.site(atom, matrices + step * (channels.T @ change).reshape(matrices.shape))[1]
+        return channels @ (moved - slopes).reshape(len(slopes), -1) / step
+
     def site_forces(self, matrices: np.ndarray) -> np.ndarray:
         """At fixed matrices, if E depends on where the atoms are."""
         return np.zeros_like(self.ions.positions)
@@ -213,6 +235,15 @@ class OnSiteTerm(OrbitalTerm):
     def starts(self) -> np.ndarray:
         """Where each atom's entries begin, and where the last end."""
         return np.append(0, np.cumsum(self.sizes**2))
+
+
+def on_charge(channels: np.ndarray, potential: Callable[[np.ndarray], np.ndarray]) -> Kernel | None:
+    """The kernel of a term that sees only the sum of the spins."""
+    return partial(_of_sum, potential) if channels.sum(axis=1).any() else None
+
+
+def _of_sum(potential: Callable[[np.ndarray], np.ndarray], change: np.ndarray) -> np.ndarray:
+    return potential(change.sum(axis=0))[None]
 
 
 def contribution(term: DensityTerm, slab: Slab) -> Contribution:

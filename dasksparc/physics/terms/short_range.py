@@ -45,6 +45,9 @@ class ShortRange(DensityTerm):
         energy = np.vdot(potential, slab.density[slab.own].sum(axis=0)) + missed.sum()
         return Contribution(slab.planes, potential[None], {"electrostatic": energy * self.grid.node_volume})
 
+    def kernel(self, slab: Slab, channels: np.ndarray) -> None:
+        """The energy is linear in the density."""
+
     def forces(self, slab: Slab) -> np.ndarray:
         haloed, density = self.grid.slab(slab.haloed), slab.density.sum(axis=0, keepdims=True)
         forces = self.ions.forces(OUTER, self.grid.slab(slab.planes), density[slab.own])

@@ -6,12 +6,13 @@
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from ase.symbols import symbols2numbers
 
+from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.grid.points import Points
 from dasksparc.physics.grid.poisson import electrostatic_potential
 from dasksparc.physics.grid.radial import Radial
@@ -20,7 +21,7 @@ from dasksparc.physics.ions.species import Species
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.solvation.cavity import Cavity, cavity_radii
 from dasksparc.physics.solvation.first_shell import first_shell
-from dasksparc.physics.terms.interface import Contribution, DensityTerm, Energies, PositionTerm, Slab
+from dasksparc.physics.terms.interface import Contribution, DensityTerm, Energies, Kernel, PositionTerm, Slab, on_charge
 from dasksparc.solvents import Solvent, solvent
 
 ION_WIDTH = 1.5  # spacings
@@ -68,6 +69,16 @@ class ReactionField(DensityTerm):
         if slab.planes.start == 0:
             forces += self._surface[0].forces(slab.memory[NAME][:, 0], slab.memory[NAME][:, 1:])
         return forces
+
+    def kernel(self, slab: Slab, channels: np.ndarray) -> Kernel | None:
+        """Only the solvent's electrons can follow light, so its permittivity is the optical one."""
+        cavity = Cavity(self.ions.positions, cavity_radii(self.numbers, self.liquid), self.liquid.optical_permittivity)
+        return on_charge(channels, partial(_reaction, Interaction(self.grid), cavity, self._surface[1]))
+
+
+def _reaction(coulomb: Interaction, cavity: Cavity, points: Points, density: np.ndarray) -> np.ndarray:
+    felt = points.sample(coulomb.potential(density).astype(float))[:, 0]
+    return coulomb.potential(points.spread(cavity.charges(felt)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ norm-conserving potential's core would add to it: a hybrid's share of E_x[n] - E
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 from typing import Self
 
@@ -27,10 +28,11 @@ from dasksparc.physics.ions.smooth import SmoothSpecies
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.terms.atomic_tau import atomic_tau
 from dasksparc.physics.terms.functionals import core_exchange, integrand, needs_gradient
-from dasksparc.physics.terms.interface import Contribution, DensityTerm, Slab
+from dasksparc.physics.terms.interface import Contribution, DensityTerm, Kernel, Slab
 from dasksparc.physics.terms.roots import RootGradient
 from dasksparc.physics.terms.spheres import MODEL, sphere_points
 from dasksparc.physics.terms.tame import tamed_integrand
+from dasksparc.physics.terms.xc_kernel import Batch, SemilocalKernel
 
 CORE, FINE_DENSITY, LOG_SHARE, TAME = map(attrgetter,
                                           ("core_density", "fine_density", "log_coarse_share", "tame_share"))
@@ -120,6 +122,12 @@ class ExchangeCorrelation(Semilocal):
                     forces[atom] += np.einsum("axyz,xyz->a", slopes, potential[within(nodes, box)])
         return forces * grid.node_volume
 
+    def kernel(self, slab: Slab, channels: np.ndarray) -> Kernel:
+        total = slab.density + slab.fields / len(slab.density)
+        return SemilocalKernel([
+            Batch.of(points, self._sample(points, [total[within(points.nodes, self.grid.box)]])[0], 0.0,
+                     self._integrand, channels, 1.0) for points in self._nodes(slab, [total])])
+
     def _integrate(self, slab: Slab) -> tuple[float, list[np.ndarray]]:
         totals = [own + core / len(own) for own, core in zip(self._variables(slab), slab.fields, strict=True)]
         potentials, energy = [np.zeros_like(total) for total in totals], 0.0
@@ -150,6 +158,18 @@ class RefinedExchangeCorrelation(Semilocal):
         self._integrate(slab, forces)
         return forces
 
+    def kernel(self, slab: Slab, channels: np.ndarray) -> Kernel:
+        def batch(points: Nodes | FinePoints, field: np.ndarray) -> Batch:
+            [values] = self._sample(points, [field[within(points.nodes, self.grid.box)]])
+            table = FINE_DENSITY if isinstance(points, FinePoints) else CORE
+            background = replace(self.ions, grid=points.grid).total(table, points.box, len(values) > 1)
+            return Batch.of(points, values, background[:, None] / self.spins, partial(self._weighted, points, None),
+                            channels, points.grid.node_volume / self.grid.node_volume)
+
+        smoother = slab.density - slab.fields / self.spins
+        return SemilocalKernel([*(batch(points, smoother) for points, _ in sphere_points(self.ions, slab.planes)),
+                                *(batch(points, slab.density) for points in self._nodes(slab, [slab.density]))])
+
     def _integrate(self, slab: Slab, forces: np.ndarray | None) -> Contribution:
         """Adds to the forces too, if there are any."""
         grid, haloed, variables = self.grid, self.grid.slab(slab.haloed), self._variables(slab)
@@ -175,12 +195,17 @@ class RefinedExchangeCorrelation(Semilocal):
         self, points: Nodes | FinePoints, fields: list[np.ndarray], forces: np.ndarray | None
     ) -> tuple[float, list[np.ndarray]]:
         """Some points' share of the energy, and its integrand's derivatives by the fields."""
+        roots = RootGradient(points, fields[0]) if self.taus and isinstance(points, Nodes) else None
+        values = [roots.sample(), points.sample(fields[1], False)] if roots else self._sample(points, fields)
+        energy = self._weighted(points, forces, values)
+        return energy, [(roots or points).spread(values[0]), *map(points.spread, values[1:])]
+
+    def _weighted(self, points: Nodes | FinePoints, forces: np.ndarray | None, values: list[np.ndarray]) -> float:
+        """That share, from the fields' values at the points. The derivatives by those overwrite them."""
         box, fine = points.box, isinstance(points, FinePoints)
         background, tables = FINE_DENSITY if fine else CORE, [replace(ions, grid=points.grid) for ions in self.tables]
         coarse = np.exp(tables[0].total(LOG_SHARE, box)[0])
         share = 1 - coarse if fine else coarse
-        roots = RootGradient(points, fields[0]) if self.taus and isinstance(points, Nodes) else None
-        values = [roots.sample(), points.sample(fields[1], False)] if roots else self._sample(points, fields)
         valence = values[0].copy() if self._core_share else None
         for ions, rows in zip(tables, values, strict=True):
             rows += ions.total(background, box, len(rows) > 1)[:, None] / rows.shape[1]
@@ -205,8 +230,7 @@ class RefinedExchangeCorrelation(Semilocal):
             forces += tables[0].forces(LOG_SHARE, box, (e * coarse)[None]) * (-1 if fine else 1)
         if valence is not None:
             values[0] += valence
-        spread = [(roots or points).spread(values[0]), *map(points.spread, values[1:])]
-        return np.vdot(e, share) * points.grid.node_volume, spread
+        return np.vdot(e, share) * points.grid.node_volume
 
     def _tamed(
         self, values: list[np.ndarray], ions: Ions, box: Box, share: np.ndarray, forces: np.ndarray | None

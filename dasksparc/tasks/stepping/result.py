@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dasksparc.views.notebook import Plot
 
 UNITS = {"fmax": "_ha_bohr", "timestep": "_fs", "damping": "_fs", "temperature": "_k", "end_temperature": "_k",
-         "displacement": "_bohr", "field_step": "_ha_e_bohr"}
+         "displacement": "_bohr", "field_step": "_ha_e_bohr", "extra_vacuum": "_bohr"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,8 +61,12 @@ class TaskResult:
         """The keys of the JSON that only this task has."""
         return {}
 
+    def surfaces(self) -> dict[str, Any]:
+        """Its own fields for the page's isosurfaces, by their labels."""
+        return {}
+
     def plot(self, panel: str | None = None, **view: Any) -> "Plot":
-        """The task's page or one of its panels: those of `Result.plot`, and steps, force, spectrum or band."""
+        """The task's page or one of its panels: those of `Result.plot`, and the task's own."""
         from dasksparc.result.notebook import plot
 
         return plot(self.final, panel, outcome=self, **view)

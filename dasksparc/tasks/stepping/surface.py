@@ -158,6 +158,10 @@ class Surface(BaseCalculator):
             self._freed_orbitals |= self._prefetcher.freed_orbitals
             self._prefetcher = None
 
+    def orbitals_may_be_lost(self) -> None:
+        """After other work on the workers: `settle` then makes sure of the ground state's."""
+        self._freed_orbitals = True
+
     def problem_at(self, positions: np.ndarray) -> Problem:
         try:
             return self.solver.problem.moved(positions)

@@ -27,6 +27,7 @@ from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.room import with_room_for
 from dasksparc.tasks.stepping.surface import Surface
 from dasksparc.tasks.stepping.trajectory import Trajectory, checked, first_free
+from dasksparc.views.panels import SURFACES
 
 LIMITS = {*SCF_LIMITS, *TASK_LIMITS, "min_iterations"}  # they say where a calculation ends, not which one it is
 DIFFERENCES_TOLERANCE = 1e-6  # of SCFs whose nearly equal results are subtracted
@@ -118,6 +119,8 @@ class SteppingTask(Task):
         })
         if self.page.finding and not (failure or self.page.search):  # a search tells its findings as it goes
             solver.tell(Finding(self.page.finding, result.findings()))
+        if surfaces := result.surfaces():
+            solver.tell(Finding(SURFACES, surfaces))
         return result
 
 

@@ -58,6 +58,11 @@ async function loadSurface() {
   paint();
 }
 
+function chooseSurface(name) {
+  [scene.chosen, byId("surface").value, scene.motion, byId("motion").value] = [name, name, null, ""];
+  loadSurface().catch(lost);
+}
+
 function play(index) {
   scene.motion = index;
   byId("motion").value = index ?? "";
@@ -218,7 +223,4 @@ canvas.ondblclick = () => {
 new ResizeObserver(redraw).observe(canvas);
 document.getElementById("level").oninput = redraw;
 document.getElementById("motion").onchange = ({target}) => play(target.value === "" ? null : +target.value);
-document.getElementById("surface").onchange = ({target}) => {
-  [scene.chosen, scene.motion, byId("motion").value] = [target.value, null, ""];
-  loadSurface().catch(lost);
-};
+document.getElementById("surface").onchange = ({target}) => chooseSurface(target.value);

@@ -22,10 +22,11 @@ function showTable(table) {
       showTable(run.table);
     }});
   }));
-  for (const {texts, remark, failed, motion} of rows) {
+  for (const {texts, remark, failed, motion, surface} of rows) {
     const line = Object.assign(body.insertRow(), {className: failed ? "failed" : ""});
     line.append(...[...texts, ...(remarks ? [remark] : [])].map((text, column) => element("td", text, {className: kind(column)})));
     if (motion !== undefined) line.onclick = () => play(motion);
+    if (surface !== undefined) line.onclick = () => chooseSurface(surface);
   }
   section.querySelector("table").replaceChildren(head, body);
 }

@@ -1,0 +1,1 @@
+"""Linear response: the operators of Casida's equation, on response orbitals that live on the grid."""
