@@ -22,6 +22,9 @@ class Started:
     states: int
     xc: str
     tolerance: float
+    charge: float = 0.0
+    field: tuple[float, ...] | None = None
+    solvent: str | float | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,10 @@ class Step:
     scf_iterations: int
     temperature: float | None = None  # K
     total_energy: float | None = None  # with the ions' kinetic energy
+    last: int | None = None  # the number of the task's last step, if that is known
+    fmax: float | None = None  # else the force at which it ends
+    seconds_left: float | None = None  # an estimate
+    barrier: float | None = None  # of a band, from its start
 
 
 @dataclass(frozen=True)
@@ -100,10 +107,22 @@ class Finished:
     """Once, last, however the run ends."""
 
     outcome: Literal["converged", "not converged", "stopped", "failed"]
+    cause: str = field(default="", compare=False)  # of any other outcome than convergence, if it is known
 
 
 Event = Started | Iteration | Step | Finding | ListStarted | RowFinished | Notice | Finished
 Listener = Callable[[Event], bool | None]  # returning True stops the run after the present iteration
+
+
+RESULT, SURFACES, ROW = "result", "surfaces", "row"
+
+
+@dataclass(frozen=True)
+class Detail:
+    """What only the pages get: a result's forces and charges, its isosurfaces, or a row's whole result."""
+
+    name: str
+    values: dict[str, Any] = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -119,6 +138,7 @@ class Underway:
     left: float | None  # seconds to the end of this pass, or of the other work
     whole: bool  # False while `left` lacks stages that have never been timed
     share: float  # of the time that `left` ends, or else of the stage's tasks
+    standing: tuple[str, ...] | None = None  # of each calculation, if they run side by side
 
 
 @runtime_checkable

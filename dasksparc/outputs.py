@@ -15,6 +15,7 @@ KINDS = {
     "json": ("a result", r'\s*(\[\s*)?\{\s*"(input"|version":\s*"[^"]*",\s*"title")|\s*\[\s*\]\s*$'),
     "csv": ("a table of results", r"\W*input\W+formula\W+converged"),
     "modes": ("a file of modes", r".*\n.*\bmode_number="),
+    "methods": ("a methods section", r"Methods\s+Kohn-Sham density-functional calculations were made with dasksparc"),
     "report": ("a report", r"<!DOCTYPE html>(?s:.*)script-src 'self' 'unsafe-inline'; style-src"),
     "cube": ("a cube file", r"(converged|NOT CONVERGED \(.*\)): "),
 }

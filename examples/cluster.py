@@ -14,5 +14,5 @@ with dasksparc.start_cluster(config) as client:
     print(f"Dashboard: {client.dashboard_link}")
     result = dasksparc.ground_state(molecule("H2O"), client=client)
 
-print(f"Free energy: {result.free_energy:.6f} Ha")
+print(f"Electronic energy: {result.electronic_energy:.6f} Ha")
 print(f"Forces (Ha/Bohr):\n{result.forces}")

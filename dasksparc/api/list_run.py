@@ -1,7 +1,7 @@
 """A list under way. Each structure is read and planned only as its turn nears, so any length starts at once."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice, takewhile
@@ -16,13 +16,15 @@ from dasksparc.checkpoint.lists import Inputs, ListStore
 from dasksparc.checkpoint.store import StorePath
 from dasksparc.cluster.pool import WorkerPool
 from dasksparc.errors import DaskSparcError, InputError
-from dasksparc.events import Event, Listener, ListStarted, Notice, RowFinished
+from dasksparc.events import ROW, Detail, Event, Listener, ListStarted, Notice, RowFinished, Underway, Watcher
+from dasksparc.inputs.job import TITLE
 from dasksparc.outputs import write_whole
 from dasksparc.result.table import PackedRows, Row, Table
 from dasksparc.tasks.catalogue import DEFAULT_TASK, task_named
 from dasksparc.tasks.interface import ListItem, Plan, Request
 from dasksparc.tasks.side_by_side.dispatch import Calculation, side_by_side
 from dasksparc.views.publisher import Publisher
+from dasksparc.views.underway import Tally
 
 FIRST = 128  # structures that are planned before anything starts
 
@@ -46,6 +48,7 @@ class ListRun:
         self.entries, self.listeners, self.dos, self.stop_requested = entries, listeners, dos, False
         self.rows: dict[int, bytes] = {}
         self.failures = 0
+        self._pages: list[Callable[[Detail], None]] = []
         self._potentials = default_potentials({} if path is None else stored_attributes(path))
         self._under_way: dict[str, Planned] = {}
         self._solved: dict[str, int] = {}  # the first row of each key
@@ -91,7 +94,8 @@ class ListRun:
 
     def announce(self, client: Client | None) -> None:
         publisher, watchers = client and Publisher(client), list(self.listeners)
-        self.listeners[:0] = [*([self.store.record] if self.store else []), *([publisher] if publisher else [])]
+        pages: list[Any] = [*([self.store.record] if self.store else []), *([publisher] if publisher else [])]
+        self.listeners[:0] = self._pages = pages
         self.tell(ListStarted(self.task, tuple(entry.name for entry in self.entries)))
         if publisher:
             publisher.announce(watchers)
@@ -105,9 +109,9 @@ class ListRun:
         for note in planned.request.notes:
             self.tell(Notice("note", f"Note: {note}"))
         if planned.row:
-            self._keep(planned.index, planned.row)
+            self._keep(planned, planned.row)
         elif planned.key in self._solved:
-            self._keep(planned.index, _row(planned, PackedRows([self.rows[self._solved[planned.key]]])[0].values))
+            self._keep(planned, _row(planned, PackedRows([self.rows[self._solved[planned.key]]])[0].values))
         elif planned.key in self._under_way:
             self._under_way[planned.key].twins.append(planned)
         elif planned.key:
@@ -116,7 +120,13 @@ class ListRun:
         return False
 
     def work(self, pool: WorkerPool, every: float | None) -> None:
-        store, keys = self.store, list[str]()
+        store, keys, tally = self.store, list[str](), Tally("structures", len(self.entries), len(self.rows), self._show)
+
+        def meanwhile(standing: dict[int, str]) -> None:
+            tally.look(len(self.rows), [f"{self._under_way[keys[index]].request.name}: {text}"
+                                        for index, text in standing.items()])
+            if store:
+                store.write_more_inputs()
 
         def calculations() -> Iterator[Calculation]:
             first, self._first = self._first, []
@@ -129,7 +139,7 @@ class ListRun:
 
         try:
             with closing(side_by_side(pool, calculations(), winding_up=self._short_of_time,
-                                      meanwhile=store.write_more_inputs if store else lambda: None)) as endings:
+                                      meanwhile=meanwhile)) as endings:
                 while not self.stop_requested and (ending := next(endings, None)):
                     self._finish(self._under_way.pop(keys[ending[0]]), ending[1])
             if store and not self._short_of_time():
@@ -137,6 +147,7 @@ class ListRun:
             if store and self._short_of_time() and len(self.rows) < len(self.entries):
                 store.wall_time.leave()
         finally:
+            tally.close()
             pool.want(0)
 
     def _short_of_time(self) -> bool:
@@ -146,7 +157,7 @@ class ListRun:
         assert planned.plan and planned.key
         if isinstance(outcome, Exception):  # not stored, so a resume tries again
             for each in planned, *planned.twins:
-                self._keep(each.index, _failed(each.request, outcome))
+                self._keep(each, _failed(each.request, outcome))
             return
         values, frames = outcome
         if frames and (name := planned.request.trajectory):
@@ -159,12 +170,19 @@ class ListRun:
                                             "The list goes on, and a resume would calculate that row again."))
         self._solved[planned.key] = planned.index
         for each in planned, *planned.twins:
-            self._keep(each.index, _row(each, values))
+            self._keep(each, _row(each, values))
 
-    def _keep(self, index: int, row: Row) -> None:
-        self.rows[index] = PackedRows.pack(row)
+    def _keep(self, planned: Planned, row: Row) -> None:
+        self.rows[planned.index] = PackedRows.pack(row)
         self.failures += not row.converged
-        self.tell(RowFinished(index, row.cells()))
+        for page in self._pages:
+            page(Detail(ROW, {"index": planned.index, "key": planned.key, "values": row.values}))
+        self.tell(RowFinished(planned.index, row.cells()))
+
+    def _show(self, work: Underway | None) -> None:
+        for listener in self.listeners:
+            if isinstance(listener, Watcher):
+                listener.show_underway(work)
 
     def _write_trajectory(self, name: Path, frames: str, plan: Plan) -> str | None:
         from dasksparc.tasks.stepping.trajectory import first_free
@@ -182,7 +200,8 @@ def _row(planned: Planned, values: dict[str, Any]) -> Row:
     """The values may come from an equal calculation, whose input had another name and other warnings."""
     assert planned.plan
     warnings = list(dict.fromkeys([*planned.plan.cautions, *values["warnings"]]))
-    return Row(planned.request.name, values | {"title": planned.plan.problem.title, "warnings": warnings})
+    titles = {"title": planned.plan.problem.title, TITLE: planned.plan.progress.values.get(TITLE)}
+    return Row(planned.request.name, values | titles | {"warnings": warnings})
 
 
 def _failed(request: Request, error: Exception) -> Row:

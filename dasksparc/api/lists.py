@@ -34,7 +34,7 @@ def run_many(
 ) -> Table:
     """A row for each structure, in their order: ASE's atoms or the paths of files, in a list or by name.
 
-    `task` is run (the ground state), relax, vibrations or polarizability, and the keywords are those of its function.
+    `task` is run (the ground state), relax, saddle, vibrations, polarizability or excitations, with its keywords.
     A structure that is bad or does not converge gets a row that says so. With `checkpoint`, the same call or `resume`
     skips what is done. With `dos`, each row's density of states has its projections.
     """

@@ -27,6 +27,7 @@ from dasksparc.tasks.catalogue import task_named
 from dasksparc.tasks.interface import Plan
 from dasksparc.views.address import listening_address
 from dasksparc.views.publisher import Publisher
+from dasksparc.views.results import detail_of
 
 if TYPE_CHECKING:
     from dasksparc.checkpoint.checkpointer import StoreCheckpointer
@@ -144,6 +145,7 @@ def running(
         publisher = None if finished else Publisher(solver.pool.client)
         if publisher:
             solver.listeners.insert(0, publisher)
+            solver.pages.append(publisher)
         if checkpointer:
             checkpointer.hand_over(solver)
         with solver:
@@ -165,7 +167,10 @@ def perform(plan: Plan, options: RunOptions) -> Any:
 def carry_out(solver: Solver, **overrides: Any) -> Any:
     """Takes the solver's task to its end, and returns the result."""
     start_from_store(solver)
-    return task_named(solver.progress.task).carry_out(solver, **overrides)
+    result = task_named(solver.progress.task).carry_out(solver, **overrides)
+    solver.failure = result.failure
+    solver.tell_pages(detail_of(result.to_dict()))
+    return result
 
 
 def _workers(client: Client | Workers | None) -> Workers:

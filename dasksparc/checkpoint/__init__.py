@@ -1,4 +1,4 @@
-"""Checkpoint stores; docs/checkpoints.md describes the format. Reading is safe while a run writes.
+"""Checkpoint stores; docs/format.md describes the format. Reading is safe while a run writes.
 
 read_store(path)    the newest sound checkpoint, as a Snapshot
 read_journal(path)  the run's events so far; JournalReader follows them without reading any twice

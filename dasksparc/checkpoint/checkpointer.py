@@ -22,7 +22,7 @@ from dasksparc.checkpoint.store import Store, StorePath
 from dasksparc.checkpoint.walltime import WallTime
 from dasksparc.cluster.pool import WorkersLostError
 from dasksparc.errors import CheckpointError, ClusterError, InputError
-from dasksparc.events import Event, Notice
+from dasksparc.events import Detail, Event, Notice
 from dasksparc.graphs.engine import Engine
 from dasksparc.graphs.orbitals import Orbitals
 from dasksparc.physics.model.problem import Problem
@@ -127,6 +127,7 @@ class StoreCheckpointer:
         """Gives a new solver what the store has, and listens to it."""
         solver.state, solver.trail, solver.progress = self.state, self.trail, self.progress
         solver.listeners.insert(0, self._record)  # first, so that a listener that raises leaves no gap
+        solver.pages.append(self._record)
         self._tell = solver.tell
 
     def announce(self, solver: Solver) -> None:
@@ -260,7 +261,7 @@ class StoreCheckpointer:
         self._kept = [*self._kept[-1:], (number, self._orbitals)]
         self.store.prune(dict(self._kept), [orbitals.name for _, orbitals in self._kept if orbitals])
 
-    def _record(self, event: Event) -> None:
+    def _record(self, event: Event | Detail) -> None:
         if self._journal and self._lock and self._lock.held:
             self._journal.add(event)
 

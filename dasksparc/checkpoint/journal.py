@@ -18,7 +18,7 @@ import numpy as np
 from dasksparc.checkpoint.files import flush_open
 from dasksparc.checkpoint.nodes import jsonable
 from dasksparc.checkpoint.store import Store, StorePath
-from dasksparc.events import Event, Iteration, Step, WorkerLoad
+from dasksparc.events import Detail, Event, Iteration, Step, WorkerLoad
 
 KINDS: dict[str, Any] = {kind.__name__: kind for kind in get_args(Event)}
 ARRAYS = {"positions", "levels", "occupations"}
@@ -35,7 +35,7 @@ class JournalWriter:
             if file.read() != b"\n":
                 self._waiting += b"\n"
 
-    def add(self, event: Event) -> None:
+    def add(self, event: Event | Detail) -> None:
         entry = {field.name: getattr(event, field.name) for field in fields(event) if field.name != "density"}
         if isinstance(event, Iteration):
             entry["workers"] = [asdict(load) for load in event.workers]
@@ -99,6 +99,11 @@ class JournalReader:
             self._rewind(entry["to"])
         elif entry["event"] in KINDS:
             self._add(_event(entry), entry["time"])
+        elif entry["event"] == "Detail":
+            self._detail(Detail(entry["name"], entry["values"]))
+
+    def _detail(self, detail: Detail) -> None:
+        """It is no event, and only a page wants it."""
 
     def _add(self, event: Event, when: float) -> None:
         self._entries.append((self._offset, event))

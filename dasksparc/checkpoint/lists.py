@@ -24,7 +24,7 @@ from dasksparc.checkpoint.journal import JournalWriter
 from dasksparc.checkpoint.store import Store, StorePath, tagged
 from dasksparc.checkpoint.walltime import WallTime
 from dasksparc.errors import InputError
-from dasksparc.events import Event
+from dasksparc.events import Detail, Event
 from dasksparc.version import __version__
 
 ROWS, UNDER_WAY, PAGES = "rows", "calculations", "inputs"
@@ -161,7 +161,9 @@ class ListStore:
         if row["values"]["converged"]:
             shutil.rmtree(self.place_for(key), ignore_errors=True)
 
-    def record(self, event: Event) -> None:
+    def record(self, event: Event | Detail) -> None:
+        if isinstance(event, Detail):  # a row's values are stored under its key
+            event = Detail(event.name, {name: event.values[name] for name in ("index", "key")})
         if self._journal:
             self._journal.add(event)
 

@@ -1,6 +1,6 @@
 """A solver's state as the attributes and arrays of a checkpoint, and back.
 
-The names here are the format of docs/checkpoints.md. Later releases may add to them, but must go on reading these.
+The names here are the format of docs/format.md. Later releases may add to them, but must go on reading these.
 """
 
 from dataclasses import fields

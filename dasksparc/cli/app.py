@@ -11,6 +11,7 @@ COMMANDS = {  # besides those of the tasks
     "info": ("stores:info", "Describe a checkpoint store, also while it is written."),
     "dashboard": ("views:dashboard", "Serve the live page from a checkpoint store."),
     "report": ("views:report", "Write a store's page as one HTML file."),
+    "methods": ("methods:methods", "Write a paper's methods, references and coordinates."),
     "export": ("views:export", "Write density, potential and orbitals as cube files."),
 }
 

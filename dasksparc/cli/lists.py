@@ -17,7 +17,8 @@ from dasksparc.events import Event, ListStarted, RowFinished
 from dasksparc.result.spins import LowestSpin
 from dasksparc.result.table import Table
 from dasksparc.tasks.interface import ListItem
-from dasksparc.views.table import headings, texts
+from dasksparc.version import __version__
+from dasksparc.views.table import headings, status_of, texts
 
 
 def perform_list(entries: Sequence[ListItem], where: Where, output: Output) -> int:
@@ -34,8 +35,8 @@ def perform_list(entries: Sequence[ListItem], where: Where, output: Output) -> i
             terminal.alert(f"NOT CONVERGED. {lowest.failure}")
         write_outputs(output, table, lowest.to_dict())
         return _exit_code(table)
-    if failed := sum(not row.converged for row in table):
-        terminal.alert(f"{failed} of {len(table)} structures have NOT CONVERGED.")
+    if table.shortfall:
+        terminal.alert(f"Of {len(table)} structures: {table.shortfall}.")
     write_outputs(output, table)
     return _exit_code(table)
 
@@ -48,7 +49,7 @@ def _comparison(lowest: LowestSpin) -> str:
                      f"{'' if entry['converged'] else '  NOT CONVERGED'}")
     if any(row.converged for row in lowest.table):
         lines.append(f"\nThe lowest{'' if lowest.converged else ' that converged'} is spin {lowest.spin:g} "
-                     f"(multiplicity {lowest.spin + 1:g}), with a free energy of {lowest.free_energy:.8f} Ha.")
+                     f"(multiplicity {lowest.spin + 1:g}), with an energy of {lowest.free_energy:.8f} Ha.")
     return "\n".join(lines)
 
 
@@ -85,14 +86,14 @@ class ListTerminal(Terminal):
         match event:
             case ListStarted():
                 self.count, self.done = len(event.names), 0
-                self.say(f"{self.count} structures, side by side")
+                self.say(f"dasksparc {__version__}\n{self.count} structures, side by side")
             case RowFinished(cells=cells):
                 self.done += 1
                 head = f"[{self.done:{len(str(self.count))}d}/{self.count}] {cells['input']}"
                 if cells["converged"]:
                     self.say(f"{head}: {cells['free_energy_ha']:.8f} Ha")
                 else:
-                    self.alert(f"{head}: NOT CONVERGED. {cells['failure']}")
+                    self.alert(f"{head}: {status_of(cells)}. {cells['failure']}")
                 if cells["warnings"]:
                     self.alert(f"Warning: {cells['input']}: {cells['warnings']}")
             case _:
@@ -103,6 +104,6 @@ def tabulated(rows: list[dict[str, Any]]) -> str:
     names = headings(rows)
     lines = [list(names.values()), *(texts(row, names) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(text.ljust(width) if place < 3 else text.rjust(width)
+    return "\n".join("  ".join(text.ljust(width) if place < 3 + ("title" in names) else text.rjust(width)
                                for place, (text, width) in enumerate(zip(line, widths, strict=True))).rstrip()
                      for line in lines)

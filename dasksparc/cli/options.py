@@ -190,6 +190,8 @@ class Output:
     """Write the results to this file."""
     csv: Path | None = None
     """Write a row for each input to this file."""
+    methods: Path | None = None
+    """Write a methods paragraph, its references and the coordinates to this file, for a paper."""
     dos: bool = False
     """Project the density of states on each element's s, p, d and f orbitals, in the summary and the JSON."""
     esp_charges: bool = False

@@ -20,6 +20,7 @@ from dasksparc.cluster.connection import local_client, local_shape, remote_clien
 from dasksparc.errors import InputError
 from dasksparc.events import Listener
 from dasksparc.graphs.memory import check_fits, estimate
+from dasksparc.inputs.job import TITLE
 from dasksparc.outputs import KINDS, check_output, write_output
 from dasksparc.physics.model.problem import Problem
 from dasksparc.result.table import Row, Table
@@ -83,8 +84,8 @@ def perform_lone(plan: Plan, where: Where, output: Output, files: dict[str, Path
             terminal.say(f"\nTrajectory: {result.trajectory}")
         if not result.converged:
             terminal.alert(task.complaint(result))
-        if output.json or output.csv:
-            values = result.to_dict(output.dos) | fitted
+        if output.json or output.csv or output.methods:
+            values = result.to_dict(output.dos) | fitted | {TITLE: solver.progress.values.get(TITLE)}
             write_outputs(output, Table(task.name, (Row(values["title"], values),)), values)
         if not result.converged:
             return NOT_CONVERGED
@@ -120,7 +121,7 @@ def start_client(where: Where) -> AbstractContextManager[Client]:
 
 
 def check_outputs(output: Output, inputs: Sequence[Path], **more: Path | None) -> None:
-    files = given({"json": output.json, "csv": output.csv, **more})
+    files = given({"json": output.json, "csv": output.csv, "methods": output.methods, **more})
     names = [path.resolve() for path in (*files.values(), output.checkpoint) if path]
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f"{twice} would be two outputs at once. Give them different names.")
@@ -140,6 +141,8 @@ def write_outputs(output: Output, table: Table, whole: dict[str, Any] | None = N
     finally:
         if output.csv:
             _write(output.csv, "csv", table.to_csv)
+    if output.methods and any("symbols" in row.values for row in table):
+        _write(output.methods, "methods", table.methods)
 
 
 def _listed(table: Table) -> Iterator[str]:

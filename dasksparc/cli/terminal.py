@@ -8,6 +8,7 @@ import shutil
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 from typing import TextIO
 
 from dask.utils import format_bytes
@@ -15,12 +16,17 @@ from dask.utils import format_bytes
 from dasksparc.events import Event, Iteration, Notice, Started, Step, Underway
 from dasksparc.graphs.arithmetic import first_and_last
 from dasksparc.graphs.memory import Estimate
-from dasksparc.physics.model.problem import Problem, formula
+from dasksparc.physics.model.problem import Problem
 from dasksparc.result import Result
-from dasksparc.views.underway import describe
+from dasksparc.version import __version__
+from dasksparc.views.forecast import WINDOW, forecast
+from dasksparc.views.panels import named_system
+from dasksparc.views.underway import describe, duration, step_progress
 
 LISTED_STATES = 8
 FIRST_GAP, LONGEST_GAP = 10.0, 300.0  # seconds between a log's lines of progress; each gap is twice the last
+SIDE_BY_SIDE_GAP = 30.0
+WORTH_TELLING = 10.0  # seconds that an SCF has left
 
 
 class Terminal:
@@ -28,14 +34,15 @@ class Terminal:
 
     def __init__(self, quiet: bool = False) -> None:
         self.quiet, self.spins, self.heading = quiet, 1, True
+        self._scf, self._tolerance = list[Iteration](), 1.0
         self._width = 0  # of the line that is being rewritten
         self._due, self._gap = 0.0, FIRST_GAP
 
     def __call__(self, event: Event) -> None:
         match event:
             case Started():
-                self.spins = event.spins
-                self.say(f"{event.title}: {formula(event.symbols)}, {event.xc.upper()}, {event.electrons:g} electrons, "
+                self.spins, self._tolerance = event.spins, event.tolerance
+                self.say(f"dasksparc {__version__}\n{event.title}: {', '.join(named_system(event))}, "
                          f"{event.states} states{' for each spin' * (event.spins == 2)}\n"
                          f"Grid {_grid(event.shape, event.spacing)}")
             case Iteration():
@@ -43,8 +50,8 @@ class Terminal:
             case Step():
                 heat = "" if event.temperature is None else f", {event.temperature:.1f} K"
                 total = "" if event.total_energy is None else f", total energy {event.total_energy:.8f} Ha"
-                self.say(f"Step {event.number}: free energy {event.free_energy:.8f} Ha, "
-                         f"largest force {event.largest_force:.2e} Ha/Bohr{heat}{total}")
+                self.say(f"Step {event.number}: energy {event.free_energy:.8f} Ha{total}{heat}, "
+                         f"largest force {event.largest_force:.2e} Ha/Bohr{step_progress(event)}")
                 self.heading = True
             case Notice(kind="warning"):
                 self.alert(f"Warning: {event.text}")
@@ -55,10 +62,15 @@ class Terminal:
 
     def _iteration(self, event: Iteration) -> None:
         if self.heading:
-            self.say(f"\nSCF   free energy (Ha)   residual{'   moment' * (self.spins == 2)}   seconds")
+            self.say(f"\nSCF        energy (Ha)   residual{'   moment' * (self.spins == 2)}   seconds")
         self.heading = False
         moment = f"{event.magnetic_moment:9.3f}" if self.spins == 2 else ""
-        self.say(f"{event.number:3d} {event.free_energy:18.8f} {event.residual:10.2e}{moment} {event.seconds:9.2f}")
+        earlier = self._scf[-WINDOW:] if event.number > 1 else []
+        self._scf = [*earlier, replace(event, density=event.density[:0].copy())]
+        ahead = None if event.converged else forecast(self._scf, self._tolerance)
+        left = f"   about {duration(ahead.seconds)} left" if ahead and ahead.seconds >= WORTH_TELLING else ""
+        self.say(f"{event.number:3d} {event.free_energy:18.8f} {event.residual:10.2e}{moment} {event.seconds:9.2f}"
+                 f"{left}")
 
     def show_underway(self, work: Underway | None) -> None:
         if work is None or self.quiet:
@@ -70,6 +82,8 @@ class Terminal:
         elif (now := time.monotonic()) >= self._due:
             self.say(f"    ... {describe(work)}")
             self._due, self._gap = now + self._gap, min(2 * self._gap, LONGEST_GAP)
+            if work.standing is not None:  # nothing else is printed meanwhile
+                self._gap = min(self._gap, SIDE_BY_SIDE_GAP)
 
     def _erase(self) -> None:
         if self._width:

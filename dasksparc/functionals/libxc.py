@@ -3,8 +3,9 @@
 import ctypes
 import re
 from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_size_t, c_void_p
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,8 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, and then the argument
     "xc_func_info_get_n_ext_params": (c_int, c_void_p),
     "xc_func_info_get_ext_params_name": (c_char_p, c_void_p, c_int),
     "xc_func_info_get_ext_params_default_value": (c_double, c_void_p, c_int),
+    "xc_func_info_get_references": (c_void_p, c_void_p, c_int),
+    "xc_func_reference_get_ref": (c_char_p, c_void_p),
     "xc_func_set_ext_params": (None, c_void_p, POINTER(c_double)),
     "xc_func_set_fhc_enforcement": (None, c_void_p, c_int),
     "xc_hyb_cam_coef": (None, c_void_p, *[POINTER(c_double)] * 3),
@@ -102,6 +105,13 @@ class Component:
         if self.name.startswith("hyb_"):
             _library().xc_hyb_cam_coef(self._handle, byref(omega), byref(alpha), byref(beta))
         return alpha.value, beta.value, omega.value
+
+    @property
+    def references(self) -> list[str]:
+        """The papers that define it."""
+        library = _library()
+        found = map(partial(library.xc_func_info_get_references, library.xc_func_get_info(self._handle)), range(5))
+        return [library.xc_func_reference_get_ref(each).decode() for each in takewhile(bool, found)]
 
     def evaluate(self, variables: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
         """The energy per electron, and the derivatives of that per volume by as many of n, σ and τ as it takes.

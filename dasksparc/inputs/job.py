@@ -11,6 +11,7 @@ BETWEEN = " | "
 # Also there: the internal coordinates to hold, with spaces between; the model that the structure comes from; and a
 # store whose orbitals may start the next calculation.
 HOLD, LEVEL, ORBITALS = "hold", "level", "orbitals_from"
+TITLE = "record_title"  # there too: what the file calls this structure
 
 
 class Caution(str):

@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from dasksparc.errors import InputError
+from dasksparc.inputs.job import TITLE
 from dasksparc.inputs.lines import Frames, shown
 
 PREFIX = "smiles:"
@@ -24,14 +25,14 @@ def in_name(name: str | os.PathLike[str]) -> str:
 
 def smiles_frames(text: str) -> Frames:
     """A frame for each line, which may have a name after its SMILES."""
-    lines = [words[0] for line in text.split("\n") if (words := line.split()) and words[0].lower() != "smiles"
+    lines = [words for line in text.split("\n") if (words := line.split()) and words[0].lower() != "smiles"
              and not words[0].startswith("#")]
     if not lines:
         raise InputError("There is no SMILES to read. Give one, such as CCO.")
-    return Frames(len(lines), lambda index: _from_smiles(lines[index]))
+    return Frames(len(lines), lambda index: _from_smiles(*lines[index]))
 
 
-def _from_smiles(text: str) -> tuple[Atoms, list[str]]:
+def _from_smiles(text: str, *name: str) -> tuple[Atoms, list[str]]:
     try:
         from rdkit import Chem, rdBase
     except ImportError:
@@ -46,6 +47,7 @@ def _from_smiles(text: str) -> tuple[Atoms, list[str]]:
                              "structure file.")
     listed = list(molecule.GetAtoms())
     atoms = Atoms([atom.GetAtomicNum() for atom in listed], positions, info={"charge": Chem.GetFormalCharge(molecule)})
+    atoms.info[TITLE] = " ".join(name) or text
     if any(atom.GetIsotope() for atom in listed):
         atoms.set_masses([atom.GetMass() for atom in listed])
     if any(radicals := [atom.GetNumRadicalElectrons() for atom in listed]):

@@ -9,7 +9,7 @@ from ase.data import atomic_names, covalent_radii
 from ase.units import Bohr
 
 from dasksparc.inputs.fixed import hold_fixed
-from dasksparc.inputs.job import CAUTIONS, Caution
+from dasksparc.inputs.job import CAUTIONS, TITLE, Caution
 from dasksparc.inputs.lines import Frames, Line, about_last_number, ghosts_left_out, is_ghost, is_number, shown
 from dasksparc.inputs.xyz_frames import Place, content, frame_at, places_of_frames, words_of
 from dasksparc.neighbours import nearest
@@ -63,6 +63,8 @@ def _read_frame(text: str, file: str, place: Place, same_titles: bool) -> tuple[
     if "magmom" in header and not atoms.has("initial_magmoms"):  # the total of an earlier calculation
         atoms.set_initial_magnetic_moments(np.full(len(atoms), title.number(header["magmom"], "magmom") / len(atoms)))
     atoms.info.update({key: _value(value) for key, value in header.items()})
+    if name := header.get("title") or header.get("name") or " ".join(_PAIR.sub("", title.text).split()):
+        atoms.info[TITLE] = name.strip("\"'")
     return atoms, notes + _two_numbers(atoms, title, same_titles) + _misleading_names(atoms, table)
 
 

@@ -17,6 +17,7 @@ from dasksparc.physics.analysis.states import WIDTH, DensityOfStates, density_of
 from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.model.problem import Problem, formula
 from dasksparc.physics.orbitals.occupations import frontier, gap
+from dasksparc.result.methods import methods
 from dasksparc.result.orbitals import weights_of
 from dasksparc.version import __version__
 
@@ -49,6 +50,16 @@ class GroundStateValues:
     seconds: dict[str, float]
     warnings: list[str]
     problem: Problem
+
+    @property
+    def electronic_energy(self) -> float:
+        """`free_energy` by its usual name. It is no Gibbs energy."""
+        return self.free_energy
+
+    @property
+    def failure(self) -> str | None:
+        """Why it has not converged, and the remedy."""
+        return None if self.converged else scf_failure(self.residual, len(self.scf_history))
 
     @property
     def residual(self) -> float:
@@ -146,17 +157,26 @@ class GroundStateValues:
             "warnings": self.warnings,
         }
 
+    def methods(self) -> str:
+        """For a paper: a methods paragraph, its references, and the coordinates."""
+        return methods([self.to_dict()])
+
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else f"NOT CONVERGED (residual {self.residual:.1e})"
-        return (f"<Result {formula(self.symbols)}: {verdict}, free energy {self.free_energy:.8f} Ha, "
+        return (f"<Result {formula(self.symbols)}: {verdict}, energy {self.free_energy:.8f} Ha, "
                 f"largest force {self.largest_force:.2e} Ha/Bohr>")
 
 
+SCF_REMEDY = "Raise --max-iterations or --smearing, or lower --mixing-weight."
 UNITS = dict.fromkeys(["spacing", "vacuum", "cell", "reference_radius"], "_bohr") | {
     "smearing": "_ha",
     "field": "_ha_e_bohr",
     "filter_cutoff": "_ha",
 }
+
+
+def scf_failure(residual: float, iterations: int) -> str:
+    return f"The SCF has a residual of {residual:.1e} after {iterations} iterations. {SCF_REMEDY}"
 
 
 def largest_force(forces: np.ndarray) -> float:

@@ -10,16 +10,16 @@ import numpy as np
 from ase.units import Bohr, Debye, Hartree
 
 from dasksparc.errors import CheckpointError, ClusterError, InputError, suggestion
-from dasksparc.events import Finding, Finished, Iteration, Notice, Started
+from dasksparc.events import SURFACES, Detail
 from dasksparc.physics.model.problem import formula
 from dasksparc.physics.orbitals.occupations import SPIN_NAMES
 from dasksparc.result.ground_state import GroundStateValues
 from dasksparc.result.orbitals import labelled
 from dasksparc.views.field import Field
-from dasksparc.views.history import History
 from dasksparc.views.notebook import Plot, html_table
 from dasksparc.views.page import still_page
-from dasksparc.views.panels import SURFACES, page_of
+from dasksparc.views.panels import page_of
+from dasksparc.views.results import history_of
 
 PANELS = "residual", "energy", "levels", "phases", "density", "spin_density", "dos", "structure"
 LISTED_ATOMS = 50
@@ -39,9 +39,11 @@ def plot(
     if axis not in (None, "x", "y", "z") or (position is not None and (axis is None or not math.isfinite(position))):
         raise InputError("A plane needs axis='x', 'y' or 'z', and may have a position along that axis in Bohr.")
     only = "density" if panel == "spin_density" else panel
-    history = _history(result, with_field=only in (None, "density", "structure"))
+    history = history_of((outcome or result).to_dict(), (outcome or result).failure)
+    if only in (None, "density", "structure"):
+        history.show(_density(result), result.positions)
     if outcome:
-        _add_task(history, outcome)
+        history.add(Detail(SURFACES, outcome.surfaces()))
     if only in (None, "structure"):
         with suppress(*ORBITALS_GONE) if orbital is None else nullcontext():
             readers = labelled(result.orbitals, result.occupations, [] if orbital is None else [str(orbital)])
@@ -55,45 +57,18 @@ def plot(
     return Plot(still_page(history, only, view, result.seconds), height, width)
 
 
-def _add_task(history: History, outcome: Any) -> None:
-    history.task = outcome.task
-    for step in outcome.steps:
-        history.add(step)
-    if (name := page_of(outcome.task).finding) and outcome.has_findings:
-        history.add(Finding(name, outcome.findings()))
-    history.add(Finding(SURFACES, outcome.surfaces()))
-    if outcome.failure:
-        history.add(Notice("warning", outcome.failure))
-    history.add(Finished("converged" if outcome.converged else "not converged"))
-
-
-def _history(result: GroundStateValues, with_field: bool) -> History:
-    grid, (spins, states) = result.grid, result.eigenvalues.shape
-    history = History(Started(
-        result.title, result.symbols, result.positions, grid.origin, grid.spacing, grid.shape,
-        round(float(result.occupations.sum()), 6), spins, states, result.settings["xc"], result.settings["tolerance"],
-    ))
-    for number, record in enumerate(result.scf_history, 1):
-        history.add(Iteration(
-            number, record["free_energy_ha"], record["residual"], result.converged, result.magnetic_moment,
-            result.fermi_level, result.eigenvalues, result.occupations, np.empty(0), result.positions, 0.0, {}, (),
-        ))
-    for text in result.warnings:
-        history.add(Notice("warning", text))
-    history.add(Finished("converged" if result.converged else "not converged"))
-    if with_field:
-        values = result.density.compute(scheduler="synchronous")[None]  # it is in this process already
-        if spins == 2:
-            spin = result.spin_density.compute(scheduler="synchronous")
-            values = np.concatenate([values + spin, values - spin]) / 2
-        history.show(Field(grid.origin, grid.spacing, values), result.positions)
-    return history
+def _density(result: GroundStateValues) -> Field:
+    values = result.density.compute(scheduler="synchronous")[None]  # it is in this process already
+    if len(result.eigenvalues) == 2:
+        spin = result.spin_density.compute(scheduler="synchronous")
+        values = np.concatenate([values + spin, values - spin]) / 2
+    return Field(result.grid.origin, result.grid.spacing, values)
 
 
 def summary(result: GroundStateValues) -> str:
     count, dipole = len(result.scf_history), float(np.linalg.norm(result.dipole))
     verdict = f"converged in {count} iterations" if result.converged else f"NOT CONVERGED after {count} iterations"
-    rows = [("Free energy", f"{result.free_energy:.8f} Ha", f"{result.free_energy * Hartree:.5f} eV"),
+    rows = [("Electronic energy", f"{result.free_energy:.8f} Ha", f"{result.free_energy * Hartree:.5f} eV"),
             ("Fermi level", f"{result.fermi_level:.6f} Ha", f"{result.fermi_level * Hartree:.3f} eV")]
     rows += [(f"HOMO-LUMO gap{of_spin}", f"{width:.6f} Ha", f"{width * Hartree:.3f} eV")
              for of_spin, width in zip(SPIN_NAMES[len(result.gaps)], result.gaps, strict=True) if width is not None]

@@ -6,6 +6,7 @@ import os
 import pickle
 import re
 import zlib
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,8 @@ from dasksparc.errors import NotConvergedError
 from dasksparc.inputs.results import atoms_of_result
 from dasksparc.outputs import write_output
 from dasksparc.physics.model.problem import formula
-from dasksparc.result.ground_state import largest_force
+from dasksparc.result.ground_state import largest_force, scf_failure
+from dasksparc.result.methods import methods
 
 if TYPE_CHECKING:
     from dasksparc.views.notebook import Plot
@@ -26,7 +28,6 @@ if TYPE_CHECKING:
 COPIED = "free_energy_ha", "gap_ha", "magnetic_moment_bohr_magneton"
 OF_SOME_TASKS = ("zero_point_energy_ha", "enthalpy_ha", "entropy_j_mol_k", "gibbs_energy_ha",
                  "mean_polarizability_bohr3", "barrier_ha", "lowest_excitation_ha")
-SCF_REMEDY = "Raise --max-iterations or --smearing, or lower --mixing-weight."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,12 +46,23 @@ class Row:
     def failure(self) -> str | None:
         if self.converged or "failure" in self.values:
             return self.values.get("failure")
-        return (f"The SCF has a residual of {self['scf_residual']:.1e} after {len(self['scf_history'])} iterations. "
-                f"{SCF_REMEDY}")
+        return scf_failure(self["scf_residual"], len(self["scf_history"]))
+
+    @property
+    def status(self) -> str:
+        """converged, not converged; or with no result at all: refused, failed or not done."""
+        if "symbols" in self.values:
+            return "converged" if self.converged else "not converged"
+        return {"input": "refused", "fault": "failed", None: "not done"}[self.error]
 
     @property
     def free_energy(self) -> float:
         return float(self["free_energy_ha"])
+
+    @property
+    def electronic_energy(self) -> float:
+        """`free_energy` by its usual name. It is no Gibbs energy."""
+        return self.free_energy
 
     @property
     def forces(self) -> np.ndarray:
@@ -87,12 +99,15 @@ class Row:
             "spin_squared": values.get("spin_squared"),
             "gap_up_ha": gaps[0],
             "gap_down_ha": gaps[1],
+            "title": values.get("record_title"),
+            "charge": values.get("settings", {}).get("charge"),
+            "status": self.status,
             "failure": self.failure,
             "warnings": " ".join(values.get("warnings", ())),
         }
 
     def __repr__(self) -> str:
-        found = f"free energy {self.free_energy:.8f} Ha" if self.converged else f"NOT CONVERGED. {self.failure}"
+        found = f"energy {self.free_energy:.8f} Ha" if self.converged else f"{self.status.upper()}. {self.failure}"
         return f"<Row {self.name}: {found}>"
 
 
@@ -135,6 +150,12 @@ class Table(Sequence[Row]):
     def converged(self) -> bool:
         return all(row.converged for row in self.rows)
 
+    @property
+    def shortfall(self) -> str:
+        """How many rows have not converged, by their status."""
+        counts = Counter(row.status for row in self.rows if not row.converged)
+        return ", ".join(f"{count} {status.upper()}" for status, count in counts.items())
+
     def to_list(self) -> list[dict[str, Any]]:
         """What `--json` writes."""
         return [row.to_dict() for row in self.rows]
@@ -152,11 +173,15 @@ class Table(Sequence[Row]):
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         write_output(path, "csv", self.to_csv())
 
+    def methods(self) -> str:
+        """For a paper: a methods paragraph, its references, and every structure's coordinates."""
+        return methods(row.to_dict() for row in self.rows)
+
     def plot(self) -> "Plot":
         """The table as a page, which sorts by any column."""
         from dasksparc.views.notebook import table_plot
 
-        return table_plot(self.task, [row.cells() for row in self])
+        return table_plot(self.task, [row.cells() for row in self], lambda index: self[index].values)
 
     def _repr_html_(self) -> str:
         from dasksparc.views.notebook import table_summary
@@ -164,8 +189,7 @@ class Table(Sequence[Row]):
         return table_summary(repr(self)[1:-1], [row.cells() for row in self])
 
     def __repr__(self) -> str:
-        failed = sum(not row.converged for row in self.rows)
-        return f"<Table of {len(self)} structures: {f'{failed} NOT CONVERGED' if failed else 'all converged'}>"
+        return f"<Table of {len(self)} structures: {self.shortfall or 'all converged'}>"
 
 
 def _cell(value: Any) -> Any:

@@ -7,7 +7,7 @@ converged. All of it is on the workers. The client keeps a rounded copy of X and
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from dask.utils import format_bytes
@@ -78,8 +78,8 @@ class Estimates:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], spins: int) -> Self:
         own = [SpinOrbitals(*(arrays[f"{field.name}_{index}"] for field in fields(SpinOrbitals)))
                for index in range(spins)]
-        return cls(spins=own, vectors=Rounded(arrays["vectors"][:, 0], arrays["scales"]),
-                   **{name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN})
+        plain: dict[str, Any] = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN}
+        return cls(spins=own, vectors=Rounded(arrays["vectors"][:, 0], arrays["scales"]), **plain)
 
 
 _PLAIN = "margin", "offset", "iterations", "energies", "errors", "dipoles"
@@ -117,7 +117,7 @@ class Search:
             steps = np.vstack(list(roots.parts[:, doubtful]))
             steps[:, : wanted.parts * count] = 0
             rotation = np.vstack([rotation, steps])
-        equations = [equation for root in doubtful for equation in self._equations(root, energies[root])]
+        equations = [equation for root in doubtful.tolist() for equation in self._equations(root, energies[root])]
         gains, vectors = responder.advance(rotation, equations, wanted.parts * count)
         gains = gains.reshape(-1, wanted.parts)
         errors[doubtful] = gains.sum(axis=1)

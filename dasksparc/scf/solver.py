@@ -87,6 +87,8 @@ class Solver:
         self.warnings: list[str] = []
         self.stop_requested = False
         self.succeeded: bool | None = None  # a driver's verdict, where that is more than the SCF's
+        self.failure: str | None = None  # why the task has not converged
+        self.pages: list[Callable[[events.Detail], None]] = []
         self.outcome: Literal["converged", "not converged", "stopped", "failed"] | None = None  # on the way out
         self._engine: Engine | None = None
         self._clock = time.perf_counter()
@@ -96,6 +98,7 @@ class Solver:
         self.tell(events.Started(
             problem.title or problem.formula, problem.symbols, problem.positions, grid.origin, grid.spacing, grid.shape,
             problem.electrons, problem.spins, problem.states, problem.settings.xc, problem.settings.tolerance,
+            problem.settings.charge or 0.0, problem.settings.field, problem.settings.solvent,
         ))
         for text in diagnosis.notes_before(problem):
             self.tell(events.Notice("note", text))
@@ -119,7 +122,7 @@ class Solver:
         finally:
             if "pool" in vars(self):
                 self.pool.want(0)
-            self.tell(events.Finished(self.outcome))
+            self.tell(events.Finished(self.outcome, str(error) if isinstance(error, Exception) else self.failure or ""))
 
     def release(self) -> None:
         """Frees what the workers hold, but for a result's orbitals. The collector may not come by for a long time."""
@@ -141,7 +144,11 @@ class Solver:
         for listener in self.listeners:
             self.stop_requested |= listener(event) is True
 
-    def _show(self, work: events.Underway | None) -> None:
+    def tell_pages(self, detail: events.Detail) -> None:
+        for page in self.pages:
+            page(detail)
+
+    def show_underway(self, work: events.Underway | None) -> None:
         for listener in self.listeners:
             if isinstance(listener, events.Watcher):
                 listener.show_underway(work)
@@ -237,7 +244,7 @@ class Solver:
         if self._engine is None:
             self.pool.want(min(problem.states, problem.grid.shape[0]))
             if any(isinstance(listener, events.Watcher) for listener in self.listeners):
-                self.pool.meter.show = self._show
+                self.pool.meter.show = self.show_underway
         threads = self.pool.wait_for_workers(partial(check_fits, problem), self._save)
         layout = self.layout(problem, threads)
         if self._engine is None or self._engine.layout != layout or self._engine.problem is not problem:
@@ -268,7 +275,9 @@ class Solver:
             orbitals = self.checkpointer.restore_orbitals(engine, orbitals)
         subspace = replace(subspace, orbitals=orbitals, settled=subspace.settled and not orbitals.missing)
         self.state = replace(self.state, subspace=subspace)
-        if not subspace.settled:
+        if not subspace.settled and not held:  # nothing was lost: this process has only just taken the run up
+            self.tell(events.Notice("note", "The orbitals are brought up to date with the density."))
+        elif not subspace.settled:
             loaded = lost - len(orbitals.missing)
             self.tell(events.Notice("recovery", f"{lost} of {orbitals.count} orbitals were lost: {loaded} come from "
                                                 f"the checkpoint, and {lost - loaded} are made anew."))

@@ -29,7 +29,9 @@ from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.surface import Surface
 from dasksparc.tasks.stepping.task import SteppingTask
 from dasksparc.views import spectra
+from dasksparc.views.forecast import Pace
 from dasksparc.views.panels import Page
+from dasksparc.views.underway import time_left
 
 TOLERANCES = {"low": 1e-5, "normal": 1e-6, "high": 3e-7}  # Ha, of an energy
 PARTLY_FILLED = 0.03  # of an orbital: further from empty and from full, it is neither
@@ -137,6 +139,16 @@ class LinearResponse(SteppingTask):
                            ionisation_threshold=-max(levels) if levels else None,
                            transition_orbitals=TransitionOrbitals.of(solver.problem, solver.progress.arrays))
 
+    def methods(self, values: dict[str, Any]) -> str:
+        options, solvent = values["options"], values["settings"].get("solvent")
+        form = (" in the Tamm-Dancoff approximation [[S. Hirata and M. Head-Gordon, Chem. Phys. Lett. 314, 291 "
+                "(1999)]]") * options["tamm_dancoff"]
+        return (f"Vertical {values['excited_spin']} excitations came from linear-response time-dependent DFT [[M. E. "
+                "Casida, in Recent Advances in Density Functional Methods, Part I, edited by D. P. Chong (World "
+                f"Scientific, 1995), p. 155]]{form}, with the adiabatic kernel of the same functional and no "
+                "truncation of the empty states."
+                + " The solvent responded with its optical permittivity." * bool(solvent))
+
     def summary(self, result: Excitations) -> str:
         if not result.converged:
             return ""
@@ -170,7 +182,7 @@ def _search(solver: Solver, options: ExcitationOptions) -> None:
         search = going
         return made, characters
 
-    characters: list[Character] = []
+    characters, pace = list[Character](), Pace()
     while not characters:
         if solver.stop_requested:
             raise Halt("It was stopped before the excited states had converged.")
@@ -182,8 +194,8 @@ def _search(solver: Solver, options: ExcitationOptions) -> None:
         solver.iterations += 1
         solver.progress = replace(solver.progress, arrays=arrays | {
             SEARCH + name: values for name, values in last.to_arrays().items()})
-        solver.tell(Notice("note", _news(last, wanted, seconds := time.perf_counter() - started)))
-        solver.seconds.update({"response": seconds})
+        solver.tell(Notice("note", _news(last, wanted, pace)))
+        solver.seconds.update({"response": time.perf_counter() - started})
         if solver.checkpointer and not characters:
             solver.checkpointer.offer(solver)
     assert last
@@ -194,11 +206,11 @@ def _search(solver: Solver, options: ExcitationOptions) -> None:
         arrays=arrays | {TRANSITION_ORBITALS: np.array([own.pair for own in characters])})
 
 
-def _news(last: Estimates, wanted: Wanted, seconds: float) -> str:
-    errors = last.errors[: wanted.roots]
+def _news(last: Estimates, wanted: Wanted, pace: Pace) -> str:
+    errors, worst = last.errors[: wanted.roots], float(last.errors.max())
     return (f"Excited states, iteration {last.iterations}: {np.sum(errors < 1)} of {len(errors)} converged; lowest "
-            f"{last.energies[0] * Hartree:.3f} eV; largest error {last.errors.max():.1f} times the limit; "
-            f"{seconds:.1f} s")
+            f"{last.energies[0] * Hartree:.3f} eV; largest error {worst:.1f} times the limit"
+            f"{time_left(pace.seconds_left(worst, 1.0))}")
 
 
 def _described(last: Estimates, root: int, own: Character) -> dict[str, Any]:

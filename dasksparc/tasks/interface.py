@@ -12,7 +12,7 @@ from pydantic import BeforeValidator
 from dasksparc.checkpoint.defaults import stored_attributes, with_stored_defaults, with_stored_potentials
 from dasksparc.checkpoint.store import StorePath
 from dasksparc.errors import InputError
-from dasksparc.inputs.job import LEVEL, ORBITALS
+from dasksparc.inputs.job import LEVEL, ORBITALS, TITLE
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.scf.solver import Progress, Solver
@@ -117,8 +117,8 @@ class Task(ABC):
         if origin != problem.settings.level and self.minds_level(request, options):
             plan.cautions.append(f"The structure comes from a calculation with {origin}, but this one has "
                                  f"{problem.settings.level}. To keep the level, give the same --xc and --solvent.")
-        if source := request.atoms.info.get(ORBITALS):
-            plan.progress.values[ORBITALS] = source
+        plan.progress.values.update({key: str(request.atoms.info[key]) for key in (ORBITALS, TITLE)
+                                     if request.atoms.info.get(key)})
         return plan
 
     def minds_level(self, request: Request, options: Any) -> bool:
@@ -149,6 +149,10 @@ class Task(ABC):
     @abstractmethod
     def summary(self, result: Any) -> str:
         """What the terminal says at the end."""
+
+    def methods(self, values: dict[str, Any]) -> str:
+        """Its sentences in a paper's methods, from its JSON. A reference stands in double square brackets."""
+        return ""
 
     def complaint(self, result: Any) -> str:
         """And what it says of a result that has not converged."""

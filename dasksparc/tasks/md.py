@@ -124,7 +124,7 @@ class MolecularDynamics(SteppingTask):
         return problem if constraints else _with_room_to_turn(problem, masses), {"momenta": momenta}
 
     def drive(self, surface: Surface, options: DynamicsOptions) -> None:
-        atoms, surface.dynamic = surface.start(), True
+        atoms, surface.dynamic, surface.last = surface.start(), True, options.steps
         if not surface.constraints:
             atoms.set_constraint(FixCom())
             atoms.set_momenta(atoms.get_momenta())
@@ -144,6 +144,13 @@ class MolecularDynamics(SteppingTask):
 
     def result(self, surface: Surface, shared: dict[str, Any]) -> Dynamics:
         return Dynamics(**shared, velocities=shared["atoms"].get_velocities() * fs / Bohr)
+
+    def methods(self, values: dict[str, Any]) -> str:
+        options = values["options"]
+        held = "at constant energy" if options["thermostat"] == "none" else (
+            f"with the {options['thermostat'].title()} thermostat at {options['temperature_k']:g} K"
+            + ("" if options.get("end_temperature_k") is None else f", ramped to {options['end_temperature_k']:g} K"))
+        return f"Born-Oppenheimer dynamics ran for {options['steps']} steps of {options['timestep_fs']:g} fs, {held}."
 
     def summary(self, result: Dynamics) -> str:
         if not result.steps:

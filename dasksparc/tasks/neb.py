@@ -29,7 +29,7 @@ from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.room import with_room_for
 from dasksparc.tasks.stepping.surface import RELAXED, Surface
-from dasksparc.tasks.stepping.task import SteppingTask, listed_positions
+from dasksparc.tasks.stepping.task import SteppingTask, listed_geometry
 from dasksparc.views import findings
 from dasksparc.views.findings import KCAL_MOL
 from dasksparc.views.panels import Page
@@ -73,10 +73,6 @@ class ReactionPath(TaskResult):
         top = int(self.energies.argmax()) if self.images else 0
         return top if 0 < top < len(self.images) - 1 else None
 
-    @property
-    def has_findings(self) -> bool:
-        return bool(self.images)
-
     def findings(self) -> dict[str, Any]:
         return {
             "barrier_ha": self.barrier,
@@ -96,7 +92,7 @@ class NudgedElasticBand(SteppingTask):
     structures = {"start": "The relaxed structure that the path leaves.",
                   "end": "The one that it reaches, with the same atoms in the same order."}
     page = Page("reaction path", ("band", "force"), search="band", finding="band", show=findings.band,
-                side_by_side=True)
+                side_by_side=True, early_key="path_energies_ha")
 
     def set_up(self, request: Request, problem: Problem, options: BandOptions,
                constraints: Constraints) -> tuple[Problem, dict[str, np.ndarray]]:
@@ -109,6 +105,7 @@ class NudgedElasticBand(SteppingTask):
         floating = _floating(solver.problem, surface.constraints)
         band = ElasticBand(surface.numbers, options.images, surface.constraints, floating)
         rows, starts = [0] * len(path), dict[int, WarmStart | None]()
+        surface.fmax = options.fmax
         surface.advance(path[0])
         wanted = [len(path) - 1, *range(1, len(path) - 1)]
         while True:
@@ -140,12 +137,17 @@ class NudgedElasticBand(SteppingTask):
         shared["atoms"] = max(surface.images, key=Atoms.get_potential_energy, default=shared["atoms"])
         return ReactionPath(**shared, images=tuple(surface.images))
 
+    def methods(self, values: dict[str, Any]) -> str:
+        return ("Reaction paths were found by the climbing-image nudged elastic band [[G. Henkelman, B. P. Uberuaga "
+                f"and H. Jónsson, J. Chem. Phys. 113, 9901 (2000)]], with {values['options']['images']} images between "
+                f"the ends, until no force exceeded {values['options']['fmax_ha_bohr']:g} Ha/Bohr.")
+
     def summary(self, result: ReactionPath) -> str:
         if not result.images:
             return ""
         steps, rises = len(result.steps) - 1, result.energies - result.energies[0]
         lines = [f"\n{'Converged in' if result.converged else 'NOT CONVERGED after'} {steps} steps",
-                 "Image   free energy (Ha)   from the start (kcal/mol)"]
+                 "Image        energy (Ha)   from the start (kcal/mol)"]
         for image, (energy, rise) in enumerate(zip(result.energies, rises, strict=True)):
             remark = "   highest" * (image == result.saddle_image)
             lines.append(f"{image:5d} {energy:18.8f} {rise * KCAL_MOL:14.2f}{remark}")
@@ -154,8 +156,8 @@ class NudgedElasticBand(SteppingTask):
         for name, value in changes.items():
             lines.append(f"  {name:15} {value:12.6f} Ha   ({value * KCAL_MOL:.2f} kcal/mol, {value * Hartree:.3f} eV)")
         if result.converged and result.saddle_image:
-            lines.append(f"\nSaddle point (Bohr), which is --frame {result.saddle_image} of the trajectory")
-            lines += [*listed_positions(result), "`saddle` refines it, from that frame, the store or the JSON."]
+            lines.append(f"\nSaddle point (Å), which is --frame {result.saddle_image} of the trajectory")
+            lines += [*listed_geometry(result), "`saddle` refines it, from that frame, the store or the JSON."]
         return "\n".join(lines)
 
 
@@ -209,11 +211,8 @@ def _report(surface: Surface, band: ElasticBand, force: float, settled: bool, it
         surface.trajectory.write(image)
     top = images[band.top]
     step = Step(solver.progress.task, number, top.get_potential_energy() / Hartree, force, top.positions / Bohr,
-                int(iterations))
-    surface.steps.append(step)
-    if surface.number >= surface.replayed:
-        solver.tell(Finding("band", _profile(images)))
-        solver.tell(step)
+                int(iterations), barrier=(top.get_potential_energy() - images[0].get_potential_energy()) / Hartree)
+    surface.add_step(step, Finding("band", _profile(images)))
 
 
 def _profile(images: list[Atoms] | tuple[Atoms, ...]) -> dict[str, Any]:

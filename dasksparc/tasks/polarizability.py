@@ -59,7 +59,7 @@ class FiniteField(SteppingTask):
 
     def drive(self, surface: Surface, options: PolarizabilityOptions) -> None:
         """In the field of the settings, and then with each of its components raised and lowered."""
-        atoms, problem = surface.start(), surface.solver.problem
+        atoms, problem, surface.last = surface.start(), surface.solver.problem, 6
         surface.visit(problem.positions, atoms)
         start, settings = cache(surface.warm_start), problem.settings
         changes = [sign * options.field_step * axis for axis in np.eye(3) for sign in (1, -1)]
@@ -76,6 +76,10 @@ class FiniteField(SteppingTask):
         dipoles = surface.record["dipole"]
         slopes = (dipoles[1::2] - dipoles[2::2]) / (2 * shared["options"]["field_step"])
         return Polarizability(**shared, tensor=(slopes + slopes.T) / 2)
+
+    def methods(self, values: dict[str, Any]) -> str:
+        return ("Static polarizabilities came from central differences of the dipole, in fields of "
+                f"{values['options']['field_step_ha_e_bohr']:g} a.u.")
 
     def summary(self, result: Polarizability) -> str:
         if result.mean is None:

@@ -12,11 +12,10 @@ from dasksparc.errors import InputError
 from dasksparc.physics.motion.conjugate_gradients import ConjugateGradients
 from dasksparc.settings import Options
 from dasksparc.tasks.interface import ANY_CASE, Plan, Request, given
-from dasksparc.tasks.run import scf_summary
 from dasksparc.tasks.stepping.descent import FMAX, check_steps, descend, stuck
 from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.surface import Surface
-from dasksparc.tasks.stepping.task import SteppingTask, listed_positions, method_of
+from dasksparc.tasks.stepping.task import SteppingTask, final_summary, method_of
 from dasksparc.views.panels import Page
 
 OPTIMIZERS = {"bfgs": BFGS, "lbfgs": LBFGS, "fire": FIRE, "cg": ConjugateGradients}
@@ -59,6 +58,7 @@ class Relax(SteppingTask):
             descend(surface, atoms, atoms.positions / Bohr, options.fmax, options.steps,
                     surface.solver.progress.values.get(TESTS, False))
             return
+        surface.fmax = options.fmax
         optimizer = OPTIMIZERS[options.optimizer](atoms, logfile=None)
         while True:
             atoms.get_forces()
@@ -74,12 +74,10 @@ class Relax(SteppingTask):
     def result(self, surface: Surface, shared: dict[str, Any]) -> Relaxation:
         return Relaxation(**shared)
 
+    def methods(self, values: dict[str, Any]) -> str:
+        return f"Structures were relaxed until no force exceeded {values['options']['fmax_ha_bohr']:g} Ha/Bohr."
+
     def summary(self, result: Relaxation) -> str:
         steps = max(len(result.steps) - 1, 0)
-        return "\n".join([
-            f"\n{'Relaxed in' if result.converged else 'NOT CONVERGED after'} {steps} steps",
-            f"  Force left     {result.largest_force:16.6f} Ha/Bohr, along the free coordinates",
-            scf_summary(result.final).strip().partition("\n")[2],
-            "\nPositions (Bohr)",
-            *listed_positions(result),
-        ])
+        return "\n".join([f"\n{'Relaxed in' if result.converged else 'NOT CONVERGED after'} {steps} steps",
+                          *final_summary(result)])

@@ -8,14 +8,16 @@ from ase.units import Bohr, Debye, Hartree
 from numpy.linalg import norm
 
 from dasksparc.physics.orbitals.occupations import SPIN_NAMES
-from dasksparc.result import Result, largest_force
+from dasksparc.result import Result
 from dasksparc.result.from_scf import result_of
-from dasksparc.result.table import SCF_REMEDY
+from dasksparc.result.ground_state import SCF_REMEDY
 from dasksparc.scf.solver import MAY_POLARISE, Solver
 from dasksparc.tasks.interface import Plan, Request, Task
+from dasksparc.views.findings import KCAL_MOL
 from dasksparc.views.panels import GROUND_STATE
 
 LISTED_ATOMS = 20
+NAMED_TERMS = {"dispersion": "dispersion", "solvent_polarisation": "polarisation", "solvent_first_shell": "first shell"}
 
 
 class Run(Task):
@@ -44,29 +46,33 @@ class Run(Task):
                 f"{SCF_REMEDY}")
 
 
-def scf_summary(result: Result) -> str:
+def scf_summary(result: Result, free_force: float | None = None) -> str:
+    """`free_force` is the largest along the coordinates that may move, if some may not."""
     count = len(result.scf_history)
     verdict = f"Converged in {count} iterations" if result.converged else f"NOT CONVERGED after {count} iterations"
-    dipole = float(norm(result.dipole))
+    dipole, terms = float(norm(result.dipole)), result.energy_terms
     lines = [
         f"\n{verdict}",
-        f"  Free energy    {result.free_energy:16.8f} Ha       ({result.free_energy * Hartree:.5f} eV)",
-        f"  Fermi level    {result.fermi_level:16.6f} Ha",
+        f"  Electronic energy {result.free_energy:16.8f} Ha       ({result.free_energy * Hartree:.5f} eV)",
+        *(f"    {name:15} {terms[key]:16.8f} Ha       ({terms[key] * KCAL_MOL:.2f} kcal/mol, included)"
+          for key, name in NAMED_TERMS.items() if key in terms),
+        f"  Fermi level       {result.fermi_level:16.6f} Ha",
     ]
     for of_spin, *levels in zip(SPIN_NAMES[len(result.gaps)], result.homo, result.lumo, result.gaps, strict=True):
         names = (f"{name}{of_spin}" for name in ("HOMO", "LUMO", "Gap" if of_spin else "HOMO-LUMO gap"))
-        lines += [f"  {name:15}{level:16.6f} Ha       ({level * Hartree:.3f} eV)"
+        lines += [f"  {name:18}{level:16.6f} Ha       ({level * Hartree:.3f} eV)"
                   for name, level in zip(names, levels, strict=True) if level is not None]
-    lines.append(f"  Dipole         {dipole:16.6f} e Bohr   ({dipole * Bohr / Debye:.3f} D)")
+    lines.append(f"  Dipole            {dipole:16.6f} e Bohr   ({dipole * Bohr / Debye:.3f} D)")
     if field := result.settings["field"]:
-        lines.append(f"  Field          {norm(field):16.6f} Ha/(e Bohr), whose energy is included")
+        lines.append(f"  Field             {norm(field):16.6f} Ha/(e Bohr), whose energy is included")
     if len(result.eigenvalues) == 2:
-        lines.append(f"  Spin moment    {result.magnetic_moment:16.6f} Bohr magnetons")
+        lines.append(f"  Spin moment       {result.magnetic_moment:16.6f} Bohr magnetons")
         if result.spin_squared is not None:
             half = abs(result.magnetic_moment) / 2
-            lines.append(f"  <S^2>          {result.spin_squared:16.4f}          "
+            lines.append(f"  <S^2>             {result.spin_squared:16.4f}          "
                          f"({half * (half + 1):.4f} for a pure spin state)")
-    lines += [f"  Largest force  {largest_force(result.forces):16.6f} Ha/Bohr", "\nForces (Ha/Bohr)"]
+    force, which = (result.largest_force, "") if free_force is None else (free_force, "  along the free coordinates")
+    lines += [f"  Largest force     {force:16.6f} Ha/Bohr{which}", "\nForces (Ha/Bohr)"]
     for atom, (symbol, (x, y, z)) in enumerate(zip(result.symbols[:LISTED_ATOMS], result.forces, strict=False)):
         lines.append(f"{atom:5d} {symbol:2} {x:12.6f} {y:12.6f} {z:12.6f}")
     spin = len(result.eigenvalues) == 2

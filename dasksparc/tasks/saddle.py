@@ -14,13 +14,13 @@ from dasksparc.physics.motion.ascent import Ascent
 from dasksparc.physics.motion.constraints import Constraints
 from dasksparc.settings import Options
 from dasksparc.tasks.interface import Request
-from dasksparc.tasks.run import scf_summary
 from dasksparc.tasks.stepping.descent import PATH_FMAX, check_steps, descend
 from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.room import with_room_for
 from dasksparc.tasks.stepping.surface import Surface
-from dasksparc.tasks.stepping.task import SteppingTask, listed_positions, method_of
+from dasksparc.tasks.stepping.task import SteppingTask, final_summary, method_of
+from dasksparc.views import findings
 from dasksparc.views.findings import KCAL_MOL
 from dasksparc.views.panels import Page
 
@@ -58,7 +58,8 @@ class SaddleSearch(SteppingTask):
     """Refine a guess at a transition state. It needs no Hessian; `vibrations` then confirms the one imaginary mode."""
 
     options = SaddleOptions
-    page = Page("saddle point", ("steps", "force", "residual", "phases", "levels"), search="saddle search")
+    page = Page("saddle point", ("steps", "force", "residual", "phases", "levels"), search="saddle search",
+                finding="saddle", show=findings.saddle)
     in_lists = holds = True
 
     def default_choices(self, settings: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
@@ -97,6 +98,7 @@ class SaddleSearch(SteppingTask):
 
     def _climb(self, surface: Surface, atoms: Atoms, options: SaddleOptions) -> Ascent:
         ascent, positions = Ascent(surface.numbers, surface.constraints, surface.turning), atoms.positions / Bohr
+        surface.fmax = options.fmax
         while True:
             ascent.visit(surface.arrive(positions))
             ascent.look_around(surface.probe)
@@ -118,10 +120,13 @@ class SaddleSearch(SteppingTask):
         shared["atoms"], *minima = surface.images or [shared["atoms"]]
         return TransitionState(**shared, mode=mode, gradients=surface.found.get("gradients", 0), minima=tuple(minima))
 
+    def methods(self, values: dict[str, Any]) -> str:
+        return ("Transition states were found by following the lowest mode of an updated model Hessian, until no force "
+                f"exceeded {values['options']['fmax_ha_bohr']:g} Ha/Bohr.")
+
     def summary(self, result: TransitionState) -> str:
         lines = [f"\n{'Saddle point found with' if result.converged else 'NOT CONVERGED after'} {result.gradients} "
-                 "gradients", f"  Force left     {result.largest_force:16.6f} Ha/Bohr, along the free coordinates",
-                 scf_summary(result.final).strip().partition("\n")[2], "\nPositions (Bohr)", *listed_positions(result)]
+                 "gradients", *final_summary(result)]
         for atoms, barrier in zip(result.minima, result.barriers, strict=True):
             lines.append(f"A minimum lies {barrier * KCAL_MOL:.2f} kcal/mol below it: --frame {atoms.info['step']} of "
                          "the trajectory.")

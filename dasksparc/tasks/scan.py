@@ -55,10 +55,6 @@ class Scan(TaskResult):
     def energies(self) -> np.ndarray:
         return np.array([image.get_potential_energy() / Hartree for image in self.images])
 
-    @property
-    def has_findings(self) -> bool:
-        return bool(self.images)
-
     def findings(self) -> dict[str, Any]:
         return _profile(self.options["coordinate"], self.values, self.images)
 
@@ -67,7 +63,8 @@ class RelaxedScan(SteppingTask):
     """Relax the structure at each value of a bond, an angle or a dihedral."""
 
     options = ScanOptions
-    page = Page("scan", ("band", "force"), search="scan", finding="scan", show=findings.scan, side_by_side=True)
+    page = Page("scan", ("band", "force"), search="scan", finding="scan", show=findings.scan, side_by_side=True,
+                early_key="scan_energies_ha")
     holds = True
 
     def default_choices(self, settings: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
@@ -95,7 +92,7 @@ class RelaxedScan(SteppingTask):
         descents = [Descent(surface.numbers, surface.constraints.holding(own.at(value)), surface.turning)
                     for value in arrays["values"]]
         starts, images, left = dict[int, WarmStart | None](), dict[int, Atoms](), np.full(len(path), np.inf)
-        surface.internal, moving = True, list(range(len(path)))
+        surface.internal, surface.fmax, moving = True, options.fmax, list(range(len(path)))
         while True:
             first = [] if images else moving[:1]  # which the run's own solver takes
             chains = [Chain({number: surface.problem_at(path[point])}, partial(starts.get, point),
@@ -118,6 +115,10 @@ class RelaxedScan(SteppingTask):
     def result(self, surface: Surface, shared: dict[str, Any]) -> Scan:
         shared["atoms"] = max(surface.images, key=Atoms.get_potential_energy, default=shared["atoms"])
         return Scan(**shared, values=surface.solver.progress.arrays["values"], images=tuple(surface.images))
+
+    def methods(self, values: dict[str, Any]) -> str:
+        return ("At each value of the scanned coordinate, all others were relaxed until no force exceeded "
+                f"{values['options']['fmax_ha_bohr']:g} Ha/Bohr.")
 
     def summary(self, result: Scan) -> str:
         if not result.images:
@@ -166,11 +167,9 @@ def _report(surface: Surface, options: ScanOptions, left: np.ndarray, iterations
         image.info |= {"scan_value": float(value), "relaxed": bool(force < options.fmax)}
         surface.trajectory.write(image)
     top = int(np.argmax([image.get_potential_energy() for image in images]))
-    surface.steps.append(Step(solver.progress.task, len(surface.steps), images[top].get_potential_energy() / Hartree,
-                              float(left.max()), images[top].positions / Bohr, int(iterations)))
-    if surface.number >= surface.replayed:
-        solver.tell(Finding("scan", _profile(options.coordinate, values, images)))
-        solver.tell(surface.steps[-1])
+    step = Step(solver.progress.task, len(surface.steps), images[top].get_potential_energy() / Hartree,
+                float(left.max()), images[top].positions / Bohr, int(iterations))
+    surface.add_step(step, Finding("scan", _profile(options.coordinate, values, images)))
     return top
 
 

@@ -33,6 +33,7 @@ from dasksparc.views.panels import Page
 
 MOST_STEPS = 200  # of a relaxation that comes first
 RAMAN_FIELD = "raman_field"  # among the task's notes: the strength
+FIELD_SCFS = 1 + 2 * len(normal_modes.FIELD_DIRECTIONS)
 STRONGEST_FIELD = 0.005  # Ha/(e Bohr)
 FIELD_DROP = 0.35  # of the highest level's depth: by so much the field may lower the potential at the box's edge
 RAMAN_TOLERANCE = 1e-8  # the forces change by only a part in 10⁴ of a bond's
@@ -146,10 +147,13 @@ class VibrationalAnalysis(SteppingTask):
     def drive(self, surface: Surface, options: VibrationOptions) -> None:
         """The structure, any fields, each free coordinate moved both ways, and the structure again."""
         atoms, centre = surface.start(), surface.solver.progress.arrays["start"]
+        count = 2 * len(surface.constraints.free) + FIELD_SCFS * options.raman
         if options.relax:
             descend(surface, atoms, centre, FMAX[surface.solver.problem.settings.accuracy], MOST_STEPS, midway=True)
             centre = surface.record["positions"][surface.row]
+            surface.last = len(surface.steps) + count
         else:
+            surface.last = 1 + count if surface.constraints.degrees_of_freedom else 0
             surface.visit(centre, atoms)
         if not surface.constraints.degrees_of_freedom:
             return
@@ -190,11 +194,29 @@ class VibrationalAnalysis(SteppingTask):
                          "thermochemistry."])
         raman: tuple[Any, Any] = None, None
         if shared["options"]["raman"]:
-            in_fields = surface.record["forces"][: -1 - len(forces)][-1 - 2 * len(normal_modes.FIELD_DIRECTIONS) :]
+            in_fields = surface.record["forces"][: -1 - len(forces)][-FIELD_SCFS:]
             raman = normal_modes.raman_activities(in_fields, solver.progress.values[RAMAN_FIELD][0], modes, masses)
         shared["final"] = replace(shared["final"], warnings=list(solver.warnings))
         return Vibrations(**shared, frequencies=frequencies, modes=modes, hessian=hessian, ir_intensities=intensities,
                           conditions=conditions, raman_activities=raman[0], depolarisation_ratios=raman[1])
+
+    def methods(self, values: dict[str, Any]) -> str:
+        options, sentences = values["options"], []
+        if options["relax"]:
+            sentences.append("Structures were relaxed until no force exceeded "
+                             f"{FMAX[values['settings']['accuracy']]:g} Ha/Bohr.")
+        sentences.append("Harmonic frequencies came from central differences of the forces, with displacements of "
+                         f"{options['displacement_bohr']:g} Bohr.")
+        if options.get("raman"):
+            sentences.append("Static Raman activities came from the forces in finite electric fields.")
+        if values["converged"]:
+            amount = values["concentration_mol_l"]
+            state = f"{amount:g} mol/L" if amount else f"{values['pressure_bar'] or 1:g} bar"
+            soft = (", with a free rotor's entropy for the softest modes [[S. Grimme, Chem. Eur. J. 18, 9955 (2012)]]"
+                    * bool(values["quasi_harmonic"]))
+            sentences.append("Thermal corrections were those of rigid rotors and harmonic oscillators at "
+                             f"{values['temperature_k']:g} K and {state}{soft}.")
+        return " ".join(sentences)
 
     def summary(self, result: Vibrations) -> str:
         if not result.converged:

@@ -21,7 +21,7 @@ def documents() -> dict[str, Any]:
     """One document for each panel, so that a panel which is not shown costs the browser nothing."""
     plots = {
         "residual": _residual(),
-        "energy": _curve("SCF iteration", "Free energy (Ha)", "0.00000000"),
+        "energy": _curve("SCF iteration", "Electronic energy (Ha)", "0.00000000"),
         "phases": _phases(),
         "levels": _levels(),
         "density": _density(),
@@ -48,8 +48,9 @@ def _plot(x_label: str, y_label: str, counted: bool = True, **options: Any) -> A
         axis.update(axis_label_text_font_style="normal", axis_label_text_font_size="12px", axis_line_color="#9aa3ad",
                     major_tick_line_color="#9aa3ad", minor_tick_line_color=None, major_tick_in=0)
     plot.grid.grid_line_color = "#edf0f3"
+    plot.xaxis.ticker.desired_num_ticks = 4
     if counted:
-        plot.xaxis.ticker = BasicTicker(min_interval=1, num_minor_ticks=0, desired_num_ticks=5)
+        plot.xaxis.ticker = BasicTicker(min_interval=1, num_minor_ticks=0, desired_num_ticks=4)
         plot.xgrid.visible = False
     return plot
 
@@ -119,7 +120,7 @@ def _states() -> Any:
 
 
 def _spectrum(x_label: str, y_label: str, tips: list[tuple[str, str]], *columns: str) -> Any:
-    plot = _plot(x_label, y_label, counted=False, y_range=Range1d(0, 1, name="heights"))
+    plot = _plot(x_label, y_label, counted=False, y_range=Range1d(start=0, end=1, name="heights"))
     plot.varea("x", 0, "y", source=_source("curve", "x", "y"), color=BLUE, alpha=0.25)
     source = _source("lines", "x", "y", *columns)
     plot.segment("x", 0, "x", "y", source=source, color=BLUE, line_width=1.5)

@@ -1,5 +1,6 @@
 """The panels, tiles and tables of results: a density of states, a tensor, a path and a list."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import cycle
 from typing import Any
@@ -11,7 +12,7 @@ from dasksparc.events import Iteration
 from dasksparc.physics.analysis.states import density_of_states
 from dasksparc.views.history import History
 from dasksparc.views.panels import BLUE, ORANGE, Json, data_of, empty, page_of
-from dasksparc.views.table import headings, texts
+from dasksparc.views.table import headings, status_of, texts
 
 CURVE_COLOURS = BLUE, ORANGE, "#3a9d6e", "#c8433b", "#7b5ea7", "#d9a400", "#d98cb3", "#17a2b8", "#8c613c"
 KCAL_MOL = Hartree * mol / kcal
@@ -87,15 +88,25 @@ def scan(found: Json, history: History) -> Shown:
     return Shown({"band": {"models": models, "legend": legend}}, tiles)
 
 
+def saddle(found: Json, history: History) -> Shown:
+    if not (energies := found["minima_energies_ha"]):
+        return Shown()
+    rows = [row_of([side, energy, barrier], [str(side), f"{energy:.8f}", f"{barrier * KCAL_MOL:.2f}"])
+            for side, (energy, barrier) in enumerate(zip(energies, found["barriers_ha"], strict=True), 1)]
+    return Shown(table=table_of("Minima", "on either side of the saddle point",
+                                ["Side", "Energy (Ha)", "Barrier (kcal/mol)"], rows, 1))
+
+
 def of_list(history: Any) -> Json:
-    names, verdicts = headings(history.rows), [row.get("converged") for row in history.rows]
-    remarks = [" ".join(filter(None, (row.get("failure"), row.get("warnings")))) for row in history.rows]
-    rows = [row_of([*(row.get(key) for key in names), remark], texts(row, names), remark=remark,
-                 failed=row.get("converged") is False) for row, remark in zip(history.rows, remarks, strict=True)]
-    tiles = [("Done", f"{len(verdicts) - verdicts.count(None)} of {len(verdicts)}"),
-             ("Converged", str(verdicts.count(True))), ("Not converged", str(verdicts.count(False)))]
-    table = table_of("Structures", "click a heading to sort", list(names.values()), rows, 3)
-    return {"system": page_of(history.task).title, "tiles": tiles, "panels": {}, "table": table,
+    names, counts = headings(history.rows), Counter(map(status_of, history.rows))
+    rows = [row_of([row.get(key) for key in names], texts(row, names), failed=row.get("converged") is False,
+                   remark=" ".join(filter(None, (row.get("failure"), row.get("warnings")))),
+                   **({"opens": index} if row.get("formula") else {})) for index, row in enumerate(history.rows)]
+    tiles = [("Done", f"{len(rows) - counts.pop('not done', 0)} of {len(rows)}"),
+             *((status.capitalize(), str(count)) for status, count in ({"converged": 0} | counts).items())]
+    table = table_of("Structures", "choose a row to open its result, or a heading to sort", list(names.values()), rows,
+                     3 + ("title" in names))
+    return {"system": page_of(history.task).title, "tiles": tiles, "panels": {}, "table": table, "atoms": None,
             "structure": None, "field": None, "plane": False, "workers": []}
 
 

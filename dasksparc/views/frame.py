@@ -7,15 +7,15 @@ import numpy as np
 from ase.units import Hartree
 from dask.utils import format_bytes
 
-from dasksparc.events import Iteration
-from dasksparc.physics.model.problem import formula
+from dasksparc.events import RESULT, Iteration
 from dasksparc.physics.orbitals.occupations import SPIN_NAMES, frontier, gap
-from dasksparc.views import findings
+from dasksparc.views import findings, results
 from dasksparc.views.field import richest_plane
 from dasksparc.views.forecast import Forecast, forecast, present_scf
 from dasksparc.views.history import BaseHistory, Board, History, ListHistory, Point
-from dasksparc.views.panels import BLUE, ORANGE, Json, data_of, empty, page_of
+from dasksparc.views.panels import BLUE, ORANGE, Json, data_of, empty, named_system, page_of
 from dasksparc.views.structure import colours, structure
+from dasksparc.views.table import status_of
 from dasksparc.views.underway import duration
 
 SHOWN_WITH_MOTION = 60  # iterations: more would blur the saw-tooth of a relaxation
@@ -26,6 +26,13 @@ PHASE_COLOURS = {
     "exact exchange": "#17becf",
 }
 SPARE_COLOUR = "#d98cb3"
+LISTED_CAUSES = 3
+CAUSES = {
+    "not converged": "It reached its limit of iterations or steps. Resume it with more --max-iterations or --steps.",
+    "stopped": "The run was stopped before its end. If it has a store, `dasksparc resume` goes on with it.",
+    "killed": "The run's process was killed, or its machine failed. `dasksparc resume` goes on with it.",
+    "unsaved": "The run could not write its last checkpoint, so this is an earlier state. Make room, and resume it.",
+}
 TONES = {"running": "busy", "converged": "good", "finished": "good", "waiting for workers": "doubt"}
 
 
@@ -47,15 +54,42 @@ def board_frame(board: Board, chosen: str = "") -> Json:
 def frame(past: BaseHistory, only: str | None = None) -> Json:
     """With the panels that matter for its task, or with `only` this one."""
     own = _run(past, only) if isinstance(past, History) else findings.of_list(past)
-    if past.began and past.heard and (not isinstance(past, History) or past.latest):
-        own["tiles"].append(("Since the start", duration(past.heard - past.began)))
+    if past.running_time is not None and (not isinstance(past, History) or past.latest):
+        own["tiles"].append(("Running time", duration(past.running_time)))
     return own | {
         "title": past.title,
         "status": status(past),
         "tone": TONES.get(status(past), "bad"),
         "over": bool(past.outcome),
+        "alerts": _alerts(past),
         "notices": [{"time": when, "kind": notice.kind, "text": notice.text} for when, notice in past.notices][::-1],
     }
+
+
+def row_frame(past: ListHistory, index: int) -> Json | None:
+    """The page of one of a list's structures."""
+    if not (0 <= index < len(past.rows) and (values := past.result(index))):
+        return None
+    cells = past.rows[index]
+    own = frame(results.history_of(values | {"converged": cells["converged"]}, cells["failure"], cells["input"]))
+    own["panels"].pop("phases", None)
+    return own | {"plane": False}
+
+
+def _alerts(past: BaseHistory) -> list[tuple[str, str]]:
+    """Why the numbers are no answer, or are in doubt. Each has its tone."""
+    alerts = [("doubt", f"Warning: {text}")
+              for text in dict.fromkeys(notice.text for _, notice in past.notices if notice.kind == "warning")]
+    if isinstance(past, ListHistory):
+        failed = [row for row in past.rows if row.get("converged") is False]
+        doubted = sum(bool(row.get("warnings")) for row in past.rows)
+        return [*(("bad", f"{row['input']}: {status_of(row)}. {row['failure']}") for row in failed[:LISTED_CAUSES]),
+                *[("bad", f"{len(failed) - LISTED_CAUSES} more have no answer. The table gives each cause.")]
+                * (len(failed) > LISTED_CAUSES),
+                *[("doubt", f"{doubted} structure(s) have warnings, which the table gives.")] * bool(doubted), *alerts]
+    if past.outcome in (None, "converged"):
+        return alerts
+    return [("bad", past.cause or CAUSES.get(past.outcome or "", "The run ended early.")), *alerts]
 
 
 def _run(history: History, only: str | None) -> Json:
@@ -81,11 +115,12 @@ def _run(history: History, only: str | None) -> Json:
     awaited = page.side_by_side and not history.findings
     wanted = (only,) if only else ("steps", "residual") if awaited else page.panels
     return {
-        "system": f"{formula(started.symbols)} · {started.xc.upper()} · {started.electrons:g} electrons · "
-                  f"{' × '.join(map(str, started.shape))} nodes{f' · {page.title}' if history.task else ''}",
-        "tiles": found.tiles or _tiles(history, scf, ahead),
+        "system": " · ".join([*named_system(started), f"{' × '.join(map(str, started.shape))} nodes",
+                              *[page.title] * bool(history.task)]),
+        "tiles": (found.tiles or _tiles(history, scf, ahead)) + _task_left(history),
         "panels": {name: panel for name, panel in panels.items() if name in wanted},
         "table": found.table,
+        "atoms": None if only else results.atoms_table(history),
         "structure": structure(history) if only in (None, "structure") else None,
         "field": _field(history),
         "plane": only == "density" or not page.side_by_side,
@@ -103,7 +138,8 @@ def status(past: BaseHistory) -> str:
     if past.outcome is None:
         return "waiting for workers" if past.waiting else "running"
     if not isinstance(past, History):
-        return {"converged": "finished", "not converged": "some NOT CONVERGED"}.get(past.outcome, past.outcome)
+        words = dict.fromkeys(status_of(row) for row in getattr(past, "rows", ()) if row.get("converged") is False)
+        return {"converged": "finished", "not converged": f"some {', '.join(words)}"}.get(past.outcome, past.outcome)
     if past.outcome == "converged":
         return "finished" if past.task and not page_of(past.task).search else "converged"
     if past.outcome == "not converged":
@@ -116,7 +152,7 @@ def _tiles(history: History, scf: list[Point], ahead: Forecast | None) -> list[t
     latest = history.latest
     if latest is None:
         return [("Iteration", "none" if history.outcome else "the first is under way")]
-    tiles = [("Step", str(history.steps[-1].number))] if history.steps else []
+    tiles = [("Step", f"{step.number}{f' of {step.last}' if step.last else ''}") for step in history.steps[-1:]]
     tiles += [("Iteration", str(latest.number)), ("Residual", f"{latest.residual:.1e}")]
     if not history.outcome:
         if ahead:
@@ -124,17 +160,25 @@ def _tiles(history: History, scf: list[Point], ahead: Forecast | None) -> list[t
         else:
             left = "done" if latest.converged else "too early to say" if len(scf) < 3 else "residual is not falling"
         tiles.append(("Time left in this SCF" if history.task else "Time left", left))
-    tiles.append(("Free energy", f"{latest.free_energy:.8f} Ha"))
+    tiles.append(("Electronic energy", f"{latest.free_energy:.8f} Ha"))
     edges = zip(SPIN_NAMES[len(latest.levels)], frontier(latest.levels, latest.occupations), strict=True)
     tiles += [(f"Gap{of_spin}", f"{width:.4f} Ha ({width * Hartree:.2f} eV)")
               for of_spin, (_, _, width) in edges if width is not None]
     if len(latest.levels) == 2:
         tiles.append(("Spin moment", f"{latest.magnetic_moment:.3f} μB"))
-    if history.steps:
-        step = history.steps[-1]
-        tiles.append(("Largest force", f"{step.largest_force:.1e} Ha/Bohr") if step.temperature is None else
-                     ("Temperature", f"{step.temperature:.0f} K"))
+    step, result = history.steps[-1] if history.steps else None, history.details.get(RESULT)
+    if result:
+        tiles.append(("Dipole", results.dipole(result)))
+    if step and step.temperature is not None:
+        tiles.append(("Temperature", f"{step.temperature:.0f} K"))
+    elif force := results.largest_force(result) if result else step and step.largest_force:
+        tiles.append(("Largest force", f"{force:.1e} Ha/Bohr"))
     return tiles
+
+
+def _task_left(history: History) -> list[tuple[str, str]]:
+    return [("Time left", f"about {duration(step.seconds_left)}")
+            for step in history.steps[-1:] if step.seconds_left and not history.outcome]
 
 
 def _series(points: list[Point], quantity: str) -> Json:
@@ -223,7 +267,7 @@ def _motion(history: History) -> Json:
     x, dynamics = [step.number for step in steps], steps[-1].temperature is not None
     energies = {"points": data_of(x=x, y=[step.free_energy for step in steps]),
                 "total": data_of(x=x, y=[step.total_energy for step in steps])}
-    legend = [("●", BLUE, "free energy"), ("●", ORANGE, "with the ions' kinetic energy")] * dynamics
+    legend = [("●", BLUE, "electronic energy"), ("●", ORANGE, "with the ions' kinetic energy")] * dynamics
     name, quantity = ("temperature", "temperature") if dynamics else ("force", "largest_force")
     values = data_of(x=x, y=[getattr(step, quantity) for step in steps])
     return {"steps": {"models": energies, "legend": legend}, name: {"models": {"points": values}, "legend": []}}

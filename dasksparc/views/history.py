@@ -1,7 +1,9 @@
 """What is remembered of runs, within fixed bounds, so that a page opened late can show their past."""
 
 import asyncio
+import json
 import time
+import zlib
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from dasksparc.events import (
+    ROW,
+    Detail,
     Event,
     Finding,
     Finished,
@@ -27,7 +31,9 @@ MOST_ITERATIONS = 500
 MOST_STEPS = 1000
 MOST_NOTICES = 100
 MOST_FINISHED_RUNS = 8
-News = Event | Underway | None  # None ends what was under way
+MOST_RESULTS = 2000  # of a list's rows
+PRESENT = 6.0  # seconds after its last request, for which a page counts as open
+News = Event | Detail | Underway | None  # None ends what was under way
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,8 @@ class StepPoint:
     largest_force: float
     temperature: float | None
     total_energy: float | None
+    last: int | None
+    seconds_left: float | None
     place: int
 
 
@@ -60,20 +68,27 @@ class BaseHistory:
         self.title, self.began, self.heard = title, when, when
         self.notices: deque[tuple[float | None, Notice]] = deque(maxlen=MOST_NOTICES)
         self.outcome: str | None = None
+        self.cause = ""  # of the outcome
+        self._idle = 0.0  # seconds for which it lay stopped
         self.waiting = False
         self.underway: Underway | None = None
 
-    def add(self, event: Event, when: float | None = None, place: int = 0) -> None:
-        self.heard = when or self.heard
+    @property
+    def running_time(self) -> float | None:
+        return self.heard - self.began - self._idle if self.began and self.heard else None
+
+    def add(self, event: Event | Detail, when: float | None = None, place: int = 0) -> None:
+        before, self.heard = self.heard, when or self.heard
         match event:
             case Started() | ListStarted():  # a resume
-                self.outcome, self.waiting = None, False
+                self.outcome, self.cause, self.waiting = None, "", False
+                self._idle += when - before if when and before else 0.0
             case Notice():
                 if event.kind == "waiting":
                     self.waiting, self.underway = True, None
                 self._add_notice(event, when)
             case Finished():
-                self.outcome, self.underway = event.outcome, None
+                self.outcome, self.cause, self.underway = event.outcome, event.cause, None
             case _:
                 self.waiting = False
 
@@ -97,18 +112,30 @@ class BaseHistory:
 class ListHistory(BaseHistory):
     def __init__(self, started: ListStarted, when: float | None = None) -> None:
         super().__init__(f"{len(started.names)} structures", when)
+        self.stored: Callable[[int], dict[str, Any] | None] = lambda index: None  # gives any other row's JSON
         self.add(started)
 
-    def add(self, event: Event, when: float | None = None, place: int = 0) -> None:
+    def result(self, index: int) -> dict[str, Any] | None:
+        """A row's JSON, if it has a result and that is at hand."""
+        values = json.loads(zlib.decompress(self._results[index])) if index in self._results else self.stored(index)
+        return values if values and "symbols" in values else None
+
+    def add(self, event: Event | Detail, when: float | None = None, place: int = 0) -> None:
         super().add(event, when)
         if isinstance(event, ListStarted):
             self.title, self.task = f"{len(event.names)} structures", event.task
             self.rows: list[dict[str, Any]] = [{"input": name} for name in event.names]
+            self._results: dict[int, bytes] = {}
+            self.keys: dict[int, str | None] = {}
         elif isinstance(event, RowFinished):
             self.rows[event.index] = event.cells
+        elif isinstance(event, Detail) and event.name == ROW:
+            self.keys[index := event.values["index"]] = event.values["key"]
+            if "values" in event.values and len(self._results) < MOST_RESULTS:
+                self._results[index] = zlib.compress(json.dumps(event.values["values"]).encode(), 1)
 
 
-def new_history(event: Event, when: float | None) -> BaseHistory | None:
+def new_history(event: Event | Detail, when: float | None) -> BaseHistory | None:
     """The history that this event begins."""
     if isinstance(event, ListStarted):
         return ListHistory(event, when)
@@ -124,6 +151,7 @@ class History(BaseHistory):
         self.points: deque[Point] = deque(maxlen=MOST_ITERATIONS)
         self.steps: list[StepPoint] = []
         self.findings: dict[str, dict[str, Any]] = {}
+        self.details: dict[str, dict[str, Any]] = {}
         self.task: str | None = None
         self.latest: Iteration | None = None
         self.field: Field | None = None
@@ -133,11 +161,13 @@ class History(BaseHistory):
         self.weights: dict[str, dict[str, np.ndarray]] = {}  # of the latest levels, on each element's orbitals
         self._step_stride = 1
 
-    def add(self, event: Event, when: float | None = None, place: int = 0) -> None:
+    def add(self, event: Event | Detail, when: float | None = None, place: int = 0) -> None:
         super().add(event, when)
         match event:
             case Started():
-                self.started = event
+                self.started, self.details = event, {}
+            case Detail():
+                self.details[event.name] = event.values
             case Iteration():
                 self._add_iteration(event, place)
             case Step():
@@ -169,8 +199,8 @@ class History(BaseHistory):
         if len(steps) >= MOST_STEPS:
             self._step_stride *= 2
             steps[:] = [step for step in steps if step.number % self._step_stride == 0]
-        values = event.free_energy, event.largest_force, event.temperature, event.total_energy
-        steps.append(StepPoint(event.number, *values, place))
+        steps.append(StepPoint(event.number, event.free_energy, event.largest_force, event.temperature,
+                               event.total_energy, event.last, event.seconds_left, place))
 
 
 class Board:
@@ -183,6 +213,12 @@ class Board:
         self.edition = time.time_ns() // 1000  # so that a page which outlives its server sees the next one as new
         self.remark = ""  # what the page should say of the source
         self.ending = asyncio.Event()  # set, and replaced, whenever a run ends
+        self.pages: dict[str, float] = {}  # when each was last heard of that has yet to see how its run ended
+
+    @property
+    def awaited(self) -> bool:
+        """Whether an open page has yet to see how its run ended. Any thread may ask."""
+        return any(time.monotonic() - heard < PRESENT for heard in list(self.pages.values()))
 
     def post(self, run: str, events: list[tuple[float, News]], field: tuple[Field, np.ndarray] | None) -> None:
         """Work in progress makes no new edition, for which each page would draw all its panels again."""

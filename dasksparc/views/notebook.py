@@ -2,6 +2,7 @@
 
 import html
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,8 +32,10 @@ class Plot:
         return "<Plot: a notebook shows it, and .save('plot.html') writes it for a browser>"
 
 
-def table_plot(task: str, rows: list[dict[str, Any]]) -> Plot:
+def table_plot(task: str, rows: list[dict[str, Any]], result: Callable[[int], dict[str, Any]]) -> Plot:
+    """`result` gives a row's JSON."""
     history = ListHistory(ListStarted(task, tuple(row["input"] for row in rows)))
+    history.stored = result
     for index, row in enumerate(rows):
         history.add(RowFinished(index, row))
     history.add(Finished("converged" if all(row["converged"] for row in rows) else "not converged"))

@@ -13,10 +13,9 @@ from typing import Any
 
 from dasksparc.errors import DaskSparcError
 from dasksparc.pseudo.cache import cache_folder, write_to_cache
-from dasksparc.views.field import encoded
 from dasksparc.views.frame import frame, phase_totals
-from dasksparc.views.history import BaseHistory, History
-from dasksparc.views.structure import volume
+from dasksparc.views.held import held_content
+from dasksparc.views.history import BaseHistory
 
 HERE = Path(__file__).parent
 
@@ -66,14 +65,7 @@ def still_page(
         run["panels"]["phases"] = phase_totals(seconds)
     if not past.outcome:
         run["status"] = "still running, NOT CONVERGED"
-    if isinstance(past, History) and past.field and run["plane"] and only in (None, "density"):
-        field = past.field.thinned()
-        run["field"] |= field.outline
-        content["volumes"] = [encoded(field.whole(spin)) for spin in (False, True)[: len(field.values)]]
-    else:
-        run["field"] = None
-    if isinstance(past, History) and run["structure"]:
-        content["surfaces"] = {name: volume(past, name) for name in run["structure"]["surfaces"]}
+    content["held"] = held_content(past, run, only)
     content["frame"] = {"runs": [], "remark": remark, "run": {"id": "", **run}}
     script = f"<script>{bokeh_script().read_text('utf-8')}</script>"
     return _page(f"{run['title']}: {run['status']}", script, content)

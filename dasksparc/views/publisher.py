@@ -1,4 +1,4 @@
-"""The listener that feeds a scheduler's page. It never waits for the page, and no fault in it reaches the run."""
+"""The listener that feeds a scheduler's page. Only a run's end waits for it, and no fault in it reaches the run."""
 
 import logging
 import pickle
@@ -23,6 +23,7 @@ from dasksparc.views.scheduler import NAME, register_run
 PATIENCE = 10.0  # seconds to wait for a scheduler's answer
 PAUSE = 0.25  # seconds between two messages to a scheduler in another process
 FIELD_PAUSE = 2.0  # and between two densities
+LINGER = 5.0  # seconds for which a run's end waits for an open page, at most
 NO_DENSITY = np.empty((0, 0, 0, 0))
 logger = logging.getLogger("dasksparc")
 
@@ -86,7 +87,14 @@ class LocalChannel:
         self.loop, self.board, self.run = scheduler.loop, scheduler.extensions[NAME], run
 
     def send(self, when: float, event: News, field: tuple[Field, np.ndarray] | None) -> None:
+        """At the end it waits for any open page to see that, since the scheduler may be closed next."""
         self.loop.add_callback(self.board.post, self.run, [(when, event)], field)
+        deadline = time.monotonic() + LINGER
+        while isinstance(event, Finished) and self.board.awaited and time.monotonic() < deadline and self._is_last():
+            time.sleep(0.02)
+
+    def _is_last(self) -> bool:
+        return all(past.outcome or run == self.run for run, past in list(self.board.runs.items()))
 
 
 class RemoteChannel:

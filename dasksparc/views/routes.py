@@ -11,19 +11,20 @@ from contextlib import suppress
 from typing import Any
 
 from tornado import web
+from tornado.iostream import StreamClosedError
 
 from dasksparc.cluster.http import is_foreign, refuse
 from dasksparc.errors import DaskSparcError
 from dasksparc.views.field import encoded
-from dasksparc.views.history import Board, History
+from dasksparc.views.history import PRESENT, Board, History, ListHistory
 from dasksparc.views.underway import describe
 
-LONGEST_WAIT = 20.0  # seconds; the page gives up on an answer after 30
+LONGEST_WAIT = 4.0  # seconds, so that a hidden page, which asks for nothing else, counts as open
 
 
 def routes(board: Board, prefix: str = "", links: Sequence[str] = ()) -> list[Any]:
     handlers = {"": PageHandler, "/bokeh.js": ScriptHandler, "/frame": FrameHandler, "/ending": EndingHandler,
-                "/plane": PlaneHandler, "/volume": VolumeHandler}
+                "/plane": PlaneHandler, "/volume": VolumeHandler, "/row": RowHandler}
     shared = {"board": board, "links": links}
     return [*((f"{prefix}/scf{path}", handler, shared) for path, handler in handlers.items()),
             (f"{prefix}/scf/", web.RedirectHandler, {"url": "../scf", "permanent": False})]
@@ -52,7 +53,9 @@ class Handler(web.RequestHandler):
 class PageHandler(Handler):
     async def get(self) -> None:
         try:
+            self.board.pages[""] = time.monotonic()  # until it has a name of its own
             self.write(await asyncio.to_thread(self._html))
+            self.board.pages[""] = time.monotonic()
         except (DaskSparcError, ImportError) as error:
             self.set_status(503)
             self.set_header("Content-Type", "text/plain; charset=utf-8")
@@ -74,28 +77,49 @@ class ScriptHandler(Handler):
 
 
 class FrameHandler(Handler):
-    def get(self) -> None:
+    async def get(self) -> None:
+        """A server that may end with its run sends along, once that is over, all that the page would ask for."""
         from dasksparc.views.frame import board_frame
+        from dasksparc.views.held import held_content
 
         self.board.refresh()
+        self._arrive()
         now = time.time()  # the browser's clock may differ from the run's
         silences = {run: now - past.heard for run, past in self.board.runs.items() if past.heard and not past.outcome}
         seen = self.get_argument("seen", "") == str(self.board.edition)
         underway = {run: {"text": describe(past.underway), "share": past.underway.share}
                     for run, past in self.board.runs.items() if past.underway}
         frame = {} if seen else board_frame(self.board, self.get_argument("run", ""))
+        ended = self.board.ends_with_run and (run := frame.get("run")) and run["over"]
+        if ended and run and self.get_argument("held", "") != run["id"]:
+            frame["held"] = held_content(self.board.runs[run["id"]], run) | {"id": run["id"]}
         self.answer({"silences": silences, "underway": underway} | frame)
+        with suppress(StreamClosedError):
+            await self.finish()
+        if ended or seen and all(past.outcome for past in self.board.runs.values()):
+            self.board.pages.pop(self.get_argument("page", ""), None)
+
+    def _arrive(self) -> None:
+        """Only a page gives its name."""
+        pages, now = self.board.pages, time.monotonic()
+        if name := self.get_argument("page", ""):
+            if name not in pages:
+                pages.pop("", None)
+            for other in [other for other, heard in pages.items() if now - heard > PRESENT]:
+                del pages[other]
+            pages[name] = now
 
 
 class EndingHandler(FrameHandler):
-    async def get(self) -> None:  # type: ignore[override]
+    async def get(self) -> None:
         """The frame as soon as a run ends. An embedded scheduler ends with its run, before the page would ask again."""
         history = self.board.runs.get(self.get_argument("of"))
+        self._arrive()
         with suppress(TimeoutError):
             async with asyncio.timeout(LONGEST_WAIT):
                 while history and not history.outcome:
                     await self.board.ending.wait()
-        super().get()
+        await super().get()
 
 
 class PlaneHandler(Handler):
@@ -112,6 +136,16 @@ class PlaneHandler(Handler):
             raise web.HTTPError(400, reason="Give axis=x, y or z, and a position in Bohr") from None
         plane = field.plane(axis, min(max(node, 0), field.shape[axis] - 1), self.get_argument("spin", "0") == "1")
         self.answer({"values": encoded(plane), "grid": field.outline})
+
+
+class RowHandler(Handler):
+    def get(self) -> None:
+        """The frame of one structure of a list."""
+        from dasksparc.views.frame import row_frame
+
+        history, index = self.board.runs.get(self.get_argument("run")), self.get_argument("index")
+        known = isinstance(history, ListHistory) and index.isdecimal()
+        self.answer({"row": row_frame(history, int(index)) if known and isinstance(history, ListHistory) else None})
 
 
 class VolumeHandler(Handler):

@@ -7,9 +7,10 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.data.colors import jmol_colors
 from ase.units import Bohr
 
+from dasksparc.events import RESULT, SURFACES
 from dasksparc.views.field import Field, encoded
 from dasksparc.views.history import History
-from dasksparc.views.panels import SURFACES, Json, wavenumber
+from dasksparc.views.panels import Json, wavenumber
 
 MOST_NODES = 64  # along an axis
 # The least and the first value on the surface, and its unit.
@@ -23,7 +24,8 @@ def colours(symbols: Sequence[str]) -> dict[str, str]:
 
 
 def structure(history: History) -> Json:
-    symbols, atoms = history.started.symbols, history.field_atoms
+    symbols = history.started.symbols
+    atoms = np.array(history.details.get(RESULT, {}).get("positions_bohr", history.field_atoms))
     about: Json = {"symbols": symbols, "colours": colours(symbols), "surfaces": surface_names(history),
                    "radii": {symbol: covalent_radii[atomic_numbers[symbol]] / Bohr for symbol in set(symbols)},
                    "edition": history.field_edition, "motions": []}
@@ -34,20 +36,25 @@ def structure(history: History) -> Json:
     if found := history.findings.get("band"):
         path = np.array(found["path_positions_bohr"])
         about["motions"] = [{"label": "Along the path", "path": path.round(3).tolist()}]
-        if abs((top := path[np.argmax(found["path_energies_ha"])]) - atoms).max() > 1e-6:  # the density is elsewhere
-            atoms, about["surfaces"] = top, []
+        atoms = path[np.argmax(found["path_energies_ha"])]
+    if found := history.findings.get("scan"):
+        about["motions"] = [{"label": "Along the scan", "path": np.round(found["scan_positions_bohr"], 3).tolist()}]
+    if found := history.findings.get("saddle"):
+        about["motions"] = [{"label": "The reaction's mode", "mode": np.round(found["reaction_mode"], 3).tolist()}]
+    if abs(atoms - history.field_atoms).max() > 1e-6:  # the density is elsewhere
+        about["surfaces"] = []
     arms = atoms - atoms.mean(axis=0)
     axes = np.linalg.eigh(arms.T @ arms)[1].T[::-1]  # the widest across the screen
     return about | {"atoms": atoms.round(3).tolist(), "axes": [*axes[:2].tolist(), np.cross(*axes[:2]).tolist()]}
 
 
 def surface_names(history: History) -> list[str]:
-    own = list(history.findings.get(SURFACES, ()))
+    own = list(history.details.get(SURFACES, ()))
     return [*list(LEVELS)[: len(history.field.values)], *own, *history.orbitals] if history.field else own
 
 
 def volume(history: History, name: str) -> Json:
-    if found := history.findings.get(SURFACES, {}).get(name):
+    if found := history.details.get(SURFACES, {}).get(name):
         return found
     field = history.field
     assert field

@@ -8,7 +8,9 @@ COLUMNS = {
     "input": ("Input", "{}"),
     "formula": ("Formula", "{}"),
     "converged": ("Status", "{}"),
-    "free_energy_ha": ("Free energy (Ha)", "{:.8f}"),
+    "title": ("Title", "{:.30}"),
+    "charge": ("Charge", "{:+g}"),
+    "free_energy_ha": ("Electronic energy (Ha)", "{:.8f}"),
     "gibbs_energy_ha": ("Gibbs energy (Ha)", "{:.6f}"),
     "mean_polarizability_bohr3": ("Polarizability (Bohr^3)", "{:.3f}"),
     "lowest_excitation_ha": ("Lowest excitation (Ha)", "{:.5f}"),
@@ -34,8 +36,13 @@ def _shown(row: dict[str, Any]) -> dict[str, Any]:
     return row | {"gap_ha": None} if any(row.get(key) is not None for key in ("gap_up_ha", "gap_down_ha")) else row
 
 
+def status_of(row: dict[str, Any]) -> str:
+    """A row that has not ended has no `converged`, and one from an earlier release no `status`."""
+    if (converged := row.get("converged")) is not False:
+        return "converged" if converged else "not done"
+    return str(row.get("status", "not converged" if row.get("formula") else "no result")).upper()
+
+
 def texts(row: dict[str, Any], keys: Iterable[str]) -> list[str]:
-    """A row that has not ended has no `converged`."""
-    status = {True: "converged", False: "NOT CONVERGED", None: "not done"}[row.get("converged")]
-    shown = _shown(row) | {"converged": status}
+    shown = _shown(row) | {"converged": status_of(row)}
     return ["" if shown.get(key) is None else COLUMNS[key][1].format(shown[key]) for key in keys]

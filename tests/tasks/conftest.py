@@ -77,11 +77,13 @@ class MorseSolver:
     def tell(self, event):
         pass
 
+    show_underway = tell
+
     def warn(self, texts):
         self.warnings += texts
 
 
-def last_first(solver, calculations, before_waiting):
+def last_first(solver, calculations, before_waiting, meanwhile):
     """Stands in for the workers, and ends their calculations in the most awkward order."""
     for index, calculation in reversed(list(enumerate(calculations))):
         rows, own = [], solver.problem

@@ -1,4 +1,5 @@
 import json
+import shutil
 import urllib.request
 from dataclasses import replace
 
@@ -10,6 +11,41 @@ import dasksparc
 from dasksparc.events import Iteration, Started, WorkerLoad
 
 HOSTILE = """</script><img src=x onerror="document.title='taken'"> $title é"""
+OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
+           "--disable-component-update", "--disable-sync"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert chromium, "These tests need chromium on PATH."
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def page(browser):
+    """With `errors` from its console, the `urls` that it asked for, and `until` to wait for something."""
+
+    def until(question):
+        """Playwright's own waiting evaluates text, which the page's content policy forbids."""
+        for _ in range(600):
+            if question():
+                return
+            page.wait_for_timeout(100)
+        raise AssertionError(f"The page never got there. Its errors: {page.errors}")
+
+    page = browser.new_page(viewport={"width": 1366, "height": 768})
+    page.errors, page.urls, page.until = [], [], until
+    page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
+    page.on("pageerror", lambda error: page.errors.append(str(error)))
+    page.on("request", lambda request: page.urls.append(request.url))
+    yield page
+    page.close()
 
 
 @pytest.fixture

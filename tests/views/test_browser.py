@@ -1,5 +1,4 @@
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -21,43 +20,8 @@ from dasksparc.views.publisher import Publisher
 
 pytestmark = pytest.mark.system
 
-OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-           "--disable-component-update", "--disable-sync"]
 POINTS = "() => panels.residual?.get_model_by_name('points').data.x.length"
 IMAGE = "() => Array.from(panels.density.get_model_by_name('plane').data.image[0])"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    from playwright.sync_api import sync_playwright
-
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    assert chromium, "These tests need chromium on PATH."
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
-        yield browser
-        browser.close()
-
-
-@pytest.fixture
-def page(browser):
-    """With `errors` from its console, and the `urls` that it asked for."""
-    page = browser.new_page(viewport={"width": 1366, "height": 768})
-    page.errors, page.urls = [], []
-    page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
-    page.on("pageerror", lambda error: page.errors.append(str(error)))
-    page.on("request", lambda request: page.urls.append(request.url))
-    yield page
-    page.close()
-
-
-def until(page, question):
-    """Playwright's own waiting evaluates text, which the page's content policy forbids."""
-    for _ in range(300):
-        if question():
-            return
-        page.wait_for_timeout(100)
-    raise AssertionError(f"The page never got there. Its errors: {page.errors}")
 
 
 @contextmanager
@@ -82,24 +46,24 @@ def held_scf(atoms, **keywords):
 
 def move_the_slice(page):
     """Returns the values before and after."""
-    until(page, lambda: page.evaluate("() => !!panels.density && panels.density.is_idle"))
+    page.until(lambda: page.evaluate("() => !!panels.density && panels.density.is_idle"))
     plot = page.locator("#density .plot")
     values, pixels, where = page.evaluate(IMAGE), plot.screenshot(), page.inner_text("#where")
     page.locator("#position").press("PageUp")
-    until(page, lambda: page.inner_text("#where") != where and plot.screenshot() != pixels)
+    page.until(lambda: page.inner_text("#where") != where and plot.screenshot() != pixels)
     return np.array(values), np.array(page.evaluate(IMAGE))
 
 
 def watch(page, link, go_on):
     page.goto(link)
-    until(page, lambda: page.evaluate(POINTS) == 2)
+    page.until(lambda: page.evaluate(POINTS) == 2)
     go_on()
-    until(page, lambda: page.evaluate(POINTS) == 4)
+    page.until(lambda: page.evaluate(POINTS) == 4)
     assert page.inner_text("#status").startswith("running") and "about" in page.inner_text("#tiles")
     before, after = move_the_slice(page)
     assert before.sum() > 1.2 * after.sum()  # away from the molecule's plane
     page.select_option("#axis", "z")
-    until(page, lambda: page.evaluate("() => panels.density.get_model_by_name('y_axis').axis_label") == "y (Bohr)")
+    page.until(lambda: page.evaluate("() => panels.density.get_model_by_name('y_axis').axis_label") == "y (Bohr)")
     assert not page.errors
     assert all(url.startswith(link) for url in page.urls)
 
@@ -107,7 +71,7 @@ def watch(page, link, go_on):
 def test_the_live_page_follows_an_scf_to_its_end_though_the_scheduler_ends_with_it(page, water, coarse):
     with local_client(threads=2) as client, held_scf(water, client=client, **coarse) as go_on:
         watch(page, f"http://127.0.0.1:{client.cluster.scheduler.http_server.port}/scf", go_on)
-    until(page, lambda: page.inner_text("#status") == "converged")
+    page.until(lambda: page.inner_text("#status") == "converged")
 
 
 def test_progress_comes_and_goes_without_moving_the_plots(page, started, iteration):
@@ -116,14 +80,14 @@ def test_progress_comes_and_goes_without_moving_the_plots(page, started, iterati
         publisher(started)
         publisher(iteration(1))
         page.goto(publisher.link)
-        until(page, lambda: page.evaluate(POINTS) == 1)
+        page.until(lambda: page.evaluate(POINTS) == 1)
         assert line.is_hidden()
         publisher.show_underway(Underway(2, 1, "filter", 12, 30, 25.0, 75.0, True, 0.25))
-        until(page, lambda: line.inner_text() == "Iteration 2: filter 12/30, 25 s so far, about 75 s left")
+        page.until(lambda: line.inner_text() == "Iteration 2: filter 12/30, 25 s so far, about 75 s left")
         assert line.locator("progress").get_attribute("value") == "0.25"
         place = page.locator("main").bounding_box()
         publisher.show_underway(None)
-        until(page, line.is_hidden)
+        page.until(line.is_hidden)
         assert page.locator("main").bounding_box() == place and not page.errors
         publisher(Finished("stopped"))
 
@@ -136,7 +100,7 @@ def test_the_page_of_a_store_follows_the_run_that_writes_it(page, client, water,
             with held_scf(water, client=client, checkpoint=store, checkpoint_every=0, **coarse) as go_on:
                 link = re.fullmatch(r"Dashboard: (http://127.0.0.1:\d+/scf)\n", server.stdout.readline())[1]
                 watch(page, link, go_on)
-            until(page, lambda: page.inner_text("#status") == "converged")
+            page.until(lambda: page.inner_text("#status") == "converged")
             assert "Saved" in page.inner_text("#notices") and not page.errors
         finally:
             server.send_signal(signal.SIGTERM)
@@ -158,7 +122,7 @@ def test_a_notebook_plot_shows_the_plane_that_was_asked_for(page, cation):
     result = cation[1]
     position = result.grid.origin[1] + 15 * result.grid.spacing[1]
     page.set_content(result.plot("spin_density", axis="y", position=position)._repr_html_())
-    until(page, lambda: page.frames[-1].evaluate("() => typeof panels == 'object' && !!panels.density"))
+    page.until(lambda: page.frames[-1].evaluate("() => typeof panels == 'object' && !!panels.density"))
     expected = result.spin_density[:, 15].compute(scheduler="synchronous").T  # an image's rows run along x
     np.testing.assert_allclose(page.frames[-1].evaluate(IMAGE), expected.ravel(), rtol=2e-3, atol=2e-7)
     assert not page.errors
@@ -188,7 +152,7 @@ def test_an_isosurface_has_the_size_of_its_field_and_an_orbital_has_two_signs(pa
     path = tmp_path / "report.html"
     assert execute(["report", str(store), "-o", str(path), "--orbitals", "4"]) == 0
     page.goto(path.as_uri())
-    until(page, lambda: coloured(page, 2) > 0)
+    page.until(lambda: coloured(page, 2) > 0)
     page.evaluate("() => { scene.turn = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]; paint(); }")
     reach = np.linalg.norm(result.positions - result.positions.mean(axis=0), axis=1).max() + 2.4
     pixel = 2 * reach / page.evaluate("() => Math.min(canvas.width, canvas.height)")
@@ -198,7 +162,7 @@ def test_an_isosurface_has_the_size_of_its_field_and_an_orbital_has_two_signs(pa
     assert drawn * pixel**2 == pytest.approx(shadow, rel=0.15) and coloured(page, 0) < 0.03 * drawn
 
     page.select_option("#surface", "HOMO up (orbital 4)")
-    until(page, lambda: min(coloured(page, 0), coloured(page, 2)) > 0.1 * drawn)
+    page.until(lambda: min(coloured(page, 0), coloured(page, 2)) > 0.1 * drawn)
     assert "O p" in page.inner_text("#dos .legend") and page.urls == [path.as_uri()] and not page.errors
 
 
@@ -209,14 +173,14 @@ def test_a_spectrum_has_its_own_panels_and_plays_the_mode_that_is_clicked(page, 
     found.plot().save(tmp_path / "notebook.html")
     for name in "report.html", "notebook.html":
         page.goto((tmp_path / name).as_uri())
-        until(page, lambda: page.evaluate("() => !!panels.spectrum?.is_idle"))
+        page.until(lambda: page.evaluate("() => !!panels.spectrum?.is_idle"))
         titles = page.locator("#plots section:visible h2").all_inner_texts()
-        assert titles == ["Infrared spectrum", "Modes", "Structure"]
+        assert titles == ["Infrared spectrum", "Modes", "Structure", "Atoms"]
         assert page.evaluate("() => panels.spectrum.get_model_by_name('lines').data.x") == found.frequencies.tolist()
         assert f"{found.gibbs_energy:.6f}" in page.inner_text("#tiles")
     page.click("#table tbody tr:last-child")
     still = page.evaluate("() => canvas.toDataURL()")
-    until(page, lambda: page.evaluate("() => canvas.toDataURL()") != still)
+    page.until(lambda: page.evaluate("() => canvas.toDataURL()") != still)
     assert not page.errors
 
 
@@ -228,5 +192,5 @@ def test_the_table_of_a_list_sorts_and_keeps_names_as_text(page, hostile, tmp_pa
     Table("run", (row("b", -2.0), Row(hostile, {"failure": hostile}), row("a", -10.0))).plot().save(tmp_path / "t.html")
     page.goto((tmp_path / "t.html").as_uri())
     page.click("#table th:nth-child(4)")
-    assert page.locator("#table td:first-child").all_text_contents() == ["a", "b", hostile]
-    assert "NOT CONVERGED" in page.inner_text("#status") and not page.locator("img").count() and not page.errors
+    assert page.locator("#table tr:not(.remark) td:first-child").all_text_contents() == ["a", "b", hostile]
+    assert "NOT DONE" in page.inner_text("#status") and not page.locator("img").count() and not page.errors

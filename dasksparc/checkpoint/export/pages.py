@@ -3,23 +3,29 @@
 import asyncio
 import time
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from socket import socket
+from typing import Any
 
 import numpy as np
 from tornado import web
 from tornado.httpserver import HTTPServer
 
 from dasksparc.checkpoint.journal import JournalReader
+from dasksparc.checkpoint.lists import ListStore
 from dasksparc.checkpoint.snapshot import Snapshot, read_store
 from dasksparc.checkpoint.store import Generation, Store, StorePath, generation
 from dasksparc.errors import CheckpointError, DaskSparcError, InputError
-from dasksparc.events import Event, Iteration, Notice, Started
+from dasksparc.events import RESULT, Detail, Event, Iteration, Notice, Started
+from dasksparc.physics.motion.constraints import Constraints
+from dasksparc.result.ground_state import largest_force, scf_failure
 from dasksparc.result.orbitals import labelled, weights_of
 from dasksparc.views.field import Field
 from dasksparc.views.history import BaseHistory, Board, History, ListHistory, new_history
 from dasksparc.views.page import still_page
 from dasksparc.views.panels import GROUND_STATE, page_of
+from dasksparc.views.results import detail_of
 from dasksparc.views.routes import routes
 
 RUN = "store"
@@ -43,6 +49,10 @@ class Follower(JournalReader):
             self.history.add(event, when, self._offset)
         else:
             self.history = new_history(event, when)
+
+    def _detail(self, detail: Detail) -> None:
+        if self.history:
+            self.history.add(detail)
 
     def _rewind(self, place: int) -> None:
         if self.history:
@@ -81,6 +91,7 @@ class StoreBoard(Board):
             self.runs[RUN] = history
         if isinstance(history, ListHistory):
             self.remark, history.outcome = "", history.outcome or (None if now.live else "killed")
+            history.stored = partial(_stored_row, cache(partial(ListStore, self.path)), history)
         elif not before or history is not known or (now.checkpoint, now.live) != (before.checkpoint, before.live):
             found = read_store(self.path)
             self.runs[RUN] = history = history if isinstance(history, History) else _without_journal(found)
@@ -93,12 +104,18 @@ class StoreBoard(Board):
             history.outcome = found.status
         elif history.outcome == "killed":
             history.outcome = None
-        state, grid = found.state, found.problem.grid
+        state, grid, settings = found.state, found.problem.grid, found.problem.settings
+        history.started = replace(history.started, charge=settings.charge or 0.0, field=settings.field,
+                                  solvent=settings.solvent)
         if state.density is not None:
             note = "" if found.status == "converged" else f"as stored after {found.iterations} iteration(s)"
             history.show(Field(grid.origin, grid.spacing, state.density), found.problem.positions, note)
         if page_of(found.progress.task) is not GROUND_STATE:
             history.task = found.progress.task
+        if not found.live and state.forces is not None and RESULT not in history.details:
+            history.add(_result_of(found))
+        if not history.cause and found.status == "not converged" and not state.converged(found.problem):
+            history.cause = scf_failure(state.residual, len(state.records))
         self._take_orbitals(found, history)
 
     def _take_orbitals(self, found: Snapshot, history: History) -> None:
@@ -117,6 +134,21 @@ class StoreBoard(Board):
                 history.weights = weights_of(orbitals, found.problem)
         except CheckpointError as error:
             self.remark, history.orbitals = f"{self.remark} {error}".strip(), {}
+
+
+def _stored_row(opened: Callable[[], ListStore], history: ListHistory, index: int) -> dict[str, Any] | None:
+    store = opened()
+    key = history.keys.get(index) or next(iter(store.attributes["keys"][index:]), None)
+    return row["values"] if key and history.rows[index].get("formula") and (row := store.row(key)) else None
+
+
+def _result_of(found: Snapshot) -> Detail:
+    """For a store whose journal does not have it."""
+    values, arrays, forces = found.result().to_dict(), found.progress.arrays, np.asarray(found.state.forces)
+    if "movable" in arrays and (constraints := Constraints.from_arrays(arrays)):
+        values |= {"forces_ha_bohr": forces.tolist(), "movable": constraints.movable.tolist(),
+                   "largest_force_ha_bohr": largest_force(constraints.project(forces))}
+    return detail_of(values)
 
 
 def _without_journal(found: Snapshot) -> History:

@@ -6,6 +6,7 @@ from ase import Atoms
 
 from dasksparc.inputs.formats.names import Named, is_symbol, named_atoms, net_charge
 from dasksparc.inputs.formats.source import Source, position
+from dasksparc.inputs.job import TITLE
 from dasksparc.inputs.lines import Line, shown
 
 _TYPE_CHARGES = {"n.4": 1.0, "c.cat": 1.0, "o.co2": -0.5}
@@ -29,6 +30,8 @@ def read(source: Source) -> Atoms:
                     "Give any with --charge.")
     atoms = named_atoms(source, records, charge)
     atoms.pbc = any(line.text for line in sections.get("CRYSIN", []))
+    if (title := sections["MOLECULE"][0].text).strip("*"):
+        atoms.info[TITLE] = title
     return atoms
 
 

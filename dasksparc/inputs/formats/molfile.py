@@ -8,6 +8,7 @@ from ase.data import atomic_masses
 
 from dasksparc.inputs.formats.source import Site, Source, position, site_at
 from dasksparc.inputs.hydrogens import EXPECTED
+from dasksparc.inputs.job import TITLE
 from dasksparc.inputs.lines import Line, is_number, shown
 from dasksparc.inputs.smiles import raised
 
@@ -51,6 +52,8 @@ def read(source: Source) -> Atoms:
 
     charges = [site.charge for site in sites]
     atoms = source.atoms(sites, sum(charges) if any(charges) else None)
+    if start >= 3 and (title := lines[start - 3].text.strip()):
+        atoms.info[TITLE] = title
     for name, value in zip(lines[end:], lines[end + 1 :], strict=False):
         if (field := re.match(r">.*<(\w+)>", name.text.lower())) and field[1] in _FIELDS and is_number(value.text):
             atoms.info[_FIELDS[field[1]]] = value.number(value.text, field[1])

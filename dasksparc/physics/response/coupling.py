@@ -44,7 +44,7 @@ class Coupling:
         for term in terms.on_site:
             sites += [(slice(*first + term.starts[atom : atom + 2]),
                        term.kernel(atom, term.block(atom, matrices[term.name]), channels))
-                      for atom in np.flatnonzero(term.sizes)]
+                      for atom in np.flatnonzero(term.sizes).tolist()]
             first += term.starts[-1]
         return cls(terms, channels, *kernels, sites)
 

@@ -33,7 +33,7 @@ def pair_rows(
         sources = np.zeros((len(reference.spins), space.size + len(space.entries[0])), SINGLE)
         sources[spin] = trial.sources(reference)[0]
         changes, _ = coupling(space, sources)
-        exchange = interaction and exchange_actions(interaction, space, own.occupied, {i: trial.vectors[0]})
+        exchange = exchange_actions(interaction, space, own.occupied, {i: trial.vectors[0]}) if interaction else None
         for other, j in np.unique(pairs[:, :2], axis=0):
             columns = (pairs[:, :2] == (other, j)).all(axis=1)
             coupled = Trials(Run(other, range(j, j + 1)), trial.vectors, changes[other, None],

@@ -50,11 +50,12 @@ class Calculation:
 
 def side_by_side(
     pool: WorkerPool, calculations: Iterable[Calculation], before_waiting: Callable[[], None] = lambda: None,
-    winding_up: Callable[[], bool] = lambda: False, meanwhile: Callable[[], None] = lambda: None,
+    winding_up: Callable[[], bool] = lambda: False, meanwhile: Callable[[dict[int, str]], None] = lambda _: None,
 ) -> Generator[tuple[int, Any], None, None]:
     """Each one's index with its result or its exception, as they end. Closing it stops those under way.
 
     So does `winding_up`, after which they may take as long as they need to end their iteration and to save.
+    `meanwhile` is called often, with how far each that runs has come.
     """
     dispatcher = Dispatcher(pool, calculations)
     try:
@@ -63,7 +64,7 @@ def side_by_side(
                 dispatcher.close(math.inf)
                 return
             dispatcher.start_more(before_waiting)
-            meanwhile()
+            meanwhile({index: dispatcher.standing.get(index, "starting") for index in dispatcher.running})
             if ended := dispatcher.next_ending():
                 yield ended
     finally:
@@ -82,6 +83,8 @@ class Dispatcher:
         self._closed, self._losses = threading.Event(), Counter[int]()
         self._sent: dict[int, tuple[Any, Future]] = {}  # the object keeps its id from being used again
         self._present: set[str] = set()
+        self.standing: dict[int, str] = {}
+        self._topic: str | None = None  # of Dask's events, for calculations that run inside a worker
 
     def top_up(self) -> bool:
         """Whether any wait. They come in batches, so that each batch's small ones get their turn."""
@@ -122,10 +125,10 @@ class Dispatcher:
         calculation = self.calculations[index]
         if self._in_process or len(placement.workers) > 1 or placement.memory > self.pool.room[2] - PROCESS:
             team = Team(self.pool.client, placement.workers, placement.threads, self._memory(placement),
-                        self._closed.is_set)
+                        self._closed.is_set, partial(self.standing.__setitem__, index))
             work = partial(calculation.function, team, calculation.shared, *calculation.arguments)
         else:
-            work = partial(self._collect, self._submit(calculation, placement), placement.workers[0])
+            work = partial(self._collect, self._submit(index, placement), placement.workers[0])
 
         def run() -> None:
             try:
@@ -142,14 +145,17 @@ class Dispatcher:
         _, threads, limit = self.pool.room
         return min(max(placement.memory + PROCESS, limit * placement.threads // threads), limit)
 
-    def _submit(self, calculation: Calculation, placement: Placement) -> Future:
+    def _submit(self, index: int, placement: Placement) -> Future:
         """It is bound to its worker: after a loss, Dask might move it to one that has no memory to spare. What is
         shared is bound to none, so that it comes back on any."""
 
         def send(task: Task | DataNode) -> Future:
             return internals.submit(self.pool.client, {task.key: task}, [task.key])[task.key]
 
-        shared = calculation.shared
+        if self._topic is None:
+            self._topic = f"dasksparc-standing-{uuid.uuid4().hex}"
+            self.pool.client.subscribe_topic(self._topic, lambda event: self.standing.update([event[1]]))
+        shared = (calculation := self.calculations[index]).shared
         if shared is not None:
             if id(shared) not in self._sent or self._sent[id(shared)][1].status in ("error", "cancelled", "lost"):
                 self._sent[id(shared)] = shared, send(DataNode(f"shared-{uuid.uuid4().hex}", shared))
@@ -157,7 +163,7 @@ class Dispatcher:
         key = f"{calculation.function.__name__}-{uuid.uuid4().hex}"
         with dask.annotate(workers=list(placement.workers), allow_other_workers=False):
             return send(Task(key, run_on_worker, calculation.function, placement.threads, self._memory(placement),
-                             shared, calculation.arguments))
+                             (self._topic, index), shared, calculation.arguments))
 
     def _collect(self, future: Future, worker: str) -> Any:
         def watch() -> None:
@@ -180,6 +186,7 @@ class Dispatcher:
             index, outcome = self._ended.get(timeout=POLL_SECONDS / 2)
             del self.running[index]
             self._threads.pop(index, None)
+            self.standing.pop(index, None)
             if isinstance(outcome, TeamLostError):
                 self._losses[index] += 1
                 if self._losses[index] < MOST_LOSSES:
@@ -198,3 +205,6 @@ class Dispatcher:
         for thread in self._threads.values():
             thread.join(max(deadline - time.monotonic(), 0) if patience < math.inf else None)
         self._sent.clear()
+        if self._topic:
+            with suppress(Exception):  # the client may have closed
+                self.pool.client.unsubscribe_topic(self._topic)

@@ -1,21 +1,26 @@
 """The part of a cluster that one calculation among many has to itself."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from dask.system import CPU_COUNT
-from distributed import Client
+from distributed import Client, get_worker
 
 from dasksparc.cluster.connection import local_client
 from dasksparc.cluster.embedded import embedded_shape, shared_client
 from dasksparc.cluster.internals import current_task
 from dasksparc.cluster.pool import Check, WorkerPool
 from dasksparc.errors import InputError
+from dasksparc.events import Event, Iteration, Step
 from dasksparc.physics.model.problem import Problem
 from dasksparc.pseudo.potential import Pseudopotential
 from dasksparc.scf.solver import Solver
+from dasksparc.views.underway import step_progress
+
+REPORT_SECONDS = 2.0
 
 _potentials: dict[tuple[str, str], Pseudopotential] = {}
 _under_way: set[Any] = set()  # the keys of this process's tasks
@@ -32,11 +37,23 @@ class Team:
     threads: int  # of each
     memory: int  # bytes of each
     unwanted: Callable[[], bool]
+    report: Callable[[str], None] = lambda standing: None  # of how far its calculation has come
 
     def adopt(self, solver: Solver) -> None:
         """Keeps a solver to these workers, and stops it once nobody waits for its result."""
         solver.pool = TeamPool(self, solver.pool)
-        solver.listeners.append(lambda event: self.unwanted())
+        stepping = False
+
+        def listen(event: Event) -> bool:
+            nonlocal stepping
+            if isinstance(event, Step):
+                stepping = True
+                self.report(f"step {event.number}, force {event.largest_force:.1e}{step_progress(event)}")
+            elif isinstance(event, Iteration) and not stepping:
+                self.report(f"iteration {event.number}, residual {event.residual:.1e}")
+            return self.unwanted()
+
+        solver.listeners.append(listen)
 
 
 class TeamPool(WorkerPool):
@@ -72,13 +89,24 @@ def with_cached_potentials(problem: Problem) -> Problem:
                                              for potential in problem.potentials))
 
 
-def run_on_worker(function: Callable, threads: int, memory: int, shared: Any, arguments: tuple) -> Any:
-    """A whole calculation as one Dask task, on a cluster inside the worker. The scheduler sees none of its steps."""
-    key, cancelled = current_task()
+def run_on_worker(
+    function: Callable, threads: int, memory: int, topic: tuple[str, int], shared: Any, arguments: tuple
+) -> Any:
+    """A whole calculation as one Dask task, on a cluster inside the worker. The scheduler sees none of its steps.
+
+    Now and then it tells a topic of Dask's events how far it is, under its index."""
+    (key, cancelled), worker, due = current_task(), get_worker(), time.monotonic() + REPORT_SECONDS
+
+    def report(standing: str) -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            due = time.monotonic() + REPORT_SECONDS
+            worker.log_event(topic[0], [topic[1], standing])
+
     _under_way.add(key)
     try:
         with shared_client(lambda: local_client(threads=min(embedded_shape()[1], CPU_COUNT))) as client:
-            return function(Team(client, None, threads, memory, cancelled), shared, *arguments)
+            return function(Team(client, None, threads, memory, cancelled, report), shared, *arguments)
     finally:
         _under_way.discard(key)
 

@@ -22,7 +22,7 @@ def descend(
 
     A descent that other steps follow is `midway`. Its fmax must be one that no resume changes.
     """
-    surface.internal, first, tested = True, len(surface.steps), np.inf
+    surface.internal, surface.fmax, first, tested = True, fmax, len(surface.steps), np.inf
     descent = Descent(surface.numbers, surface.constraints, surface.turning)
     while True:
         descent.visit(here := surface.arrive(positions))

@@ -15,6 +15,7 @@ from dasksparc.scf.solver import Solver
 from dasksparc.tasks.side_by_side.dispatch import Calculation, side_by_side
 from dasksparc.tasks.side_by_side.geometries import WarmStart, sends_orbitals, solve_in_turn
 from dasksparc.tasks.stepping.record import Halt, unconverged
+from dasksparc.views.underway import Tally
 
 AHEAD = "ahead_"  # before the names of the arrays of waiting rows
 
@@ -35,7 +36,8 @@ class Prefetcher:
                   if name.startswith(AHEAD)}
         self._rows = {int(number): {name: values[row] for name, values in stored.items() if name != "number"}
                       for row, number in enumerate(stored.get("number", ()))}
-        self.freed_orbitals = False
+        self.freed_orbitals, self._solved = False, 0
+        self._tally: Tally | None = None
         self._endings: Generator[tuple[int, Any], None, None] | None = None
 
     def row(self, number: int) -> dict[str, Any]:
@@ -56,6 +58,8 @@ class Prefetcher:
     def close(self) -> None:
         if self._endings:
             self._endings.close()
+        if self._tally:
+            self._tally.close()
 
     def _begin(self, first: int) -> Generator[tuple[int, Any], None, None]:
         solver = self.solver
@@ -71,7 +75,10 @@ class Prefetcher:
             solver.release()
             solver.state = replace(solver.state, subspace=replace(solver.state.subspace, settled=False))
             self.freed_orbitals = True
-        return side_by_side(solver.pool, calculations, self._save)
+        self._tally = tally = Tally("geometries", sum(len(chain.problems) for chain in self._chains), 0,
+                                    solver.show_underway)
+        return side_by_side(solver.pool, calculations, self._save,
+                            meanwhile=lambda standing: tally.look(self._solved, list(standing.values())))
 
     def _save(self) -> None:
         if self.solver.checkpointer:
@@ -82,6 +89,7 @@ class Prefetcher:
             raise solved
         solver, chain = self.solver, self._chains[index]
         solver.iterations += solved.iterations
+        self._solved += len(solved.rows)
         solver.warn(solved.warnings)
         self._rows |= zip(chain.problems, solved.rows, strict=False)
         if chain.on_end:

@@ -11,6 +11,7 @@ from dasksparc.events import Step
 from dasksparc.physics.model.problem import formula
 from dasksparc.physics.motion.constraints import Constraints
 from dasksparc.result import Result, largest_force
+from dasksparc.result.methods import methods
 
 if TYPE_CHECKING:
     from dasksparc.views.notebook import Plot
@@ -40,6 +41,11 @@ class TaskResult:
         return self.final.free_energy
 
     @property
+    def electronic_energy(self) -> float:
+        """`free_energy` by its usual name. It is no Gibbs energy."""
+        return self.free_energy
+
+    @property
     def forces(self) -> np.ndarray:
         return self.final.forces
 
@@ -51,11 +57,6 @@ class TaskResult:
     def largest_force(self) -> float:
         """Along the coordinates that may move."""
         return largest_force(self.constraints.project(self.forces))
-
-    @property
-    def has_findings(self) -> bool:
-        """Whether there is enough for the page to show."""
-        return self.converged
 
     def findings(self) -> dict[str, Any]:
         """The keys of the JSON that only this task has."""
@@ -85,6 +86,10 @@ class TaskResult:
             "steps": [self._step(step) for step in self.steps],
         }
 
+    def methods(self) -> str:
+        """For a paper: a methods paragraph, its references, and the coordinates."""
+        return methods([self.to_dict()])
+
     def _step(self, step: Step) -> dict[str, Any]:
         return {"step": step.number, "free_energy_ha": step.free_energy, "largest_force_ha_bohr": step.largest_force,
                 "scf_iterations": step.scf_iterations}
@@ -92,4 +97,4 @@ class TaskResult:
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
         return (f"<{type(self).__name__} {formula(self.final.symbols)}: {verdict}, {len(self.steps)} geometries, "
-                f"free energy {self.free_energy:.8f} Ha, largest force {self.largest_force:.2e} Ha/Bohr>")
+                f"energy {self.free_energy:.8f} Ha, largest force {self.largest_force:.2e} Ha/Bohr>")

@@ -18,7 +18,7 @@ from ase.symbols import symbols2numbers
 from ase.units import Bohr, Hartree, kB
 
 from dasksparc.errors import CheckpointError, InputError
-from dasksparc.events import Step
+from dasksparc.events import Finding, Step
 from dasksparc.inputs import with_state
 from dasksparc.inputs.job import LEVEL
 from dasksparc.physics.model.problem import Problem
@@ -31,6 +31,7 @@ from dasksparc.tasks.side_by_side.geometries import WarmStart, row_of
 from dasksparc.tasks.stepping.prefetch import Chain, Prefetcher
 from dasksparc.tasks.stepping.record import Halt, Record, unconverged
 from dasksparc.tasks.stepping.trajectory import Trajectory
+from dasksparc.views.forecast import Pace
 
 SAME_PLACE = 1e-5  # Bohr; another machine's rounding moves a replayed geometry by far less
 RELAXED = 2e-3  # Ha/Bohr; a bond under this force has its frequency off by about half a percent
@@ -54,6 +55,9 @@ class Surface(BaseCalculator):
         self.dynamic = False  # whether the atoms have momenta
         self.internal = False  # whether the steps are in internal coordinates
         self.steps: list[Step] = []
+        self.last: int | None = None  # the number of the last step, if the driver knows it
+        self.fmax: float | None = None  # else the force at which it will end
+        self._pace = Pace()
         self.images: list[Atoms] = []  # of a band's latest path, a scan's points, or a saddle point and its minima
         self.found: dict[str, Any] = {}  # whatever else the driver has for the result
         self.home: np.ndarray | None = None  # the geometry of the final ground state, if that is not the last solved
@@ -189,7 +193,7 @@ class Surface(BaseCalculator):
         return row_of(solver)
 
     def report(self, atoms: Atoms, **info: Any) -> None:
-        """Writes the present geometry to the trajectory, and tells the listeners unless an earlier process did."""
+        """Writes the present geometry to the trajectory, as the next step."""
         record, row, number, task = self.record, self.row, len(self.steps), self.solver.progress.task
         energy, positions = float(record["free_energy"][row]), record["positions"][row]
         frame = self.stated(Atoms(atoms.numbers, positions * Bohr, info={"step": number, **info}))
@@ -207,11 +211,19 @@ class Surface(BaseCalculator):
         )
         self.trajectory.write(frame)
         self._frame = frame
-        step = Step(task, number, energy, self.largest_force, positions,
-                    int(record["iterations"][row]), temperature, total)
-        self.steps.append(step)
+        self.add_step(Step(task, number, energy, self.largest_force, positions, int(record["iterations"][row]),
+                           temperature, total))
+
+    def add_step(self, step: Step, finding: Finding | None = None) -> None:
+        """The listeners are told of it, and of the time left, unless an earlier process did that."""
         if self.number >= self.replayed:
+            to_go = None if self.last is None else max(self.last - step.number, 0)
+            step = replace(step, last=self.last, fmax=self.fmax if to_go is None else None,
+                           seconds_left=self._pace.seconds_left(step.largest_force, self.fmax, to_go))
+            if finding:
+                self.solver.tell(finding)
             self.solver.tell(step)
+        self.steps.append(step)
 
     def stated(self, atoms: Atoms) -> Atoms:
         """With the charge, the spin and the level, so that they serve as the next calculation's input."""

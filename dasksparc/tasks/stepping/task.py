@@ -11,23 +11,23 @@ import numpy as np
 from ase import Atoms
 
 from dasksparc.errors import InputError
-from dasksparc.events import Finding
+from dasksparc.events import SURFACES, Detail, Finding
 from dasksparc.physics.model.prepare import prepare
 from dasksparc.physics.model.problem import Problem
 from dasksparc.physics.motion.constraints import Constraints
 from dasksparc.physics.motion.held import in_ase
 from dasksparc.physics.motion.quasi_newton import satisfied
 from dasksparc.result.from_scf import result_of
+from dasksparc.result.geometry import geometry_lines
 from dasksparc.scf.solver import Progress, Solver
 from dasksparc.settings import Options, Settings
 from dasksparc.tasks.interface import SCF_LIMITS, TASK_LIMITS, Plan, Request, Task, given
-from dasksparc.tasks.run import LISTED_ATOMS
+from dasksparc.tasks.run import scf_summary
 from dasksparc.tasks.stepping.record import Halt
 from dasksparc.tasks.stepping.result import TaskResult
 from dasksparc.tasks.stepping.room import with_room_for
 from dasksparc.tasks.stepping.surface import Surface
 from dasksparc.tasks.stepping.trajectory import Trajectory, checked, first_free
-from dasksparc.views.panels import SURFACES
 
 LIMITS = {*SCF_LIMITS, *TASK_LIMITS, "min_iterations"}  # they say where a calculation ends, not which one it is
 DIFFERENCES_TOLERANCE = 1e-6  # of SCFs whose nearly equal results are subtracted
@@ -117,10 +117,10 @@ class SteppingTask(Task):
             "steps": tuple(surface.steps), "constraints": surface.constraints, "options": options.model_dump(),
             "trajectory": surface.trajectory.path,
         })
-        if self.page.finding and not (failure or self.page.search):  # a search tells its findings as it goes
+        if self.page.finding and not (failure or self.page.early_key):  # which has told its findings as it went
             solver.tell(Finding(self.page.finding, result.findings()))
         if surfaces := result.surfaces():
-            solver.tell(Finding(SURFACES, surfaces))
+            solver.tell_pages(Detail(SURFACES, surfaces))
         return result
 
 
@@ -129,11 +129,16 @@ def method_of(settings: dict[str, Any]) -> Settings:
     return Settings.of(**given({name: settings.get(name) for name in ("discretisation", "accuracy", "solver")}))
 
 
-def listed_positions(result: TaskResult) -> list[str]:
-    return [f"{atom:5d} {result.final.symbols[atom]:2} {x:12.6f} {y:12.6f} {z:12.6f}   "
-            f"{result.constraints.describe(atom)}".rstrip()
-            for atom, (x, y, z) in enumerate(result.positions[:LISTED_ATOMS])
-            ] + [f"{each} is held." for each in result.constraints.held]
+def final_summary(result: TaskResult) -> list[str]:
+    """The last ground state, and its structure."""
+    ground = scf_summary(result.final, result.largest_force if result.constraints else None)
+    return [ground.strip().partition("\n")[2], "\nPositions (Å)", *listed_geometry(result)]
+
+
+def listed_geometry(result: TaskResult) -> list[str]:
+    atoms, constraints = result.final.atoms, result.constraints
+    return [*geometry_lines(atoms, list(map(constraints.describe, range(len(atoms))))),
+            *(f"{each} is held." for each in constraints.held)]
 
 
 def _mark(task: str, problem: Problem, options: Options, arrays: dict[str, np.ndarray]) -> str:

@@ -10,7 +10,17 @@ const DUTY = 0.025; // the share of a core that drawing may take, since the brow
 
 const panels = {}; // name: Bokeh document
 const drawn = {}; // name: the JSON last drawn, to skip what has not changed
+const PAGE = Math.random().toString(36).slice(2); // its name, by which a server knows whether it has seen the end
 let run = null, edition = "", chosen = "";
+let latest = null; // the last frame; `run` is its run, or else `opened`
+let opened = null; // one structure of a list
+let held = hold(content.held); // fields, surfaces and rows, for when there is no server to ask
+
+function hold(given) {
+  return given ? {id: "", ...given, volumes: given.volumes.map(decoded)} : null;
+}
+
+const holding = () => held?.id === latest.run.id;
 let view = null; // {axis, position}; null until the user or the caller picks a plane
 
 function element(tag, text = "", properties = {}) {
@@ -74,6 +84,10 @@ function showText() {
   Object.assign(byId("status"), {textContent: run.status, className: run.tone, hidden: false});
   byId("system").textContent = run.system;
   byId("tiles").replaceChildren(...run.tiles.map(([name, value]) => row([element("dt", name), element("dd", value)])));
+  if (changed("alerts", run.alerts)) {
+    byId("alerts").replaceChildren(...run.alerts.map(([tone, text]) => element("li", text, {className: tone})));
+    byId("alerts").hidden = !run.alerts.length;
+  }
   const threads = run.workers.reduce((sum, worker) => sum + worker.threads, 0);
   const count = (n, thing) => `${n} ${thing}${n === 1 ? "" : "s"}`;
   legend("workers", threads ? [["", "", `${count(run.workers.length, "worker")}, ${count(threads, "thread")}`]] : []);
@@ -100,7 +114,12 @@ function showUnderway(work) {
 
 async function show(frame) {
   const before = run?.id;
-  ({run, edition} = frame);
+  if (frame.run?.id !== latest?.run?.id) opened = null;
+  if (frame.held) held = hold(frame.held);
+  if (frame.run && !frame.run.over && live && held?.id === frame.run.id) held = null;
+  [latest, edition, run] = [{...frame, held: null}, frame.edition, opened ?? frame.run];
+  byId("back").hidden = !opened;
+  connect(true);
   say(frame.remark || (run ? "" : "No run has started here yet. It will appear when it does."));
   showRuns(frame.runs);
   showUnderway(frame.underway?.[run?.id]);
@@ -112,21 +131,37 @@ async function show(frame) {
   }
   showText();
   layOut();
-  showTable(run.table);
+  for (const name of ["table", "atoms"]) showTable(name, run[name]);
   const drawing = Object.entries(run.panels).map(([name, panel]) => showPanel(name, panel));
-  await Promise.all([...drawing, run.plane && changed("field", [run.id, run.field?.edition]) && showPlane(),
+  await Promise.all([...drawing, run.plane && changed("field", [run.id, run.over, run.field?.edition]) && showPlane(),
                      showStructure(run.id !== before)]);
 }
 
-// The panels fill two rows, column by column. An odd one out takes a whole column.
+async function openRow(index) {
+  const {id} = latest.run, found = (holding() && held.rows[index]) || (live && (await ask("row", {run: id, index})).row);
+  if (!found) return say("This page does not hold that structure's result. Its JSON does, and so does `dasksparc dashboard STORE`.");
+  opened = {...found, id: `${id}/${index}`};
+  await show(latest);
+  byId("back").focus();
+}
+
+byId("back").onclick = () => {
+  opened = null;
+  show(latest);
+};
+
 function layOut() {
-  const sections = [...byId("plots").children];
-  for (const section of sections) section.hidden = !(run.panels[section.id] ?? run[section.id]);
-  const shown = sections.filter((section) => !section.hidden);
-  for (const section of shown) section.classList.toggle("tall", shown.length < 3 || (shown.length % 2 === 1 && section === shown.at(-1)));
+  for (const section of byId("plots").children) section.hidden = !(run.panels[section.id] ?? run[section.id]);
   byId("density").hidden = !run.plane;
-  byId("side").className = run.plane ? "" : "narrow";
-  byId("side").hidden = !run.plane && run.over && !run.notices.length;
+  byId("notices").hidden = run.over && !run.notices.length;
+  document.querySelector("main").classList.toggle("rows", !run.structure && !content.only);
+}
+
+// Without a server, the controls that would ask it are turned off.
+function connect(answering) {
+  const usable = answering || holding();
+  for (const id of ["surface", "quantity", "axis", "position"]) byId(id).disabled = !usable;
+  byId("runs").disabled = !answering;
 }
 
 async function showPanel(name, {models, legend: entries}) {
@@ -151,8 +186,6 @@ function decoded(text) {
   return values;
 }
 
-const volumes = (content.volumes ?? []).map(decoded);
-
 function nodeAt(grid, axis, position) {
   const node = Math.round((position - grid.origin[axis]) / grid.spacing[axis]);
   return Math.min(Math.max(node, 0), grid.shape[axis] - 1);
@@ -160,14 +193,14 @@ function nodeAt(grid, axis, position) {
 
 // The grid, and a function from a node (i, j) of the plane to its value.
 async function cut(axis, position, spin, [u, v]) {
-  if (live) {
+  if (!holding()) {
     const {grid, values} = await ask("plane", {run: run.id, axis: AXES[axis], position, spin: +spin});
     const plane = grid && decoded(values);
     return [grid, (i, j) => plane[i * grid.shape[v] + j]];
   }
   const grid = run.field, strides = [grid.shape[1] * grid.shape[2], grid.shape[2], 1];
   const start = nodeAt(grid, axis, position) * strides[axis];
-  return [grid, (i, j) => volumes[+spin][start + i * strides[u] + j * strides[v]]];
+  return [grid, (i, j) => held.volumes[+spin][start + i * strides[u] + j * strides[v]]];
 }
 
 let planesAsked = 0;
@@ -237,7 +270,7 @@ class Unreachable extends Error {}
 
 async function ask(what, query) {
   try {
-    const response = await fetch(`scf/${what}?${new URLSearchParams(query)}`, {signal: AbortSignal.timeout(30000)});
+    const response = await fetch(`scf/${what}?${new URLSearchParams({...query, page: PAGE, held: held?.id ?? ""})}`, {signal: AbortSignal.timeout(30000)});
     if (response.ok) return await response.json();
   } catch {}
   throw new Unreachable();
@@ -249,10 +282,11 @@ function lost(error) {
   delete drawn.field;
   delete drawn.surface;
   showUnderway();
-  if (run && !run.over) Object.assign(byId("status"), {textContent: "no connection", className: "doubt"});
-  say((run?.over ? "The run has ended, and its server no longer answers." :
-       "The server does not answer: it has stopped, or the tunnel is closed.") +
-      " This is the last that was seen. The page goes on when a server is back at this address.");
+  if (run) connect(false);
+  if (run && !run.over) Object.assign(byId("status"), {textContent: "no connection: NOT FINAL", className: "doubt"});
+  say((latest?.run?.over ? "The run has ended, and its server with it." :
+       "The server does not answer: it has stopped, or the tunnel is closed. These numbers are the last that were seen, and not the result.") +
+      " The page goes on when a server is back at this address.");
 }
 
 let awaitingEnd = false;
@@ -261,7 +295,7 @@ async function awaitEnd() {
   const asked = chosen;
   awaitingEnd = true;
   try {
-    const frame = await ask("ending", {of: run.id, run: chosen});
+    const frame = await ask("ending", {of: latest.run.id, run: chosen});
     if (asked === chosen && frame.edition > edition) await show(frame);
   } finally {
     awaitingEnd = false;
@@ -290,7 +324,7 @@ async function follow() {
   let spent = 0;
   try {
     if (!document.hidden) spent = await update().catch(lost) ?? 0;
-    if (content.ends_with_run && edition && run && !run.over && !awaitingEnd) awaitEnd().catch(lost);
+    if (content.ends_with_run && edition && latest.run && !latest.run.over && !awaitingEnd) awaitEnd().catch(lost);
   } finally {
     setTimeout(follow, Math.min(Math.max(PAUSE, spent / DUTY), 4 * PAUSE));
   }

@@ -42,12 +42,16 @@ async function showStructure(fresh) {
     [surface.hidden, motion.hidden] = [!structure.surfaces.length, !structure.motions.length];
   }
   const waited = run.over || !scene.volume || performance.now() - scene.fetched > SURFACE_PAUSE;
-  if (waited && changed("surface", [run.id, structure.edition, structure.atoms, surface.value])) await loadSurface();
+  if (waited && changed("surface", [run.id, run.over, structure.edition, structure.atoms, surface.value])) await loadSurface();
 }
 
 async function loadSurface() {
   const name = byId("surface").value, level = byId("level"), atoms = run.structure.atoms;
-  const found = !name ? {} : live ? await ask("volume", {run: run.id, name}) : content.surfaces[name];
+  if (String(atoms) !== String(scene.atoms)) { // at once, since the server may never answer
+    Object.assign(scene, {atoms, volume: null});
+    paint();
+  }
+  const found = !name ? {} : holding() ? held.surfaces[name] ?? {} : await ask("volume", {run: run.id, name});
   if (name !== byId("surface").value) return;
   if (found.values && name !== scene.volume?.name) {
     const [min, value, max] = found.levels.map(Math.log10);
@@ -95,12 +99,12 @@ function paint() {
   const scale = scene.zoom * Math.min(width, height) / 2 / reach; // pixels for each Bohr
   const balls = positions().map((atom, i) => {
     const [x, y, z] = turned(atom.map((value, k) => value - centre[k])), symbol = structure.symbols[i];
-    return {x, y, z, covalent: structure.radii[symbol], radius: 0.15 + BALL * structure.radii[symbol], colour: structure.colours[symbol]};
+    return {x, y, z, radius: 0.15 + BALL * structure.radii[symbol], colour: structure.colours[symbol]};
   });
   [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
   const pen = canvas.getContext("2d"), fine = scale * devicePixelRatio;
   pen.setTransform(fine, 0, 0, -fine, canvas.width / 2, canvas.height / 2);
-  drawAtoms(pen, balls, 1 / scale);
+  drawAtoms(pen, balls, bondsOf(structure.motions[scene.motion]?.path ?? [scene.atoms]), 1 / scale);
   if (volume) {
     const coarseness = Math.max(1, Math.sqrt(width * height) / (scene.dragging ? 170 : 450));
     pen.resetTransform();
@@ -112,11 +116,23 @@ function paint() {
   legend("structure", [
     ...Object.entries(structure.colours).sort().map(([symbol, colour]) => (colour === "#ffffff" ? ["○", "#222", symbol] : ["●", colour, symbol])),
     ...signs.map((sign, i) => ["■", `rgb(${SHADES[i]})`, `${sign}${level.toPrecision(2)}${i + 1 === signs.length ? " " + volume.unit : ""}`]),
+    ["", "", "· drag to turn, Ctrl + wheel to zoom"],
   ]);
   if (moving) redraw();
 }
 
-function drawAtoms(pen, balls, pixel) {
+// The pairs that are bonded in any of these geometries. They stay the same throughout a motion.
+function bondsOf(geometries) {
+  if (scene.bonded !== geometries[0]) {
+    const radii = run.structure.symbols.map((symbol) => BONDED * run.structure.radii[symbol]);
+    const near = (i, j) => geometries.some((at) => Math.hypot(...at[i].map((x, k) => x - at[j][k])) < radii[i] + radii[j]);
+    scene.bonds = radii.flatMap((_, i) => [...radii.keys()].filter((j) => j !== i && near(i, j)).map((j) => [i, j]));
+    scene.bonded = geometries[0];
+  }
+  return scene.bonds;
+}
+
+function drawAtoms(pen, balls, bonds, pixel) {
   const parts = balls.map((ball) => [ball.z, () => {
     const {x, y, radius} = ball, shine = pen.createRadialGradient(x - radius / 3, y + radius / 3, 0, x, y, radius);
     pen.beginPath();
@@ -125,18 +141,15 @@ function drawAtoms(pen, balls, pixel) {
     for (const fillStyle of [ball.colour, shine]) Object.assign(pen, {fillStyle}).fill();
     Object.assign(pen, {strokeStyle: "#333", lineWidth: 0.8 * pixel}).stroke();
   }]);
-  for (const a of balls) {
-    for (const b of balls) {
-      const arm = [b.x - a.x, b.y - a.y, b.z - a.z], length = Math.sqrt(dot(arm, arm));
-      if (a === b || length > BONDED * (a.covalent + b.covalent)) continue;
-      const from = 0.95 * a.radius / length; // each atom draws its half, from its own skin
-      parts.push([a.z + arm[2] / 4 + 1e-3, () => {
-        pen.beginPath();
-        pen.moveTo(a.x + from * arm[0], a.y + from * arm[1]);
-        pen.lineTo(a.x + 0.51 * arm[0], a.y + 0.51 * arm[1]);
-        Object.assign(pen, {strokeStyle: "#8a949f", lineWidth: STICK}).stroke();
-      }]);
-    }
+  for (const [a, b] of bonds.map((pair) => pair.map((atom) => balls[atom]))) {
+    const arm = [b.x - a.x, b.y - a.y, b.z - a.z];
+    const from = 0.95 * a.radius / Math.hypot(...arm); // each atom draws its half, from its own skin
+    parts.push([a.z + arm[2] / 4 + 1e-3, () => {
+      pen.beginPath();
+      pen.moveTo(a.x + from * arm[0], a.y + from * arm[1]);
+      pen.lineTo(a.x + 0.51 * arm[0], a.y + 0.51 * arm[1]);
+      Object.assign(pen, {strokeStyle: "#8a949f", lineWidth: STICK}).stroke();
+    }]);
   }
   for (const [, drawPart] of parts.sort(([a], [b]) => a - b)) drawPart();
 }
@@ -211,10 +224,23 @@ canvas.onlostpointercapture = () => {
   scene.dragging = false;
   redraw();
 };
-canvas.onwheel = (event) => {
-  event.preventDefault();
-  scene.zoom = Math.min(Math.max(scene.zoom * 1.001 ** -event.deltaY, 0.3), 10);
+function zoomBy(factor) {
+  scene.zoom = Math.min(Math.max(scene.zoom * factor, 0.3), 10);
   redraw();
+}
+
+canvas.onwheel = (event) => { // alone, the wheel scrolls the page; a pinch comes with Ctrl
+  if (!event.ctrlKey && !event.metaKey) return;
+  event.preventDefault();
+  zoomBy(1.002 ** -event.deltaY);
+};
+canvas.onkeydown = (event) => {
+  const turn = {ArrowLeft: [-0.2, 0], ArrowRight: [0.2, 0], ArrowUp: [0, -0.2], ArrowDown: [0, 0.2]}[event.key];
+  const factor = event.ctrlKey ? null : {"+": 1.2, "=": 1.2, "-": 1 / 1.2}[event.key];
+  if (!turn && !factor) return;
+  event.preventDefault();
+  turnBy(...(turn ?? [0, 0]));
+  zoomBy(factor ?? 1);
 };
 canvas.ondblclick = () => {
   home();

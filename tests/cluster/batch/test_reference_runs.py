@@ -112,4 +112,4 @@ def test_workers_on_other_hosts_need_none_of_the_clients_files(hosts, reference_
 def test_the_cluster_example_runs(tmp_path):
     example = Path(__file__).parents[3] / "examples" / "cluster.py"
     output = subprocess.check_output([sys.executable, example], cwd=tmp_path, text=True, timeout=120)
-    assert "Free energy: -76.3" in output
+    assert "Electronic energy: -76.3" in output
