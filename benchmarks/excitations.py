@@ -54,7 +54,7 @@ def pyscf_ground_state(atoms: Atoms, xc: str, basis: str | None = None, solvent:
         least = (min(row[0] for shell in shells if shell[0] == l for row in shell[1:]) for l in range(3))
         return shells + [[l, [exponent / MORE_DIFFUSE, 1.0]] for l, exponent in enumerate(least) if symbol != "H"]
 
-    mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), verbose=0, max_memory=14000,
+    mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), verbose=0, max_memory=6000,
                 basis=basis or {symbol: diffuse(symbol) for symbol in set(atoms.symbols)},
                 spin=int(atoms.numbers.sum()) % 2)
     method = dft.KS(mol, xc={"lda_x+lda_c_vwn": "lda,vwn", "cam-b3lyp": "camb3lyp"}.get(xc, xc))

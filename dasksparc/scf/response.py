@@ -6,7 +6,7 @@ converged. All of it is on the workers. The client keeps a rounded copy of X and
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from dasksparc.graphs.response import Responder, SpinOrbitals
 from dasksparc.physics.model.widening import nodes_for, widened
 from dasksparc.physics.response.casida import Projected, Roots, lowest_roots
 from dasksparc.physics.response.character import Character
-from dasksparc.physics.response.guess import closest_pairs
+from dasksparc.physics.response.guess import closest_pairs, lowest_among_pairs
 from dasksparc.physics.response.trials import Equation, Rounded
 from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf import loop, start
@@ -31,6 +31,8 @@ SPARE_SHARE = 0.003  # of a spare root's distance from the last that is wanted: 
 SOFT = 0.05  # Ha: below this a root's square is converged, and not the root
 SAME_ROOT = 0.995  # of a root's weight among the last ones, from which on it inherits their errors
 WORTH_A_VECTOR = 0.1  # of its root's error
+DROPPED = 0.03  # of that error: the gain of the rows that a new vector leaves out, if each costs exact exchange
+SHALLOW = 0.04  # Ha: how much deeper a level may be than that of any diffuse state, and still have the wider box
 
 
 @dataclass(frozen=True)
@@ -52,37 +54,64 @@ class Wanted:
 
 
 @dataclass(frozen=True, eq=False)
+class Room:
+    """The two boxes, as the client has them."""
+
+    near: list[SpinOrbitals]
+    far: list[SpinOrbitals]
+    margin: int  # nodes, by which the far one is wider than the ground state's
+    deep: list[int]  # each spin's count of orbitals that stay in the near one
+
+    @classmethod
+    def of_one(cls, spins: list[SpinOrbitals]) -> Self:
+        return cls(spins, spins, 0, [len(spin.levels) for spin in spins])
+
+    @property
+    def occupied(self) -> list[int]:
+        return [len(spin.levels) for spin in self.near]
+
+    @property
+    def highest_level(self) -> float:
+        return max(float(spin.levels.max(initial=-np.inf)) for spin in self.near)
+
+
+@dataclass(frozen=True, eq=False)
 class Estimates:
     """The search between two iterations, as the client and a checkpoint have it."""
 
-    margin: int  # nodes, by which its box is wider than the ground state's
-    spins: list[SpinOrbitals]
+    room: Room
     offset: float  # by which an excitation typically exceeds its gap in the model
     iterations: int
     energies: np.ndarray  # of the tracked roots
     errors: np.ndarray  # in units of what each may keep
     dipoles: np.ndarray  # (roots, 3): of the transitions
-    vectors: Rounded  # each root's X, and then any Y
+    vectors: list[Rounded]  # for each occupied orbital, each root's X and then any Y
 
     @property
     def converged(self) -> bool:
         return bool((self.errors < 1).all())
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        own = {name: np.asarray(getattr(self, name)) for name in _PLAIN}
-        spins = {f"{field.name}_{index}": getattr(spin, field.name)
-                 for index, spin in enumerate(self.spins) for field in fields(spin)}
-        return own | spins | {"vectors": self.vectors.values[:, None], "scales": self.vectors.scales}
+        room = self.room
+        lists = {"near": room.near, "far": room.far * bool(room.margin), "rows": self.vectors}
+        return ({name: np.asarray(getattr(self, name)) for name in _PLAIN}
+                | {"margin": np.asarray(room.margin), "deep": np.asarray(room.deep)}
+                | {f"{name}_{index}_{key}": values for name, items in lists.items() for index, item in enumerate(items)
+                   for key, values in vars(item).items()})
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], spins: int) -> Self:
-        own = [SpinOrbitals(*(arrays[f"{field.name}_{index}"] for field in fields(SpinOrbitals)))
-               for index in range(spins)]
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        def listed(name: str, kind: Any, count: int) -> list[Any]:
+            return [kind(*(arrays[f"{name}_{index}_{field.name}"] for field in fields(kind))) for index in range(count)]
+
+        margin, deep = int(arrays["margin"]), arrays["deep"].tolist()
+        near = listed("near", SpinOrbitals, len(deep))
+        room = Room(near, listed("far", SpinOrbitals, len(deep)) if margin else near, margin, deep)
         plain: dict[str, Any] = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN}
-        return cls(spins=own, vectors=Rounded(arrays["vectors"][:, 0], arrays["scales"]), **plain)
+        return cls(room, vectors=listed("rows", Rounded, sum(room.occupied)), **plain)
 
 
-_PLAIN = "margin", "offset", "iterations", "energies", "errors", "dipoles"
+_PLAIN = "offset", "iterations", "energies", "errors", "dipoles"
 
 
 class Search:
@@ -96,18 +125,15 @@ class Search:
         self._projected, self._errors = Projected.of_nothing(), np.zeros(0)
         self._iterations = last.iterations if last else 0
         if last:
-            self._margin, self._offset, self._spins = last.margin, last.offset, last.spins
-            self._check_fits(last.margin)
-            self._responder.place(last.margin, last.spins, 0)
-            self._responder.begin_with(last.vectors)
-            self._count, self._chosen = len(last.energies), np.arange(last.vectors.scales.shape[1])
+            self._resume(last)
         else:
             self._begin(_ground_orbitals(engine, state))
-        self._keeps_steps = self._fits(self._margin, 3)
+        self._live = np.ones((sum(self._room.occupied), len(self._chosen)), bool)
+        self._keeps_steps = self._fits(self._room, 3)
 
     def iterate(self) -> Estimates:
         wanted, responder, count = self._wanted, self._responder, self._count
-        projected = self._projected.extended(*responder.couple(self._chosen, wanted.tamm_dancoff))
+        projected = self._projected.extended(*responder.couple(self._chosen, self._live, wanted.tamm_dancoff))
         roots = lowest_roots(projected, count, wanted.tamm_dancoff)
         energies, rotation = roots.energies, np.vstack(list(roots.parts))
         allowed = self._allowed(energies)
@@ -118,48 +144,68 @@ class Search:
             steps[:, : wanted.parts * count] = 0
             rotation = np.vstack([rotation, steps])
         equations = [equation for root in doubtful.tolist() for equation in self._equations(root, energies[root])]
-        gains, vectors = responder.advance(rotation, equations, wanted.parts * count)
-        gains = gains.reshape(-1, wanted.parts)
+        shares, vectors = responder.advance(rotation, equations, wanted.parts * count)
+        gains = shares.sum(axis=0).reshape(-1, wanted.parts)
         errors[doubtful] = gains.sum(axis=1)
         worthwhile = gains > WORTH_A_VECTOR * errors[doubtful, None]
         self._chosen = np.flatnonzero(worthwhile & (errors >= allowed)[doubtful, None])
+        spared = np.maximum(DROPPED * errors, allowed / 4)[doubtful].repeat(wanted.parts)[self._chosen]
+        self._live = _worth_solving(shares[:, self._chosen], spared * self.engine.terms.needs_orbitals)
         self._projected, self._errors = projected.turned(rotation), errors
         self._iterations += 1
-        dipoles = roots.parts.sum(axis=0) @ projected.dipoles / math.sqrt(2 / len(self._spins))
-        return Estimates(self._margin, self._spins, self._offset, self._iterations, energies, errors / allowed, dipoles,
-                         vectors)
+        dipoles = roots.parts.sum(axis=0) @ projected.dipoles / math.sqrt(2 / len(self._room.near))
+        return Estimates(self._room, self._offset, self._iterations, energies, errors / allowed, dipoles, vectors)
 
     def characters(self, energies: np.ndarray) -> list[Character]:
         """Of the lowest roots."""
-        return self._responder.characters(self._spins, energies)
+        return self._responder.characters(self._room.far, energies)
+
+    def _resume(self, last: Estimates) -> None:
+        self._room, self._offset = room, _ = last.room, last.offset
+        self._check_fits(room)
+        self._responder.place(room.near, 0)
+        if room.margin:
+            self._responder.widen(room.margin, room.deep, room.far, 0)
+        self._responder.begin_with(last.vectors)
+        self._count, self._chosen = len(last.energies), np.arange(len(last.vectors[0].scales))
 
     def _begin(self, ground: list[SpinOrbitals]) -> None:
-        """In the ground state's box, and again in a wider one if the first guesses feel the edge."""
-        wanted, problem = self._wanted, self.engine.problem
-        energies = self._guess(ground, nodes_for(problem, wanted.extra_vacuum or 0.0))
-        if wanted.extra_vacuum is None:
-            highest = energies[: wanted.roots][-1]
-            needs = [math.log(max(own.edge_shift / EDGE_SHIFT, 1)) / (2 * own.decay)
-                     for own, energy in zip(self.characters(energies), energies, strict=True)
-                     if energy - own.edge_shift < highest]
-            if max(needs) > LEAST_VACUUM:
-                margin = nodes_for(problem, min(max(needs), MOST_VACUUM))
-                while margin and not self._fits(margin, 2):
-                    margin -= 1
-                self._guess(self._spins, margin)
+        """In the ground state's box, and again with a wider one if the first guesses feel the edge."""
+        empty = self._wanted.tracked + 3
+        self._check_fits(Room.of_one(ground))
+        self._room = Room.of_one(self._responder.place(ground, empty))
+        if (room := self._wider(self._guess())).margin:
+            self._check_fits(room)
+            guesses = [SpinOrbitals(spin.orbitals, spin.levels) for spin in room.near]
+            self._room = replace(room, far=self._responder.widen(room.margin, room.deep, guesses, empty))
+            self._guess()
 
-    def _guess(self, spins: list[SpinOrbitals], margin: int) -> np.ndarray:
-        wanted = self._wanted
-        self._margin, self._spins = margin, spins
-        self._check_fits(margin)
-        self._spins = self._responder.place(margin, [SpinOrbitals(own.orbitals, own.levels) for own in spins],
-                                            wanted.tracked + 3)
-        pairs, gaps = closest_pairs([np.asarray(spin.model_levels) for spin in self._spins],
-                                    [len(spin.levels) for spin in spins],
-                                    max(PAIRS_PER_ROOT * wanted.tracked, FEWEST_PAIRS))
-        a = self._responder.among_pairs(pairs)[0]
-        energies, vectors = (values[..., : wanted.tracked] for values in np.linalg.eigh((a + a.T) / 2))
-        self._responder.begin_with_pairs(pairs, vectors.T)
+    def _wider(self, energies: np.ndarray) -> Room:
+        """The room for states with these energies in the ground state's box."""
+        wanted, room, problem = self._wanted, self._room, self.engine.problem
+        if wanted.extra_vacuum == 0:
+            return room
+        highest, found = energies[: wanted.roots][-1], self.characters(energies)
+        free = energies - [own.edge_shift for own in found]
+        needs = np.array([math.log(max(own.edge_shift / EDGE_SHIFT, 1)) / (2 * own.decay) for own in found])
+        # The lowest diffuse state leaves the highest level. One from a deeper level lies that much higher.
+        shallow = room.highest_level - (highest - free[np.argmax(needs > LEAST_VACUUM)]) - SHALLOW
+        room = replace(room, deep=[int(np.sum(spin.levels < shallow)) for spin in room.near])
+        if wanted.extra_vacuum:
+            return replace(room, margin=nodes_for(problem, wanted.extra_vacuum))
+        if (need := needs[free <= highest].max()) > LEAST_VACUUM:
+            room = replace(room, margin=nodes_for(problem, min(need, MOST_VACUUM)))
+        while room.margin and not self._fits(room, 2):
+            room = replace(room, margin=room.margin - 1)
+        return room
+
+    def _guess(self) -> np.ndarray:
+        room, tracked = self._room, self._wanted.tracked
+        near, far = ([np.asarray(spin.model_levels) for spin in spins] for spins in (room.near, room.far))
+        pairs, gaps = closest_pairs(near, far, room.deep, room.occupied, max(PAIRS_PER_ROOT * tracked, FEWEST_PAIRS))
+        a, b = self._responder.among_pairs(pairs)
+        energies, coefficients = lowest_among_pairs(a, b, tracked)
+        self._responder.begin_with_pairs(pairs, coefficients)
         self._offset = float(np.median(np.diag(a) - gaps))
         self._count, self._chosen = len(energies), np.arange(len(energies))
         return energies
@@ -186,22 +232,30 @@ class Search:
         return [Equation(x, y, first, abs(energy), real - self._offset),
                 Equation(y, x, second, -abs(energy), -real - self._offset)]
 
-    def _needs(self, margin: int, sets: int) -> int:
+    def _needs(self, room: Room, sets: int) -> int:
         """Each worker's bytes, with so many sets of vectors in the basis."""
-        engine, wanted = self.engine, self._wanted
-        vector = 4 * widened(engine.problem, margin).domain.size * sum(len(spin.levels) for spin in self._spins)
+        engine, wanted, deep = self.engine, self._wanted, sum(room.deep)
+        near, far = (4 * widened(engine.problem, margin).domain.size for margin in (0, room.margin))
+        vector = near * deep + far * (sum(room.occupied) - deep)
         copies = (sets + 1.5) * wanted.parts * wanted.tracked * (3 if engine.terms.needs_orbitals else 1)
-        return int(PROCESS + vector * (4 + copies / len(engine.layout.threads)))
+        return int(PROCESS + 2 * (near + far) * sum(room.occupied) + vector * copies / len(engine.layout.threads))
 
-    def _fits(self, margin: int, sets: int) -> bool:
-        return self._needs(margin, sets) < COMFORTABLE * self.engine.pool.room[2]
+    def _fits(self, room: Room, sets: int) -> bool:
+        return self._needs(room, sets) < COMFORTABLE * self.engine.pool.room[2]
 
-    def _check_fits(self, margin: int) -> None:
+    def _check_fits(self, room: Room) -> None:
         workers, _, limit = self.engine.pool.room
-        if (needed := self._needs(margin, 2)) > limit:
+        if (needed := self._needs(room, 2)) > limit:
             raise InputError(f"{self._wanted.roots} excited states need about {format_bytes(needed)} on each of "
                              f"{workers} worker(s), which have {format_bytes(limit)}. Use more workers or more memory, "
                              "fewer --roots, less --extra-vacuum, or --tamm-dancoff, which needs half.")
+
+
+def _worth_solving(gains: np.ndarray, spared: np.ndarray) -> np.ndarray:
+    """Which rows of each new vector are kept: all but the least, whose gains add up to what it can spare."""
+    order = np.argsort(gains, axis=0)
+    below = np.cumsum(np.take_along_axis(abs(gains), order, 0), axis=0)
+    return np.take_along_axis(below, np.argsort(order, axis=0), 0) >= np.minimum(spared, below[-1])
 
 
 def _ground_orbitals(engine: Engine, state: loop.State) -> list[SpinOrbitals]:

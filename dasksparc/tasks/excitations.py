@@ -33,7 +33,7 @@ from dasksparc.views.forecast import Pace
 from dasksparc.views.panels import Page
 from dasksparc.views.underway import time_left
 
-TOLERANCES = {"low": 1e-5, "normal": 1e-6, "high": 3e-7}  # Ha, of an energy
+TOLERANCES = {"low": 1e-5, "normal": 3e-6, "high": 5e-7}  # Ha, of an energy
 PARTLY_FILLED = 0.03  # of an orbital: further from empty and from full, it is neither
 FELT_EDGE = 0.05 / Hartree
 SEARCH, FOUND = "response_", "excitations"  # before the search's arrays in a task's progress; its findings there
@@ -170,7 +170,7 @@ def _search(solver: Solver, options: ExcitationOptions) -> None:
     given = solver.progress.arrays
     arrays = {name: values for name, values in given.items() if not name.startswith(SEARCH)}
     stored = {name.removeprefix(SEARCH): given[name] for name in given.keys() - arrays}
-    last = Estimates.from_arrays(stored, solver.problem.spins) if stored else None
+    last = Estimates.from_arrays(stored) if stored else None
     search: Search | None = None
 
     def step(engine: Engine) -> tuple[Estimates, list[Character]]:
@@ -216,9 +216,9 @@ def _news(last: Estimates, wanted: Wanted, pace: Pace) -> str:
 def _described(last: Estimates, root: int, own: Character) -> dict[str, Any]:
     """Orbitals count from 1, as in `export`."""
     energy, dipole, transitions = float(last.energies[root]), last.dipoles[root], []
-    spins: Any = [None] if len(last.spins) == 1 else ["up", "down"]
+    spins: Any = [None] if len(last.room.near) == 1 else ["up", "down"]
     for spin, i, a, weight in own.transitions:
-        count = len(last.spins[spin].levels)
+        count = last.room.occupied[spin]
         names = frontier_name(i + 1, count), "higher" if a is None else frontier_name(a + 1, count)
         transitions.append({"spin": spins[spin], "from": i + 1, "to": a and a + 1, "weight": weight,
                             "label": " -> ".join(names) + (f" {spins[spin]}" if spins[spin] else "")})
@@ -227,7 +227,7 @@ def _described(last: Estimates, root: int, own: Character) -> dict[str, Any]:
             "hole_radius_bohr": own.radii[0], "electron_radius_bohr": own.radii[1], "separation_bohr": own.separation,
             "transition_orbital_weight": own.pair_weight, "transition_orbital_spin": spins[own.pair_spin],
             "edge_shift_ha": own.edge_shift,
-            "above_threshold": energy > -max(float(spin.levels.max(initial=-np.inf)) for spin in last.spins)}
+            "above_threshold": energy > -last.room.highest_level}
 
 
 def _warnings(states: list[dict[str, Any]], options: ExcitationOptions) -> list[str]:

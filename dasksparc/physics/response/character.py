@@ -14,7 +14,7 @@ import numpy as np
 
 from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.orbitals.overlap import apply_power
-from dasksparc.physics.response.reference import Reference
+from dasksparc.physics.response.reference import Boxes
 
 DEPTH = 2.0  # Bohr
 SLOWEST_DECAY = 0.12  # 1/Bohr: that of a state which only the box holds
@@ -38,11 +38,13 @@ class Character:
         return _decay(self.binding + self.edge_shift)
 
 
-def character(reference: Reference, names: Sequence[np.ndarray], rows: np.ndarray, energy: float) -> Character:
+def character(boxes: Boxes, names: Sequence[np.ndarray], rows: Sequence[np.ndarray], energy: float) -> Character:
     """From X, with a row for each occupied orbital of each spin. The columns of `names` are the true empty orbitals
-    among the model's. An orbital of None stands for all higher ones."""
-    space, domain = reference.space, reference.space.domain
-    parts = np.split(rows, np.cumsum([spin.count for spin in reference.spins[:-1]]))
+    among the model's, in the far box. An orbital of None stands for all higher ones."""
+    reference, space, domain = boxes.far, boxes.far.space, boxes.far.space.domain
+    homes = [boxes.of(index, i).space for index, spin in enumerate(reference.spins) for i in range(spin.count)]
+    parts = np.split(np.array([space.taken(row, home) for row, home in zip(rows, homes, strict=True)]),
+                     np.cumsum([spin.count for spin in reference.spins[:-1]]))
     grams = [space.overlaps(x, x).astype(float) for x in parts]
     norm, transitions, pairs, depth = sum(map(np.trace, grams)), [], [], 0.0
     densities = np.zeros((2, space.size), np.float32)
@@ -61,7 +63,10 @@ def character(reference: Reference, names: Sequence[np.ndarray], rows: np.ndarra
     weight, spin_of_pair, *pair = max(pairs, key=lambda pair: pair[0])
     fields = [domain.unpack(density / density.sum()) for density in densities]
     (first, hole_radius), (second, electron_radius) = (_extent(domain, field) for field in fields)
-    slopes = 3 * float(fields[1][~_inner_mask(domain)].sum()) / DEPTH**3
+    rims = {home: np.flatnonzero(home.domain.pack((~_inner_mask(home.domain)).astype(np.float32)))
+            for home in set(homes)}
+    at_walls = sum(float(np.square(row[rims[home]]).sum()) for row, home in zip(rows, homes, strict=True))
+    slopes = 3 * at_walls / float(norm) / DEPTH**3
     return Character(
         sorted(transitions, key=lambda transition: -transition[3]),
         np.array([domain.unpack(apply_power(space.projectors, row.copy(), 0.5)) for row in pair])

@@ -50,8 +50,8 @@ class Coupling:
 
     def __call__(self, space: Space, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From a row of packed charges and entries of δD for each channel, to rows of δV and δH. With δρ's dipole."""
-        grid, size, owner = space.inner, space.size, self.terms.augmenting
-        density = np.stack([space.cropped(row) for row in sources]) / SINGLE.type(grid.node_volume)
+        grid, size, owner = space.domain.grid, space.size, self.terms.augmenting
+        density = np.stack([space.domain.unpack(row) for row in sources]) / SINGLE.type(grid.node_volume)
         matrices, changes = sources[:, size:].astype(float), np.zeros_like(sources)
         whole = self.terms.compensated(density, self.terms.by_name(matrices))
         potential = sum((kernel(whole) for kernel in self.on_whole), np.zeros_like(density))
@@ -62,7 +62,7 @@ class Coupling:
         for entries, kernel in self.sites:
             changes[:, size:][:, entries] += kernel(matrices[:, entries])
         for row, values in zip(changes, potential, strict=True):
-            row[:size] = space.widened(values)
+            row[:size] = space.domain.pack(values)
         total = np.tensordot(self.channels.sum(axis=1), whole, 1)
         lines = grid.offsets(grid.box, grid.centre)
         dipole = [x @ total.sum(axis=tuple({0, 1, 2} - {axis})) for axis, x in enumerate(lines)]

@@ -3,7 +3,7 @@
     (A x)_i = -Σ_j φ_j K[φ_j x_i] - Σ_j x_j K[φ_j φ_i]          (B x)_i = -Σ_j φ_j K[x_j φ_i]
 
 One solve of φ_j x_i serves both A and B. That charge and all that feels it lie where the occupied orbitals do, so it
-has a small box. The pairs φ_j φ_i need the whole grid, and each is solved once for all the vectors.
+has a small box. The pairs φ_j φ_i need the whole grid, and one solve serves all the vectors.
 """
 
 import numpy as np
@@ -11,29 +11,42 @@ import numpy as np
 from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.exchange.plan import enclosing_box
 from dasksparc.physics.exchange.solver import PairSolver
-from dasksparc.physics.kernels import recycling
-from dasksparc.physics.response.reference import SINGLE, Space
+from dasksparc.physics.response.reference import SINGLE, Boxes, Space
 
 OUTSIDE = 1e-4  # of an occupied orbital's weight, beyond each face of the small box
 
 
 def exchange_actions(
-    interaction: Interaction, space: Space, occupied: np.ndarray, vectors: dict[int, np.ndarray]
-) -> np.ndarray:
-    """A's and B's, as (occupied, 2, vectors, width). `vectors` has the rows of each orbital whose rows are not zero."""
-    count, solver = len(next(iter(vectors.values()))), PairSolver(interaction, space.domain, SINGLE)
-    actions = recycling.empty((len(occupied), 2, count, space.width), SINGLE)
-    actions[:] = 0
-    for i, rows in vectors.items():
-        for j in (j for j in range(len(occupied)) if j <= i or j not in vectors):
-            solver.solve(occupied[i], occupied[j], (0, 0, 0), space.domain.grid.shape)
-            for vector, (x, y) in enumerate(zip(rows, vectors.get(j, rows), strict=True)):
-                solver.add((-(j < i and j in vectors), -1), actions[i, 0, vector], actions[j, 0, vector], on=(x, y))
-    corner, shape = enclosing_box(space.domain, occupied, OUTSIDE)
-    for i, rows in vectors.items():
-        for vector, j in np.ndindex(count, len(occupied)):
-            solver.solve(rows[vector], occupied[j], corner, shape)
-            solver.add((-1, -1), actions[i, 0, vector], actions[j, 1, vector], on=(occupied[i], occupied[j]))
+    interaction: Interaction, boxes: Boxes, spin: int, vectors: dict[int, np.ndarray]
+) -> list[np.ndarray]:
+    """For each occupied orbital A's and B's, as (2, vectors, width). `vectors` has the rows of some orbitals.
+
+    All rows are in their orbital's own box. Those that are zero cost nothing.
+    """
+    count, orbitals = len(next(iter(vectors.values()))), range(boxes.near.spins[spin].count)
+    live = {i: np.flatnonzero(rows.any(axis=1)).tolist() for i, rows in vectors.items()}
+    actions = [np.zeros((2, count, boxes.of(spin, i).space.width), SINGLE) for i in orbitals]
+    for reference in {boxes.near, boxes.far}:
+        space, occupied = reference.space, reference.spins[spin].occupied
+        solver = PairSolver(interaction, space.domain, SINGLE)
+        own = [i for i in orbitals if boxes.of(spin, i) is reference]
+        for i in (i for i in vectors if live[i]):
+            rows = space.taken(vectors[i][live[i]], boxes.of(spin, i).space)
+            for j in own:
+                solver.solve(occupied[i], occupied[j], (0, 0, 0), space.domain.grid.shape)
+                for vector, x in zip(live[i], rows, strict=True):
+                    solver.add((0, -1), actions[j][0, vector], actions[j][0, vector], on=(x, x))
+    space, occupied = boxes.near.space, boxes.near.spins[spin].occupied
+    solver, box = PairSolver(interaction, space.domain, SINGLE), enclosing_box(space.domain, occupied, OUTSIDE)
+    for vector in range(count):
+        sums = np.zeros((len(occupied), 2, space.width), SINGLE)
+        for i in (i for i in vectors if vector in live[i]):
+            x = space.taken(vectors[i][vector], boxes.of(spin, i).space)
+            for j in orbitals:
+                solver.solve(x, occupied[j], *box)
+                solver.add((-1, -1), sums[i, 0], sums[j, 1], on=(occupied[i], occupied[j]))
+        for j in orbitals:
+            actions[j][:, vector] += boxes.of(spin, j).space.taken(sums[j], space)
     return actions
 
 

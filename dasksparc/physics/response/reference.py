@@ -1,4 +1,4 @@
-"""The ground state that responds, in the wider box that its excited electrons need.
+"""The ground state that responds, in its own box and in the wider one that its excited electrons need.
 
 An orbital here is a row: its packed values, and then its projections ⟨χ|ψ⟩. An operator's action is a row of packed
 values and then factors of the projectors. So the plain product of the two rows is the whole matrix element.
@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from dasksparc.physics.grid.domain import Domain
-from dasksparc.physics.grid.mesh import Grid
 from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
 from dasksparc.physics.orbitals.projectors import Projectors
 
@@ -22,7 +21,7 @@ class Space:
     """Where the rows live."""
 
     projectors: Projectors
-    inner: Grid  # the ground state's, in the middle of the wider one
+    ground: Domain  # the ground state's: this space's own, or in the middle of it
 
     @property
     def domain(self) -> Domain:
@@ -67,20 +66,24 @@ class Space:
         self.projectors.add(action, action[self.size :])
         return action[: self.size]
 
-    def cropped(self, packed: np.ndarray) -> np.ndarray:
-        """As a field on the ground state's grid."""
-        return self.domain.unpack(packed)[self._inside]
+    def taken(self, rows: np.ndarray, source: "Space") -> np.ndarray:
+        """Rows of a wider or a narrower space, with whatever follows their values."""
+        if source.domain == self.domain:
+            return rows
+        own = np.zeros((*rows.shape[:-1], rows.shape[-1] - source.size + self.size), SINGLE)
+        own[..., self.size :] = rows[..., source.size :]
+        for index in np.ndindex(rows.shape[:-1]):
+            own[index][self.ground_nodes] = rows[index][source.ground_nodes]
+        return own
 
-    def widened(self, field: np.ndarray) -> np.ndarray:
-        """Packed, from a field on the ground state's grid."""
-        whole = np.zeros(self.domain.grid.shape, SINGLE)
-        whole[self._inside] = field
-        return self.domain.pack(whole)
-
-    @property
-    def _inside(self) -> tuple[slice, ...]:
-        return tuple(slice((wide - n) // 2, (wide + n) // 2)
-                     for wide, n in zip(self.domain.grid.shape, self.inner.shape, strict=True))
+    @cached_property
+    def ground_nodes(self) -> np.ndarray | slice:
+        """Where a row has them, in their own order."""
+        if self.domain == self.ground:
+            return slice(self.ground.nodes)
+        margin = (self.domain.grid.shape[0] - self.ground.grid.shape[0]) // 2
+        inside = self.ground.unpack(np.ones(self.ground.size, SINGLE))
+        return np.flatnonzero(self.domain.pack(np.pad(inside, margin)))
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -145,3 +148,18 @@ class Reference:
     @property
     def occupation(self) -> int:
         return 2 // len(self.spins)
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """Only an electron from a shallow level gets far. The deeper ones respond in the ground state's box."""
+
+    near: Reference
+    far: Reference  # the same, if the states need no wider box
+    deep: tuple[int, ...]  # each spin's count of orbitals that respond in the near box
+
+    def __sizeof__(self) -> int:
+        return sum(reference.__sizeof__() for reference in {self.near, self.far})
+
+    def of(self, spin: int, orbital: int) -> Reference:
+        return self.near if orbital < self.deep[spin] else self.far

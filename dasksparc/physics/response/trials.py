@@ -14,14 +14,17 @@ import numpy as np
 from dasksparc.physics.kernels import recycling
 from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
 from dasksparc.physics.response.preconditioner import preconditioned
-from dasksparc.physics.response.reference import SINGLE, Reference, Space
+from dasksparc.physics.response.reference import SINGLE, Boxes, Reference, Space
 
 LARGEST = 2**15 - 1
 
 
 class Run(NamedTuple):
     spin: int
-    orbitals: range  # among that spin's occupied ones
+    orbitals: range  # among that spin's occupied ones, all of one box
+
+    def reference(self, boxes: Boxes) -> Reference:
+        return boxes.of(self.spin, self.orbitals[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Trials:
         return self.vectors.shape[1]
 
     def sources(self, reference: Reference) -> np.ndarray:
-        """This run's share of each vector's δρ and δD, as `Coupling` takes them."""
+        """This run's share of each vector's δρ and δD."""
         space, own = reference.space, reference.spins[self.run.spin].orbitals[self.run.orbitals]
         (left, right), size = space.entries, space.size
         sources = np.empty((len(self), size + len(left)), SINGLE)
@@ -63,12 +66,13 @@ class Trials:
         if self.exchange is not None:
             out += self.exchange[row, which, vector]
 
-    def only(self, chosen: np.ndarray) -> Self:
-        """Of vectors that are not coupled yet."""
-        if len(chosen) == len(self):
+    def only(self, live: np.ndarray, chosen: np.ndarray) -> Self:
+        """Of vectors that are not coupled yet. `live` tells for each orbital of the run which of those keep its row."""
+        if len(chosen) == len(self) and live.all():
             return self
         vectors = recycling.empty((len(self.vectors), len(chosen), self.vectors.shape[2]), SINGLE)
-        return replace(self, vectors=np.take(self.vectors, chosen, 1, vectors, "clip"))
+        np.take(self.vectors, chosen, 1, vectors, "clip")[~live] = 0
+        return replace(self, vectors=vectors)
 
 
 def products(reference: Reference, basis: Sequence[Trials], tamm_dancoff: bool) -> np.ndarray:
@@ -122,11 +126,11 @@ class Equation:
 
 
 def corrections(reference: Reference, trials: Trials, equations: Sequence[Equation]) -> tuple[Trials, np.ndarray]:
-    """New vectors, from the residuals. With this run's share of the energy that each promises to gain."""
+    """New vectors, from the residuals. With the energy that each of their rows promises to gain."""
     space, spin = reference.space, reference.spins[trials.run.spin]
     rows = recycling.empty((len(trials.vectors), len(equations), space.width), SINGLE)
     if not equations:
-        return Trials(trials.run, rows), np.zeros(0)
+        return Trials(trials.run, rows), np.zeros(rows.shape[:2])
     hamiltonian = spin.operator.on(space)
     for row, index in np.ndindex(rows.shape[:2]):
         equation, out = equations[index], rows[row, index]
@@ -138,35 +142,32 @@ def corrections(reference: Reference, trials: Trials, equations: Sequence[Equati
     gains = preconditioned(space, hamiltonian if spin.model is spin.operator else spin.model.on(space),
                            spin.upper_bound, spin.orbitals, spin.model_levels, spin.count,
                            rows.reshape(-1, space.width), shifts.ravel())
-    return Trials(trials.run, rows), gains.reshape(rows.shape[:2]).sum(axis=0)
+    return Trials(trials.run, rows), gains.reshape(rows.shape[:2])
 
 
 @dataclass(frozen=True, eq=False)
 class Rounded:
-    """Vectors in 16 bits, which is good for their energies to 1e-6 Ha."""
+    """One orbital's rows in 16 bits, which is good for the vectors' energies to 1e-6 Ha."""
 
-    values: np.ndarray  # (orbitals, vectors, packed values)
-    scales: np.ndarray  # (orbitals, vectors)
+    values: np.ndarray  # (vectors, packed values)
+    scales: np.ndarray
+
+    def __sizeof__(self) -> int:
+        return self.values.nbytes
 
     @classmethod
-    def of(cls, space: Space, vectors: np.ndarray) -> Self:
-        values, scales = np.empty((*vectors.shape[:2], space.size), np.int16), np.empty(vectors.shape[:2], SINGLE)
-        for index in np.ndindex(scales.shape):
-            row = vectors[index][: space.size]
+    def of(cls, space: Space, rows: np.ndarray) -> Self:
+        values, scales = np.empty((len(rows), space.size), np.int16), np.empty(len(rows), SINGLE)
+        for index, row in enumerate(rows[:, : space.size]):
             scales[index] = max(row.max(), -row.min(), 1e-20) / LARGEST
             values[index] = np.rint(row / scales[index])
         return cls(values, scales)
 
-    @classmethod
-    def joined(cls, runs: Sequence[Self]) -> Self:
-        return cls(np.concatenate([run.values for run in runs]), np.concatenate([run.scales for run in runs]))
 
-    def part(self, orbitals: slice) -> Self:
-        return replace(self, values=self.values[orbitals], scales=self.scales[orbitals])
-
-    def restored(self, reference: Reference, run: Run) -> Trials:
-        space, occupied = reference.space, reference.spins[run.spin].occupied
-        rows = space.rows(self.values * self.scales[..., None])
-        for own in rows:
-            own -= space.overlaps(own, occupied) @ occupied
-        return Trials(run, rows)
+def restored(reference: Reference, run: Run, rounded: Sequence[Rounded]) -> Trials:
+    space, occupied = reference.space, reference.spins[run.spin].occupied
+    vectors = np.empty((len(rounded), len(rounded[0].scales), space.width), SINGLE)
+    for rows, own in zip(vectors, rounded, strict=True):
+        np.multiply(own.values, own.scales[:, None], out=rows[:, : space.size])
+        rows -= space.overlaps(space.complete(rows), occupied) @ occupied
+    return Trials(run, vectors)
