@@ -25,13 +25,14 @@ from dasksparc.physics.grid.mesh import common
 from dasksparc.physics.model.widening import widened
 from dasksparc.physics.orbitals.hamiltonian import rough_upper_bound
 from dasksparc.physics.orbitals.projectors import Projectors
+from dasksparc.physics.orbitals.rounding import Rounded
 from dasksparc.physics.response import guess, trials
 from dasksparc.physics.response.character import Character, character
 from dasksparc.physics.response.coupling import Coupling, pair_interaction
 from dasksparc.physics.response.empty import true_empty_orbitals, with_empty_orbitals
 from dasksparc.physics.response.exchange import exchange_actions
 from dasksparc.physics.response.reference import Boxes, LocalOperator, Reference, Space, Spin
-from dasksparc.physics.response.trials import Equation, Rounded, Run, Trials
+from dasksparc.physics.response.trials import Equation, OrbitalRun, Trials
 from dasksparc.physics.terms.catalogue import terms_of
 from dasksparc.physics.terms.variables import Variables
 
@@ -49,10 +50,10 @@ class SpinOrbitals:
     names: np.ndarray | None = None  # as `character` takes them
 
 
-class Source(NamedTuple):
+class Parcel(NamedTuple):
     """From a block to a batch."""
 
-    run: Run
+    run: OrbitalRun
     sources: np.ndarray
     vectors: np.ndarray | None
 
@@ -189,12 +190,12 @@ class Responder:
         return pool.detach(staying), found
 
 
-def _blocks(engine: Engine, deep: Sequence[int], counts: Sequence[int], ratio: float) -> list[tuple[Run, Share]]:
+def _blocks(engine: Engine, deep: Sequence[int], counts: Sequence[int], ratio: float) -> list[tuple[OrbitalRun, Share]]:
     """Each has orbitals of one spin and box. A share counts those of both spins. `ratio` is of the boxes' nodes."""
     layout, starts = engine.layout, np.cumsum([0, *counts]).tolist()
     costs = np.concatenate([np.where(np.arange(count) < n, 1, ratio) for n, count in zip(deep, counts, strict=True)])
     rounds = min(max(starts[-1] // (BLOCK_ORBITALS * layout.width), 1), MOST_ROUNDS)
-    return [(Run(spin, range(own.start - low, own.stop - low)), Share(own, share.worker))
+    return [(OrbitalRun(spin, range(own.start - low, own.stop - low)), Share(own, share.worker))
             for share in layout.deal(costs, rounds * layout.width) for spin, low in enumerate(starts[:-1])
             for box in (range(low, low + deep[spin]), range(low + deep[spin], starts[spin + 1]))
             if (own := common(share.items, box))]
@@ -226,11 +227,11 @@ def _kept(boxes: Boxes, interaction: Interaction | None) -> list[SpinOrbitals]:
                          true_empty_orbitals(space, spin, interaction)) for spin in boxes.far.spins]
 
 
-def _first_vectors(run: Run, boxes: Boxes, pairs: np.ndarray, coefficients: np.ndarray) -> Trials:
+def _first_vectors(run: OrbitalRun, boxes: Boxes, pairs: np.ndarray, coefficients: np.ndarray) -> Trials:
     return guess.first_vectors(run.reference(boxes), run, pairs, coefficients)
 
 
-def _restored(run: Run, rounded: Sequence[Rounded], boxes: Boxes) -> Trials:
+def _restored(run: OrbitalRun, rounded: Sequence[Rounded], boxes: Boxes) -> Trials:
     return trials.restored(run.reference(boxes), run, rounded)
 
 
@@ -238,15 +239,15 @@ def _cut(own: Trials, batches: tuple[range, ...]) -> tuple[list[np.ndarray]]:
     return ([own.vectors[:, batch.start : batch.stop] for batch in batches],)
 
 
-def _sources(own: Trials, boxes: Boxes, pairs: bool, batches: tuple[range, ...]) -> tuple[list[Source]]:
+def _sources(own: Trials, boxes: Boxes, pairs: bool, batches: tuple[range, ...]) -> tuple[list[Parcel]]:
     reference = own.run.reference(boxes)
     sources = boxes.near.space.taken(own.sources(reference), reference.space)
-    return ([Source(own.run, sources[batch.start : batch.stop], vectors if pairs else None)
+    return ([Parcel(own.run, sources[batch.start : batch.stop], vectors if pairs else None)
              for batch, vectors in zip(batches, *_cut(own, batches), strict=True)],)
 
 
 def _couple(
-    boxes: Boxes, coupling: Coupling, interaction: Interaction | None, tiles: list[Source], runs: tuple[Run, ...]
+    boxes: Boxes, coupling: Coupling, interaction: Interaction | None, tiles: list[Parcel], runs: tuple[OrbitalRun, ...]
 ) -> tuple[list[tuple[np.ndarray, list[np.ndarray]]], np.ndarray]:
     """For each block δH and any exact exchange, and then the dipoles."""
     count = len(tiles[0].sources)
@@ -276,7 +277,7 @@ def _advance(
     basis: list[Trials], boxes: Boxes, rotation: np.ndarray, equations: Sequence[Equation], wanted: int
 ) -> tuple[Trials, Trials, np.ndarray, list[Rounded]]:
     reference, turned = basis[0].run.reference(boxes), trials.turned(basis, rotation)
-    return turned, *trials.corrections(reference, turned, equations), [Rounded.of(reference.space, rows[:wanted])
+    return turned, *trials.corrections(reference, turned, equations), [trials.rounded(reference.space, rows[:wanted])
                                                                        for rows in turned.vectors]
 
 

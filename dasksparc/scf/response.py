@@ -17,17 +17,18 @@ from dasksparc.graphs.engine import Engine
 from dasksparc.graphs.memory import COMFORTABLE, PROCESS
 from dasksparc.graphs.response import Responder, SpinOrbitals
 from dasksparc.physics.model.widening import nodes_for, widened
+from dasksparc.physics.orbitals.rounding import Rounded
 from dasksparc.physics.response.casida import Projected, Roots, lowest_roots
 from dasksparc.physics.response.character import Character
 from dasksparc.physics.response.guess import closest_pairs, lowest_among_pairs
-from dasksparc.physics.response.trials import Equation, Rounded
+from dasksparc.physics.response.trials import Equation
 from dasksparc.physics.terms.variables import Variables
 from dasksparc.scf import loop, start
 
 PAIRS_PER_ROOT, FEWEST_PAIRS = 3, 24  # among which the search starts
 EDGE_SHIFT = 7e-4  # Ha, by which the box may raise a state: 0.02 eV
 MOST_VACUUM, LEAST_VACUUM = 8.0, 0.7  # Bohr that are added to the box, if any are
-SPARE_SHARE = 0.003  # of a spare root's distance from the last that is wanted: the error that it may keep
+SPARE_SHARE = 0.01  # of a spare root's distance from the last that is wanted: the error that it may keep
 SOFT = 0.05  # Ha: below this a root's square is converged, and not the root
 SAME_ROOT = 0.995  # of a root's weight among the last ones, from which on it inherits their errors
 WORTH_A_VECTOR = 0.1  # of its root's error
@@ -92,23 +93,24 @@ class Estimates:
         return bool((self.errors < 1).all())
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        room = self.room
-        lists = {"near": room.near, "far": room.far * bool(room.margin), "rows": self.vectors}
-        return ({name: np.asarray(getattr(self, name)) for name in _PLAIN}
-                | {"margin": np.asarray(room.margin), "deep": np.asarray(room.deep)}
-                | {f"{name}_{index}_{key}": values for name, items in lists.items() for index, item in enumerate(items)
-                   for key, values in vars(item).items()})
+        room, arrays = self.room, {name: np.asarray(getattr(self, name)) for name in _PLAIN}
+        for box, spins in ("near", room.near), ("far", room.far if room.margin else []):
+            arrays |= {f"{box}_{name}_{index}": values
+                       for index, spin in enumerate(spins) for name, values in vars(spin).items()}
+        for index, rows in enumerate(self.vectors):
+            arrays |= {f"digits_{index}": rows.digits, f"scales_{index}": rows.scales}
+        return arrays | {"margin": np.asarray(room.margin), "deep": np.asarray(room.deep)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
-        def listed(name: str, kind: Any, count: int) -> list[Any]:
-            return [kind(*(arrays[f"{name}_{index}_{field.name}"] for field in fields(kind))) for index in range(count)]
-
         margin, deep = int(arrays["margin"]), arrays["deep"].tolist()
-        near = listed("near", SpinOrbitals, len(deep))
-        room = Room(near, listed("far", SpinOrbitals, len(deep)) if margin else near, margin, deep)
+        near, far = ([SpinOrbitals(*(arrays[f"{box}_{field.name}_{index}"] for field in fields(SpinOrbitals)))
+                      for index in range(len(deep))] for box in ("near", "far" if margin else "near"))
+        room = Room(near, far, margin, deep)
+        vectors = [Rounded(digits := arrays[f"digits_{index}"], arrays[f"scales_{index}"], 0, digits.shape[2])
+                   for index in range(sum(room.occupied))]
         plain: dict[str, Any] = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN}
-        return cls(room, vectors=listed("rows", Rounded, sum(room.occupied)), **plain)
+        return cls(room, vectors=vectors, **plain)
 
 
 _PLAIN = "offset", "iterations", "energies", "errors", "dipoles"
@@ -124,6 +126,7 @@ class Search:
                                     wanted.triplets)
         self._projected, self._errors = Projected.of_nothing(), np.zeros(0)
         self._iterations = last.iterations if last else 0
+        self._chosen: np.ndarray  # of the new vectors, those that join the basis
         if last:
             self._resume(last)
         else:
@@ -167,7 +170,7 @@ class Search:
         if room.margin:
             self._responder.widen(room.margin, room.deep, room.far, 0)
         self._responder.begin_with(last.vectors)
-        self._count, self._chosen = len(last.energies), np.arange(len(last.vectors[0].scales))
+        self._count, self._chosen = len(last.energies), np.arange(last.vectors[0].shape[1])
 
     def _begin(self, ground: list[SpinOrbitals]) -> None:
         """In the ground state's box, and again with a wider one if the first guesses feel the edge."""

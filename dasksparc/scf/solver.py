@@ -276,7 +276,8 @@ class Solver:
         subspace = replace(subspace, orbitals=orbitals, settled=subspace.settled and not orbitals.missing)
         self.state = replace(self.state, subspace=subspace)
         if not subspace.settled and not held:  # nothing was lost: this process has only just taken the run up
-            self.tell(events.Notice("note", "The orbitals are brought up to date with the density."))
+            self.tell(events.Notice("note", "Orbitals that the store lacks are made anew from its density."
+                                    if orbitals.missing else "The stored orbitals are brought up to date."))
         elif not subspace.settled:
             loaded = lost - len(orbitals.missing)
             self.tell(events.Notice("recovery", f"{lost} of {orbitals.count} orbitals were lost: {loaded} come from "

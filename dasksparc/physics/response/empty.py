@@ -11,7 +11,7 @@ from dasksparc.physics.response.reference import SINGLE, LocalOperator, Space, S
 from dasksparc.threads import in_parts
 
 SPARE = 3  # orbitals that only speed up the others
-TOLERANCE = 3e-5  # Ha, of a level
+TOLERANCE = 3e-4  # Ha, of a level
 MOST_ITERATIONS = 40
 NEAR_VACUUM = -0.05  # Ha: the σ that turns noise into first guesses
 

@@ -8,7 +8,7 @@ from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.response.coupling import Coupling
 from dasksparc.physics.response.exchange import exchange_actions
 from dasksparc.physics.response.reference import SINGLE, Boxes, Reference
-from dasksparc.physics.response.trials import Run, Trials
+from dasksparc.physics.response.trials import OrbitalRun, Trials
 
 DEGENERATE = 2e-3  # Ha
 SCREENED = 0.5
@@ -35,14 +35,15 @@ def pair_rows(
                     for own in {boxes.near, boxes.far} for index, spin in enumerate(own.spins)}
     for index, (spin, i, a) in enumerate(pairs[chosen].tolist()):
         own = boxes.of(spin, i)
-        trial = Trials(Run(spin, range(i, i + 1)), own.spins[spin].orbitals[None, a : a + 1])
+        trial = Trials(OrbitalRun(spin, range(i, i + 1)), own.spins[spin].orbitals[None, a : a + 1])
         sources = np.zeros((len(own.spins), near.size + len(near.entries[0])), SINGLE)
         sources[spin] = near.taken(trial.sources(own)[0], own.space)
         changes, _ = coupling(near, sources)
         exchange = exchange_actions(interaction, boxes, spin, {i: trial.vectors[0]}) if interaction else None
         for other, j in np.unique(pairs[:, :2], axis=0).tolist():
             theirs, columns = boxes.of(other, j), (pairs[:, :2] == (other, j)).all(axis=1)
-            coupled = Trials(Run(other, range(j, j + 1)), trial.vectors, theirs.space.taken(changes[other, None], near),
+            coupled = Trials(OrbitalRun(other, range(j, j + 1)), trial.vectors,
+                             theirs.space.taken(changes[other, None], near),
                              exchange[j][None] if exchange and other == spin else None)
             for which in range(2):
                 action = np.zeros(theirs.space.width, SINGLE)
@@ -65,7 +66,7 @@ def lowest_among_pairs(a: np.ndarray, b: np.ndarray, count: int) -> tuple[np.nda
     return energies[:count], vectors[:, :count].T
 
 
-def first_vectors(reference: Reference, run: Run, pairs: np.ndarray, coefficients: np.ndarray) -> Trials:
+def first_vectors(reference: Reference, run: OrbitalRun, pairs: np.ndarray, coefficients: np.ndarray) -> Trials:
     """From a row of coefficients of the pairs for each."""
     orbitals = reference.spins[run.spin].orbitals
     vectors = np.empty((len(run.orbitals), len(coefficients), orbitals.shape[1]), SINGLE)

@@ -14,7 +14,7 @@ from dasksparc.physics.orbitals.chebyshev import chebyshev_steps, correction
 from dasksparc.physics.orbitals.hamiltonian import DEEP, Hamiltonian
 from dasksparc.physics.response.reference import Space
 
-DAMPING = 2.5  # by which the polynomial lowers an error, at least
+DAMPING = 5.0  # by which the polynomial lowers an error, at least
 SPREAD = 60.0  # by which it may raise what P lets through of the deepest orbital
 LEAST_GAP = 0.12  # Ha, from σ to the interval that it is made for
 RESONANCE = 0.01  # Ha: the least denominator

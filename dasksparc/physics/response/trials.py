@@ -13,13 +13,12 @@ import numpy as np
 
 from dasksparc.physics.kernels import recycling
 from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
+from dasksparc.physics.orbitals.rounding import Rounded
 from dasksparc.physics.response.preconditioner import preconditioned
 from dasksparc.physics.response.reference import SINGLE, Boxes, Reference, Space
 
-LARGEST = 2**15 - 1
 
-
-class Run(NamedTuple):
+class OrbitalRun(NamedTuple):
     spin: int
     orbitals: range  # among that spin's occupied ones, all of one box
 
@@ -29,7 +28,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    run: Run
+    run: OrbitalRun
     vectors: np.ndarray  # (orbitals, vectors, width)
     changes: np.ndarray | None = None  # δH for this spin: (vectors, packed δV and the entries of the atoms' matrices)
     exchange: np.ndarray | None = None  # its actions in A and B: (orbitals, 2, vectors, width)
@@ -145,29 +144,20 @@ def corrections(reference: Reference, trials: Trials, equations: Sequence[Equati
     return Trials(trials.run, rows), gains.reshape(rows.shape[:2])
 
 
-@dataclass(frozen=True, eq=False)
-class Rounded:
+def rounded(space: Space, rows: np.ndarray) -> Rounded:
     """One orbital's rows in 16 bits, which is good for the vectors' energies to 1e-6 Ha."""
-
-    values: np.ndarray  # (vectors, packed values)
-    scales: np.ndarray
-
-    def __sizeof__(self) -> int:
-        return self.values.nbytes
-
-    @classmethod
-    def of(cls, space: Space, rows: np.ndarray) -> Self:
-        values, scales = np.empty((len(rows), space.size), np.int16), np.empty(len(rows), SINGLE)
-        for index, row in enumerate(rows[:, : space.size]):
-            scales[index] = max(row.max(), -row.min(), 1e-20) / LARGEST
-            values[index] = np.rint(row / scales[index])
-        return cls(values, scales)
+    copy = Rounded.empty((1, len(rows), space.size), 16)
+    for index, row in enumerate(rows):
+        copy[0, index] = row[: space.size]
+    return copy
 
 
-def restored(reference: Reference, run: Run, rounded: Sequence[Rounded]) -> Trials:
+def restored(reference: Reference, run: OrbitalRun, copies: Sequence[Rounded]) -> Trials:
     space, occupied = reference.space, reference.spins[run.spin].occupied
-    vectors = np.empty((len(rounded), len(rounded[0].scales), space.width), SINGLE)
-    for rows, own in zip(vectors, rounded, strict=True):
-        np.multiply(own.values, own.scales[:, None], out=rows[:, : space.size])
+    values = np.empty(copies[0].shape[1:], SINGLE)
+    vectors = np.empty((len(copies), len(values), space.width), SINGLE)
+    for rows, copy in zip(vectors, copies, strict=True):
+        copy.restore(0, slice(0, space.size), values, 0)
+        rows[:, : space.size] = values
         rows -= space.overlaps(space.complete(rows), occupied) @ occupied
     return Trials(run, vectors)
