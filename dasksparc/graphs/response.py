@@ -20,7 +20,6 @@ from dasksparc.graphs.exchange import exchange
 from dasksparc.graphs.graph import Graph, add
 from dasksparc.graphs.layout import Share
 from dasksparc.graphs.terms import Potential
-from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.grid.mesh import common
 from dasksparc.physics.model.widening import widened
 from dasksparc.physics.orbitals.hamiltonian import rough_upper_bound
@@ -34,7 +33,7 @@ from dasksparc.physics.response.exchange import exchange_actions
 from dasksparc.physics.response.reference import Boxes, LocalOperator, Reference, Space, Spin
 from dasksparc.physics.response.trials import Equation, OrbitalRun, Trials
 from dasksparc.physics.terms.catalogue import terms_of
-from dasksparc.physics.terms.variables import Variables
+from dasksparc.physics.terms.variables import TermSet, Variables
 
 PHASE = "response"
 BLOCK_ORBITALS, MOST_ROUNDS = 4, 4  # a thread has several blocks, so that each is freed while the next is made
@@ -90,11 +89,10 @@ class Responder:
             engines.append(Engine(engine.pool, replace(problem, settings=problem.settings.replace(xc="pbe")), layout))
         held, graph = [own.effective_potential(ground, {}) for own in engines], Graph(engine.pool.run)
         [given] = graph.data("orbitals", [(self._first[0], tuple(spins))])
-        interaction = graph.single("ions", self._first[0], pair_interaction, wide.geometry.remote_terms)
         boxes = graph.threaded(PHASE, self._first, _boxes, self._boxes, tuple(deep), wide.geometry.projectors,
-                               [own.potential for own in held], given, empty)
-        kept = [graph.single(PHASE, self._first[0], _kept, boxes, interaction)] if spins[0].names is None else []
-        self._boxes, self._interaction, *fetched = self._submit(graph, [boxes, interaction, *kept])
+                               wide.geometry.remote_terms, [own.potential for own in held], given, empty)
+        kept = [graph.single(PHASE, self._first[0], _kept, boxes)] if spins[0].names is None else []
+        self._boxes, *fetched = self._submit(graph, [boxes, *kept])
         self._blocks = _blocks(engine, deep, [len(spin.levels) for spin in spins],
                                problem.domain.size / engine.problem.domain.size)
         found = engine.pool.gather(fetched, also=[self._boxes, self._coupling])
@@ -103,7 +101,7 @@ class Responder:
     def among_pairs(self, pairs: np.ndarray) -> np.ndarray:
         """A and B."""
         graph, layout = Graph(self.engine.pool.run), self.engine.layout
-        calls = [(share.worker, (self._boxes, self._coupling, self._interaction, pairs, share.items))
+        calls = [(share.worker, (self._boxes, self._coupling, pairs, share.items))
                  for share in layout.deal(np.ones(len(pairs)), layout.width)]
         return np.hstack(self._compute(graph, graph.stage(PHASE, guess.pair_rows, calls)))
 
@@ -133,7 +131,7 @@ class Responder:
                                                              tuple(batch.items for batch in batches)])
         [arrived] = exchange(graph, sent, shares, batches)
         made = graph.stage("potential", _couple, [
-            (batch.worker, (self._boxes, self._coupling, self._interaction, tiles, runs))
+            (batch.worker, (self._boxes, self._coupling, tiles, runs))
             for batch, tiles in zip(batches, arrived, strict=True)])
         [back] = exchange(graph, made, batches, shares)
         coupled = self._on_blocks(graph, _coupled, new, back, shared=[self._boxes])
@@ -202,7 +200,7 @@ def _blocks(engine: Engine, deep: Sequence[int], counts: Sequence[int], ratio: f
 
 
 def _boxes(
-    first: Boxes | None, deep: tuple[int, ...], projectors: Projectors, potentials: list[Potential],
+    first: Boxes | None, deep: tuple[int, ...], projectors: Projectors, terms: TermSet, potentials: list[Potential],
     given: Sequence[SpinOrbitals], empty: int,
 ) -> Boxes:
     space, spins = Space(projectors, first.near.space.domain if first else projectors.domain), []
@@ -217,14 +215,13 @@ def _boxes(
         else:
             spins.append(Spin(space.rows(own.orbitals), own.levels, own.model_levels, operator, model,
                               rough_upper_bound(model.on(space))))
-    reference = Reference(space, tuple(spins))
+    reference = Reference(space, tuple(spins), pair_interaction(terms))
     return Boxes(first.near if first else reference, reference, deep)
 
 
-def _kept(boxes: Boxes, interaction: Interaction | None) -> list[SpinOrbitals]:
-    space = boxes.far.space
-    return [SpinOrbitals(spin.orbitals[:, : space.size], spin.levels, spin.model_levels,
-                         true_empty_orbitals(space, spin, interaction)) for spin in boxes.far.spins]
+def _kept(boxes: Boxes) -> list[SpinOrbitals]:
+    return [SpinOrbitals(spin.orbitals[:, : boxes.far.space.size], spin.levels, spin.model_levels,
+                         true_empty_orbitals(boxes.far, spin)) for spin in boxes.far.spins]
 
 
 def _first_vectors(run: OrbitalRun, boxes: Boxes, pairs: np.ndarray, coefficients: np.ndarray) -> Trials:
@@ -247,7 +244,7 @@ def _sources(own: Trials, boxes: Boxes, pairs: bool, batches: tuple[range, ...])
 
 
 def _couple(
-    boxes: Boxes, coupling: Coupling, interaction: Interaction | None, tiles: list[Parcel], runs: tuple[OrbitalRun, ...]
+    boxes: Boxes, coupling: Coupling, tiles: list[Parcel], runs: tuple[OrbitalRun, ...]
 ) -> tuple[list[tuple[np.ndarray, list[np.ndarray]]], np.ndarray]:
     """For each block δH and any exact exchange, and then the dipoles."""
     count = len(tiles[0].sources)
@@ -256,10 +253,9 @@ def _couple(
         changes[tile.run.spin] += tile.sources
     for vector in range(count):
         changes[:, vector], dipoles[vector] = coupling(boxes.near.space, changes[:, vector])
-    actions = {spin: exchange_actions(interaction, boxes, spin, {
+    actions = {spin: exchange_actions(boxes, spin, {
         i: rows for tile in tiles if tile.run.spin == spin and tile.vectors is not None
-        for i, rows in zip(tile.run.orbitals, tile.vectors, strict=True)}) if interaction else []
-        for spin in {run.spin for run in runs}}
+        for i, rows in zip(tile.run.orbitals, tile.vectors, strict=True)}) for spin in {run.spin for run in runs}}
     return [(changes[run.spin], actions[run.spin][run.orbitals.start : run.orbitals.stop]) for run in runs], dipoles
 
 

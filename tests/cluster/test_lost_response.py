@@ -21,7 +21,7 @@ def test_a_loss_costs_about_an_iteration(farm, client, water, workers, victims, 
 
     def listen(event):
         farm.replace(event)
-        if isinstance(event, Notice) and "iteration 3" in event.text:
+        if isinstance(event, Notice) and "iteration 2" in event.text:
             farm.kill_during(0, task, names[:victims])
 
     undisturbed = dasksparc.excitations(water, client=client, **SMALL, **more)

@@ -48,7 +48,7 @@ def test_a_radicals_spin_squared_is_that_of_its_orbitals_and_is_stored(client, t
     assert result.lumo == [result.eigenvalues[0, 4], result.eigenvalues[1, 3]]
     summary = scf_summary(result)
     assert "HOMO-LUMO gap" not in summary
-    assert f"Gap, down      {result.gaps[1]:16.6f}" in summary
+    assert f"Gap, down         {result.gaps[1]:16.6f}" in summary
     assert f"{result.spin_squared:.4f}" in summary
 
 

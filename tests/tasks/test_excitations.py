@@ -22,7 +22,7 @@ SMALL = {"spacing": 0.5, "vacuum": 5.0, "roots": 2}
 
 
 def test_hartree_fock_gives_the_hydrogen_atoms_2s_and_2p_in_a_box_that_it_chooses(client):
-    found = dasksparc.excitations(Atoms("H"), xc="hf", roots=4, spacing=0.55, client=client)
+    found = dasksparc.excitations(Atoms("H"), xc="hf", roots=4, client=client)
     np.testing.assert_allclose(found.excitation_energies, 0.375, atol=2e-3)
     assert found.oscillator_strengths.sum() == pytest.approx(0.4162, rel=0.04)
     assert found.transition_orbitals.problem.grid.lengths.min() > found.final.grid.lengths.min() + 10
@@ -48,11 +48,12 @@ def test_a_box_that_is_given_stays_and_its_edge_draws_a_warning(client, water):
     assert any("ionisation threshold" in text for text in found.final.warnings)
 
 
-@pytest.mark.parametrize("more", [{"extra_vacuum": 1.5}, pytest.param({"xc": "pbe0", "charge": 1}, marks=slow)])
+@pytest.mark.parametrize("more", [{}, pytest.param({"xc": "pbe0", "charge": 1}, marks=slow)])
 def test_a_resume_costs_about_an_iteration_and_finds_the_same(client, water, tmp_path, more):
     def stop(event):
-        return isinstance(event, Notice) and "iteration 3" in event.text
+        return isinstance(event, Notice) and "iteration 2" in event.text
 
+    more = more | {"extra_vacuum": 1.5}
     whole = dasksparc.excitations(water, client=client, **SMALL, **more)
     early = dasksparc.excitations(water, client=client, checkpoint=tmp_path / "run.zarr", callback=stop, **SMALL | more)
     assert not early.converged and "stopped" in early.failure and early.to_dict()["excitation_energies_ha"] == []

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.orbitals.hamiltonian import Hamiltonian, rough_upper_bound
 from dasksparc.physics.response.casida import orthonormal_basis
 from dasksparc.physics.response.exchange import exchange_among
 from dasksparc.physics.response.preconditioner import preconditioned
-from dasksparc.physics.response.reference import SINGLE, LocalOperator, Space, Spin
+from dasksparc.physics.response.reference import SINGLE, LocalOperator, Reference, Space, Spin
 from dasksparc.threads import in_parts
 
 SPARE = 3  # orbitals that only speed up the others
@@ -70,9 +69,9 @@ def _quotients(space: Space, hamiltonian: Hamiltonian, rows: np.ndarray) -> np.n
     return np.array([row[: space.size] @ hamiltonian.residual(row, 0.0) for row in rows], float)
 
 
-def true_empty_orbitals(space: Space, spin: Spin, interaction: Interaction | None) -> np.ndarray:
+def true_empty_orbitals(reference: Reference, spin: Spin) -> np.ndarray:
     """The nearest that the model's can come to them, as columns of coefficients. They give transitions their names."""
-    if interaction is None:
+    if reference.interaction is None:
         return np.eye(len(spin.empty))
-    local = _actions(space, spin.operator.on(space), spin.empty) @ spin.empty.T
-    return np.linalg.eigh(local + exchange_among(interaction, space, spin.occupied, spin.empty))[1]
+    local = _actions(reference.space, spin.operator.on(reference.space), spin.empty) @ spin.empty.T
+    return np.linalg.eigh(local + exchange_among(reference, spin.occupied, spin.empty))[1]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.response.coupling import Coupling
 from dasksparc.physics.response.exchange import exchange_actions
 from dasksparc.physics.response.reference import SINGLE, Boxes, Reference
@@ -26,9 +25,7 @@ def closest_pairs(
     return found[:, :3].astype(int), found[:, 3]
 
 
-def pair_rows(
-    boxes: Boxes, coupling: Coupling, interaction: Interaction | None, pairs: np.ndarray, chosen: range
-) -> np.ndarray:
+def pair_rows(boxes: Boxes, coupling: Coupling, pairs: np.ndarray, chosen: range) -> np.ndarray:
     """Some rows of A and B among the pairs."""
     near, rows = boxes.near.space, np.zeros((2, len(chosen), len(pairs)))
     hamiltonians = {(own, index): spin.operator.on(own.space)
@@ -39,7 +36,7 @@ def pair_rows(
         sources = np.zeros((len(own.spins), near.size + len(near.entries[0])), SINGLE)
         sources[spin] = near.taken(trial.sources(own)[0], own.space)
         changes, _ = coupling(near, sources)
-        exchange = exchange_actions(interaction, boxes, spin, {i: trial.vectors[0]}) if interaction else None
+        exchange = exchange_actions(boxes, spin, {i: trial.vectors[0]})
         for other, j in np.unique(pairs[:, :2], axis=0).tolist():
             theirs, columns = boxes.of(other, j), (pairs[:, :2] == (other, j)).all(axis=1)
             coupled = Trials(OrbitalRun(other, range(j, j + 1)), trial.vectors,

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dasksparc.physics.exchange.interaction import Interaction
 from dasksparc.physics.grid.domain import Domain
 from dasksparc.physics.orbitals.hamiltonian import Hamiltonian
 from dasksparc.physics.orbitals.projectors import Projectors
@@ -141,6 +142,7 @@ class Spin:
 class Reference:
     space: Space
     spins: tuple[Spin, ...]
+    interaction: Interaction | None  # of exact exchange, on this grid
 
     def __sizeof__(self) -> int:
         return sum(spin.orbitals.nbytes for spin in self.spins)
