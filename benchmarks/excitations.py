@@ -5,7 +5,8 @@
     python -m benchmarks.excitations raman                            water
     python -m benchmarks.excitations time XYZ [--xc pbe0]             five singlets, and PySCF's in def2-TZVP
 
-PySCF has aug-cc-pVTZ, with a more diffuse s, p and d shell on each atom but hydrogen. Molecules are turned at random.
+PySCF has aug-cc-pVTZ, with a more diffuse s, p and d shell on each atom but hydrogen, and a tight d on sulfur.
+Molecules are turned at random.
 """
 
 import argparse
@@ -37,7 +38,8 @@ KINDS: list[tuple[str, str, dict[str, Any]]] = [
     ("NH2", "pbe0", {}), ("CN", "pbe", {}), ("HCO", "b3lyp", {}), ("NO2", "pbe", {}),
 ]
 ROOTS, SPARE = 3, 2
-MORE_DIFFUSE = 3.3  # the ratio of two exponents
+GUESSES = 20  # with fewer, a diffuse basis hides valence states from PySCF
+STEP = 3.3  # the ratio of two exponents
 
 
 def turned(name: str) -> Atoms:
@@ -50,9 +52,11 @@ def pyscf_ground_state(atoms: Atoms, xc: str, basis: str | None = None, solvent:
     from pyscf import dft, gto
 
     def diffuse(symbol: str) -> list:
-        shells = gto.basis.load("aug-cc-pvtz", symbol)
+        shells = list(gto.basis.load("aug-cc-pvtz", symbol))
+        if symbol == "S":  # whose bonds need a tighter d shell
+            shells.append([2, [STEP * max(row[0] for shell in shells if shell[0] == 2 for row in shell[1:]), 1.0]])
         least = (min(row[0] for shell in shells if shell[0] == l for row in shell[1:]) for l in range(3))
-        return shells + [[l, [exponent / MORE_DIFFUSE, 1.0]] for l, exponent in enumerate(least) if symbol != "H"]
+        return shells + [[l, [exponent / STEP, 1.0]] for l, exponent in enumerate(least) if symbol != "H"]
 
     mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), verbose=0, max_memory=6000,
                 basis=basis or {symbol: diffuse(symbol) for symbol in set(atoms.symbols)},
@@ -77,7 +81,8 @@ def pyscf_states(
     start = time.perf_counter()
     ground = pyscf_ground_state(atoms, xc, basis, solvent).run()
     middle, response = time.perf_counter(), ground.TDA() if tamm_dancoff else ground.TDDFT()
-    response.set(singlet=not triplets, conv_tol=1e-3).run(nstates=roots)
+    guesses = None if basis else response.get_init_guess(ground, GUESSES)
+    response.set(singlet=not triplets, conv_tol=1e-3).run(guesses, nstates=roots)
     assert ground.converged and all(response.converged[:ROOTS])
     return {"energies": response.e.tolist(), "strengths": response.oscillator_strength().tolist(),
             "ground_seconds": middle - start}

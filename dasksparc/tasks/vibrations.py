@@ -250,8 +250,8 @@ class VibrationalAnalysis(SteppingTask):
 def _in_fields(surface: Surface, positions: np.ndarray) -> list[Problem]:
     """As `raman_activities` takes them. They have more vacuum. A hybrid has all pairs, as each would skip others."""
     solver, problem = surface.solver, surface.problem_at(positions)
-    needed = default_vacuum(positions, problem.potentials, problem.settings) + POLARISED_VACUUM
-    problem = widened(problem, nodes_for(problem, needed - problem.grid.clearance(positions).min()))
+    spare = problem.grid.clearance(positions).min() - default_vacuum(positions, problem.potentials, problem.settings)
+    problem = widened(problem, nodes_for(problem, POLARISED_VACUUM - max(spare, 0)))
     tolerance = min(problem.settings.tolerance, RAMAN_TOLERANCE)
     settings = problem.settings.replace(tolerance=tolerance, exchange_tolerance=0)
     if not surface.notes(RAMAN_FIELD):

@@ -184,10 +184,9 @@ def test_a_spectrum_has_its_own_panels_and_plays_the_mode_that_is_clicked(page, 
     assert not page.errors
 
 
-def test_the_table_of_a_list_sorts_and_keeps_names_as_text(page, hostile, tmp_path):
+def test_the_table_of_a_list_sorts_and_keeps_names_as_text(page, hostile, cation, tmp_path):
     def row(name, energy):
-        return Row(name, {"converged": True, "symbols": ["H"], "free_energy_ha": energy, "dipole_e_bohr": [0, 0, 0],
-                          "forces_ha_bohr": [[0, 0, 0]]})
+        return Row(name, cation[1].to_dict() | {"free_energy_ha": energy, "charge": 0})
 
     Table("run", (row("b", -2.0), Row(hostile, {"failure": hostile}), row("a", -10.0))).plot().save(tmp_path / "t.html")
     page.goto((tmp_path / "t.html").as_uri())

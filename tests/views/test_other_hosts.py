@@ -100,7 +100,10 @@ def test_a_cell_that_is_run_in_jupyter_draws_its_plot(page, cation, tmp_path):
     with announced(command, r"http://127\.0\.0\.1:[1-9]\d*/tree\?token=\w+", **folders) as link:
         page.goto(link.replace("/tree", "/notebooks/plot.ipynb"))
         page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]").wait_for(state="attached", timeout=60_000)
-        page.locator(".jp-CodeCell .cm-content").first.press("Shift+Enter")
+        first = page.locator(".jp-CodeCell").first
+        while first.locator(".jp-InputPrompt").inner_text() == "[ ]:":  # a kernel that has just started may miss it
+            first.locator(".cm-content").press("Shift+Enter")
+            page.wait_for_timeout(1000)
         drawn = "() => typeof panels == 'object' && panels.levels?.is_idle && run.panels.levels.models.levels.data.y"
         page.until(lambda: page.frames[1:] and page.frames[-1].evaluate(drawn))
         assert page.frames[-1].evaluate(drawn) == cation[1].eigenvalues.ravel().tolist()
