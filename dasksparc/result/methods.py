@@ -43,22 +43,31 @@ ENERGIES = {"free_energy_ha": "E", "zero_point_energy_ha": "ZPE", "enthalpy_ha":
 
 
 def methods(results: Iterable[Values]) -> str:
-    """Results that differ only in their grids share a paragraph."""
-    solved, alike = [values for values in results if "symbols" in values], dict[str, list[Values]]()
+    """What holds for all the results comes first, and then what holds only for some."""
+    solved = [values for values in results if "symbols" in values]
     if not solved:
         raise InputError("There is no result to describe. Give one that a calculation has finished.")
-    for values in solved:
-        alike.setdefault(_paragraph([values], with_grid=False), []).append(values)
+    each, grid, rest = [_sentences(values) for values in solved], _grid(solved), dict[str, list[str]]()
+    common = [sentence for sentence in each[0] if all(sentence in own for own in each)]
+    for values, own in zip(solved, each, strict=True):
+        rest.setdefault(" ".join(sentence for sentence in own if sentence not in common), []).append(_name(values))
+    unrestricted = ["Open shells were spin-unrestricted."] * any(len(values["occupations"]) == 2 for values in solved)
+    paragraphs = [" ".join([*common[:1], grid, *unrestricted, *common[1:]]),
+                  *(f"For {', '.join(names)}: {text}" for text, names in rest.items() if text)]
     cited: dict[str, int] = {}
     text = re.sub(r"\[\[(.*?)\]\]", lambda found: f"[{cited.setdefault(found[1], len(cited) + 1)}]",
-                  "\n\n".join(map(_paragraph, alike.values()))).replace("] [", ", ")
-    references = "\n".join(f"[{number}] {reference}." for reference, number in cited.items())
+                  "\n\n".join(paragraphs)).replace("] [", ", ")
+    references = "\n".join(f"[{number}] {' '.join(reference.split())}." for reference, number in cited.items())
     return (f"Methods\n\n{text}\n\nReferences\n\n{references}\n\nCoordinates in Å, and energies in Ha\n\n"
             + "".join(map(_coordinates, solved)))
 
 
-def _paragraph(results: list[Values], with_grid: bool = True) -> str:
-    values, settings = results[0], results[0]["settings"]
+def _name(values: Values) -> str:
+    return str(values.get("input", values["title"]))
+
+
+def _sentences(values: Values) -> list[str]:
+    settings = values["settings"]
     chosen = functional(settings["xc"])
     sentences = [
         f"Kohn-Sham density-functional calculations were made with dasksparc {values['version']}, which implements the "
@@ -66,16 +75,13 @@ def _paragraph(results: list[Values], with_grid: bool = True) -> str:
         _functional(chosen),
         f"Dispersion was corrected by {DISPERSION[chosen.dispersion.model]}." if chosen.dispersion else "",
         f"The cores were treated by {' and by '.join(dict.fromkeys(map(_potential, values['potentials'])))}.",
-        _grid(results) if with_grid else "",
         f"Occupations had {settings['smearing_type'].title()} smearing of {settings['smearing_ha'] * Hartree:.2g} eV.",
-        "Open shells were spin-unrestricted." if with_grid and any(len(each["occupations"]) == 2 for each in results)
-        else "",
         _solvent(settings.get("solvent")),
         "A uniform electric field of ({:g}, {:g}, {:g}) a.u. was applied.".format(*settings["field_ha_e_bohr"])
         if settings.get("field_ha_e_bohr") else "",
         task_named(values.get("task", DEFAULT_TASK)).methods(values),
     ]
-    return " ".join(filter(None, sentences))
+    return list(filter(None, sentences))
 
 
 def _functional(chosen: Functional) -> str:
@@ -118,7 +124,7 @@ def _solvent(solvent: str | float | None) -> str:
 
 def _coordinates(values: Values) -> str:
     """As a frame of an XYZ file."""
-    facts = [str(values.get("input", values["title"])), f"charge={values['settings']['charge']:g}"]
+    facts = [_name(values), f"charge={values['settings']['charge']:g}"]
     if abs((moment := abs(values["magnetic_moment_bohr_magneton"])) - round(moment)) < 0.05:
         facts.append(f"multiplicity={round(moment) + 1}")
     facts += [f"{name}={values[key]:.6f}" for key, name in ENERGIES.items() if values.get(key) is not None]

@@ -190,6 +190,6 @@ def test_the_table_of_a_list_sorts_and_keeps_names_as_text(page, hostile, cation
 
     Table("run", (row("b", -2.0), Row(hostile, {"failure": hostile}), row("a", -10.0))).plot().save(tmp_path / "t.html")
     page.goto((tmp_path / "t.html").as_uri())
-    page.click("#table th:nth-child(4)")
+    page.click("#table th:has-text('Electronic energy')")
     assert page.locator("#table tr:not(.remark) td:first-child").all_text_contents() == ["a", "b", hostile]
     assert "NOT DONE" in page.inner_text("#status") and not page.locator("img").count() and not page.errors
