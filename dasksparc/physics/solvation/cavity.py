@@ -100,7 +100,8 @@ class Cavity:
         """q, and the solution u of the transposed equation for v."""
         from scipy.linalg import lu_solve
 
-        (_, gda, (of_s, of_rest)), solve = self._matrices, partial(lu_solve, check_finite=False)
+        (_, gda, factors), solve = self._matrices, partial(lu_solve, check_finite=False)
+        of_s, of_rest = ((lu, pivots.copy()) for lu, pivots in factors)  # scipy shifts them in place, under all threads
         return (solve(of_s, solve(of_rest, gda @ potentials - 2 * np.pi * self._g * potentials)),
                 solve(of_rest, solve(of_s, potentials), trans=1))
 

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -17,6 +19,14 @@ def test_a_sphere_has_borns_energy_for_a_charge_and_onsagers_for_a_dipole(permit
     for potentials, exact in [(np.full(len(cavity.points), 1 / 3), -(1 - 1 / permittivity) / 6),
                               (cavity.points[:, 2] / 27, -(permittivity - 1) / (2 * permittivity + 1) / 27)]:
         assert cavity.charges(potentials) @ potentials / 2 == pytest.approx(exact, rel=0.01)
+
+
+def test_threads_can_share_a_cavity():
+    cavity = Cavity(np.array([[0, 0, 0], [0, 1, 2.0]]), np.array([3.0, 2.5]), 1.8)
+    alone = cavity.charges(cavity.points[:, 2])
+    with ThreadPoolExecutor(4) as threads:
+        together = list(threads.map(cavity.charges, [cavity.points[:, 2]] * 200))
+    np.testing.assert_allclose(together, [alone] * 200, atol=1e-12)
 
 
 @pytest.mark.parametrize("choices", [
