@@ -31,7 +31,11 @@ def test_hartree_fock_gives_the_hydrogen_atoms_2s_and_2p_in_a_box_that_it_choose
 
 # From `python -m benchmarks.excitations`: PySCF's lowest energies in eV, and the first one's strength.
 @pytest.mark.parametrize(("name", "choices", "energies", "strength"), [
-    ("CO", {}, [0.0], 0.0),
+    ("CO", {}, [8.059, 8.059], 0.0772),
+    pytest.param("CO", {"triplets": True}, [5.574], 0.0, marks=slow),
+    pytest.param("CO", {"xc": "pbe0", "tamm_dancoff": True}, [8.433], 0.0971, marks=slow),
+    pytest.param("CN", {}, [1.659, 1.659], 0.0043, marks=slow),
+    pytest.param("H2CO", {"solvent": "water"}, [3.901], 0.0, marks=slow),
 ])
 def test_the_lowest_states_are_pyscfs(client, name, choices, energies, strength):
     atoms = molecule(name)
