@@ -22,6 +22,7 @@ CALLS = {  # a new task needs its row
     "md": ([H2], {"steps": 3}),
     "vibrations": ([H2], {"fix": [0]}),
     "polarizability": ([H2], {}),
+    "excitations": ([H2], {"roots": 1}),
     "neb": (H3, {"images": 1, "fix": [0, 2], "fmax": 2e-3}),
     "saddle": ([Atoms("H3", [(0, 0, 0), (1.3, 0, 0), (2.8, 0, 0)])], {"fix": [0, 2], "fmax": 2e-3}),
     "scan": ([Atoms("H3", [(0, 0, 0), (0.9, 0, 0), (0.3, 1.1, 0)])],
@@ -44,7 +45,10 @@ def test_it_reaches_its_end(lone_worker, name):
 
     def kill(event):
         seen.append(event)
-        due = isinstance(event, Iteration if name == "ground_state" else Step) and event.number == 1
+        if name == "excitations":
+            due = isinstance(event, Notice) and "iteration 1" in event.text
+        else:
+            due = isinstance(event, Iteration if name == "ground_state" else Step) and event.number == 1
         if due and not killed:
             killed.append(os.kill(*lone_worker.run(os.getpid).values(), signal.SIGKILL))
 
