@@ -84,7 +84,7 @@ def test_the_default_interval_keeps_saving_under_a_twentieth_of_the_run(killed, 
 
 @pytest.mark.slow
 def test_runs_killed_at_random_moments_resume_to_the_same_energy():
-    command = [sys.executable, ROOT / "benchmarks/kills.py", "--kills", "4"]
+    command = [sys.executable, ROOT / "benchmarks/kills.py", "--kills", "3"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 

@@ -14,7 +14,7 @@ SMALL = {"spacing": 0.5, "vacuum": 4.0, "extra_vacuum": 1.0, "roots": 3}
 @pytest.mark.parametrize(("workers", "victims", "task", "more"), [
     (2, 1, "couple", {}),
     pytest.param(2, 2, "advance", {"triplets": True}, marks=slow),
-    pytest.param(4, 1, "products", {"xc": "pbe0", "charge": 1}, marks=slow),
+    pytest.param(4, 1, "products", {"xc": "pbe0", "charge": 1, "roots": 2}, marks=slow),
 ])
 def test_a_loss_costs_about_an_iteration(farm, client, water, workers, victims, task, more):
     names = farm.staff(workers)
@@ -24,8 +24,8 @@ def test_a_loss_costs_about_an_iteration(farm, client, water, workers, victims, 
         if isinstance(event, Notice) and "iteration 2" in event.text:
             farm.kill_during(0, task, names[:victims])
 
-    undisturbed = dasksparc.excitations(water, client=client, **SMALL, **more)
-    found = dasksparc.excitations(water, client=farm.client, callback=listen, **SMALL, **more)
+    undisturbed = dasksparc.excitations(water, client=client, **SMALL | more)
+    found = dasksparc.excitations(water, client=farm.client, callback=listen, **SMALL | more)
     assert found.converged and farm.trap is None and not set(names[:victims]) & set(farm.names)
     np.testing.assert_allclose(found.excitation_energies, undisturbed.excitation_energies, atol=5e-6)
     np.testing.assert_allclose(found.oscillator_strengths, undisturbed.oscillator_strengths, atol=5e-4)

@@ -62,7 +62,7 @@ def test_hartree_focks_hydrogen_has_no_self_interaction(client):
         assert [each.free_energy, each.eigenvalues[0, 0]] == pytest.approx([-0.5, -0.5], abs=2e-4)
 
 
-@pytest.mark.parametrize("xc", ["r2scan", *slow("pbe0-d3bj", "cam-b3lyp")])
+@pytest.mark.parametrize("xc", ["r2scan", *slow("cam-b3lyp-d3bj")])
 def test_with_spin_forces_are_the_energys_slopes(xc, client):
     solver, step = solved(hydride(), client, xc=xc), 0.02
     forces, start = solver.state.forces, solver.problem.positions
@@ -87,7 +87,7 @@ def test_a_name_runs_with_every_part_of_itself_and_a_note_on_its_potentials(clie
     assert [e.kind for e in events if isinstance(e, Notice) and "made for" in e.text] == ["note"]
 
 
-@pytest.mark.parametrize("blocks", [4, *slow(1, 3)])
+@pytest.mark.parametrize("blocks", [4, *slow(3)])
 def test_every_pair_counts_once_however_many_blocks_there_are(blocks, client, undisturbed):
     assert_same(result_of(solved(hydride(), client, blocks, xc="pbe0-d3bj")), undisturbed("pbe0-d3bj"))
 

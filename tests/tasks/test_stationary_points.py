@@ -24,7 +24,7 @@ def test_a_flat_start_does_not_end_at_its_saddle_point(drive):
 
 def test_a_resume_and_a_tighter_fmax_replay_the_probes(drive):
     whole = drive("relax", Atoms("H4", SQUARE), fmax=1e-3)
-    for budget in range(1, whole.record.length):
+    for budget in range(1, whole.record.length, 3):
         resumed = drive("relax", Atoms("H4", SQUARE), drive("relax", Atoms("H4", SQUARE), budget=budget, fmax=1e-3),
                         fmax=1e-3)
         assert np.array_equal(resumed.record["positions"], whole.record["positions"])

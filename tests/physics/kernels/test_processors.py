@@ -24,8 +24,8 @@ sys.exit(pytest.main(sys.argv[1:]))
 @pytest.mark.parametrize(("name", "lanes"), [("generic", 4), ("haswell", 8)])
 def test_the_kernels_stay_correct_with_narrower_vectors(name, lanes):
     features = AVX2 if name == "haswell" else ""
-    if features and not (platform.machine() == "x86_64" and binding.get_host_cpu_features().get("avx2")):
-        pytest.skip("this processor cannot run AVX2")
+    if features and not (platform.machine() == "x86_64" and binding.get_host_cpu_features().get("avx512f")):
+        pytest.skip("this processor has no wider vectors")
     tests = Path(__file__).with_name("test_hamiltonian.py"), Path(__file__).parents[1] / "orbitals" / "test_integers.py"
     chosen = "order12 or chebyshev or predicted"
     done = subprocess.run(

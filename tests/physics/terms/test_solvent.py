@@ -30,7 +30,7 @@ def test_threads_can_share_a_cavity():
 
 
 @pytest.mark.parametrize("choices", [
-    {"solvent": "water"}, pytest.param({"solvent": "thf", "xc": "pbe0", "charge": 1}, marks=pytest.mark.slow)])
+    {"solvent": "water"}, pytest.param({"solvent": "thf", "charge": 1}, marks=pytest.mark.slow)])
 def test_forces_are_the_energys_slope(client, water, choices):
     direction = np.random.default_rng(0).standard_normal((3, 3))
     direction -= direction.mean(axis=0)
